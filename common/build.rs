@@ -1,0 +1,15 @@
+//! Generates the model's types from the schema in `proto/ebb/model`.
+
+use std::error::Error;
+
+const HAND_WRITTEN: [&str; 7] = ["NodeId", "Epoch", "Token", "TokenRange", "Version", "Key", "Value"];
+
+fn main() -> Result<(), Box<dyn Error>> {
+    println!("cargo::rerun-if-changed=../proto/ebb/model");
+    let files = protox::compile(["ebb/model/control.proto"], ["../proto"])?;
+    let mut config = prost_build::Config::new();
+    for name in HAND_WRITTEN {
+        config.extern_path(format!(".ebb.model.{name}"), format!("crate::{name}"));
+    }
+    Ok(config.bytes(["."]).compile_fds(files)?)
+}

@@ -1,0 +1,145 @@
+//! Identifiers and ordered numbers. Their protobuf form is in `proto/ebb/model/ids.proto`.
+
+use std::fmt;
+use std::str::FromStr;
+
+use prost::Message;
+
+/// A data node's identity. It lives in the data directory, so a wiped disk is a new node.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Message)]
+#[prost(skip_debug)]
+pub struct NodeId(#[prost(fixed64, required, tag = "1")] pub u64);
+
+/// A version of the cluster map. A generation is named by the epoch in which it began.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Message)]
+#[prost(skip_debug)]
+pub struct Epoch(#[prost(uint64, required, tag = "1")] pub u64);
+
+impl Epoch {
+    /// Before the cluster is formed.
+    pub const ZERO: Epoch = Epoch(0);
+
+    pub fn next(self) -> Epoch {
+        Epoch(self.0.saturating_add(1))
+    }
+}
+
+/// A point in the hash space.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Message)]
+#[prost(skip_debug)]
+pub struct Token(#[prost(fixed64, required, tag = "1")] pub u64);
+
+/// A stretch of the hash space, with both ends inside it.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Message)]
+pub struct TokenRange {
+    #[prost(message, required, tag = "1")]
+    pub start: Token,
+    #[prost(message, required, tag = "2")]
+    pub end: Token,
+}
+
+impl TokenRange {
+    pub const ALL: TokenRange = TokenRange { start: Token(0), end: Token(u64::MAX) };
+
+    pub fn contains(&self, token: Token) -> bool {
+        self.start <= token && token <= self.end
+    }
+
+    /// Cuts the hash space into `count` equal ranges.
+    pub fn equal_parts(count: u32) -> impl Iterator<Item = TokenRange> {
+        let boundary = move |index: u32| (u128::from(index) << 64) / u128::from(count);
+        (0..count).map(move |index| TokenRange {
+            start: Token(boundary(index) as u64),
+            end: Token((boundary(index + 1) - 1) as u64),
+        })
+    }
+}
+
+/// A write's place in the order of its partition's writes.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Message)]
+#[prost(skip_debug)]
+pub struct Version {
+    #[prost(message, required, tag = "1")]
+    pub generation: Epoch,
+    #[prost(uint64, required, tag = "2")]
+    pub sequence: u64,
+}
+
+impl Version {
+    /// Below every write.
+    pub const ZERO: Version = Version::new(0, 0);
+
+    pub const fn new(generation: u64, sequence: u64) -> Version {
+        Version { generation: Epoch(generation), sequence }
+    }
+
+    /// The version that the leader of `generation` gives to the write after this one.
+    pub fn next_in(self, generation: Epoch) -> Version {
+        let sequence = if self.generation == generation { self.sequence + 1 } else { 1 };
+        Version { generation, sequence }
+    }
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0:?} is not a version: expected one that put or stat gave, such as 12-345")]
+pub struct BadVersion(String);
+
+impl FromStr for Version {
+    type Err = BadVersion;
+
+    fn from_str(text: &str) -> Result<Version, BadVersion> {
+        let parse = || {
+            let (generation, sequence) = text.trim().split_once('-')?;
+            Some(Version::new(generation.parse().ok()?, sequence.parse().ok()?))
+        };
+        parse().ok_or_else(|| BadVersion(text.to_owned()))
+    }
+}
+
+/// Implements `Display`, and `Debug` as the same.
+macro_rules! shown_as {
+    ($type:ty, $this:ident => $($format:tt)+) => {
+        impl fmt::Display for $type {
+            fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+                let $this = self;
+                write!(formatter, $($format)+)
+            }
+        }
+
+        impl fmt::Debug for $type {
+            fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+                fmt::Display::fmt(self, formatter)
+            }
+        }
+    };
+}
+
+shown_as!(NodeId, id => "{:x}", id.0);
+shown_as!(Epoch, epoch => "{}", epoch.0);
+shown_as!(Token, token => "{:016x}", token.0);
+// Not a dot, which would let a script take 1.10 for 1.1.
+shown_as!(Version, version => "{}-{}", version.generation, version.sequence);
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn equal_parts_cover_the_space() {
+        for count in [1, 3, 256, 1000] {
+            let parts: Vec<_> = TokenRange::equal_parts(count).collect();
+            assert_eq!(parts.len(), count as usize);
+            assert_eq!(parts[0].start, Token(0));
+            assert_eq!(parts[parts.len() - 1].end, Token(u64::MAX));
+            assert!(parts.windows(2).all(|pair| pair[0].end.0 + 1 == pair[1].start.0));
+        }
+    }
+
+    #[test]
+    fn a_version_reads_back_from_its_text() {
+        assert_eq!(Version::new(12, 340).to_string().parse(), Ok(Version::new(12, 340)));
+        for bad in ["", "12", "1.2", "a-b", "1-2-3", "-1"] {
+            assert!(bad.parse::<Version>().is_err(), "{bad}");
+        }
+    }
+}

@@ -1,0 +1,22 @@
+//! Ebbstore's model: identifiers, records, the cluster map and placement. Nothing here does I/O.
+//!
+//! The message types come from `proto/ebb/model`, where their fields are documented. The modules
+//! here give them their behaviour.
+
+mod coverage;
+mod ids;
+pub mod limits;
+pub mod map;
+pub mod placement;
+mod record;
+pub mod settings;
+mod time;
+
+mod model {
+    include!(concat!(env!("OUT_DIR"), "/ebb.model.rs"));
+}
+
+pub use ids::{BadVersion, Epoch, NodeId, Token, TokenRange, Version};
+pub use model::*;
+pub use record::{InvalidInput, Key, Value};
+pub use time::Time;

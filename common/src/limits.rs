@@ -1,0 +1,15 @@
+//! The sizes past which input is refused. `docs/limits.md` lists them for users.
+
+pub const MAX_KEY_BYTES: usize = 1024;
+pub const MAX_VALUE_BYTES: usize = 4 << 20;
+/// For buckets, nodes and zones.
+pub const MAX_NAME_BYTES: usize = 63;
+pub const MAX_LIST_PAGE: usize = 1000;
+pub const MAX_REPLICAS: u32 = 7;
+pub const MAX_NODES: usize = 4096;
+pub const MAX_INITIAL_PARTITIONS: u32 = 1 << 17;
+
+/// A sender stops adding to a batch at this size.
+pub const BATCH_BYTES: usize = 1 << 20;
+/// The largest gRPC message. It has room for a replica's whole log, or the largest map.
+pub const MAX_MESSAGE_BYTES: usize = 32 << 20;

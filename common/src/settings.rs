@@ -1,0 +1,257 @@
+//! The cluster-wide settings by name, as people type and read them.
+
+use std::fmt;
+use std::time::Duration;
+
+use bytesize::ByteSize;
+
+use crate::Settings;
+use crate::limits::MAX_INITIAL_PARTITIONS;
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum BadSetting {
+    #[error("expected NAME=VALUE, not {0:?}")]
+    Syntax(String),
+    #[error("unknown setting {0:?}; the settings are {names}", names = SETTINGS.map(|it| it.name).join(", "))]
+    Unknown(String),
+    #[error("{name} takes {expected}, not {text:?}")]
+    Value { name: &'static str, expected: &'static str, text: String },
+    #[error("{name} must be from {min} to {max}")]
+    Range { name: &'static str, min: Amount, max: Amount },
+    #[error("{0} can only be set when the cluster is formed")]
+    Fixed(&'static str),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Unit {
+    Count,
+    BytesPerSecond,
+    Milliseconds,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Amount {
+    pub number: u64,
+    pub unit: Unit,
+}
+
+impl fmt::Display for Amount {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.unit {
+            Unit::Count => self.number.fmt(formatter),
+            Unit::BytesPerSecond => write!(formatter, "{}/s", ByteSize(self.number)),
+            Unit::Milliseconds => humantime::format_duration(Duration::from_millis(self.number)).fmt(formatter),
+        }
+    }
+}
+
+/// The shape of a cluster, which bounds some settings.
+#[derive(Clone, Copy)]
+pub struct Shape {
+    pub nodes: u32,
+    pub replicas: u32,
+}
+
+pub struct Setting {
+    pub name: &'static str,
+    pub meaning: &'static str,
+    /// Whether it can change once the cluster is formed.
+    pub live: bool,
+    unit: Unit,
+    bounds: fn(Shape) -> (u64, u64),
+    get: fn(&Settings) -> u64,
+    set: fn(&mut Settings, u64),
+}
+
+const HOUR_MS: u64 = 3_600_000;
+
+pub const SETTINGS: [Setting; 7] = [
+    Setting {
+        name: "copy_rate",
+        meaning: "most that a node sends, and receives, for catch-up",
+        live: true,
+        unit: Unit::BytesPerSecond,
+        bounds: |_| (1 << 10, 1 << 40),
+        get: |settings| settings.copy_rate,
+        set: |settings, number| settings.copy_rate = number,
+    },
+    Setting {
+        name: "dirty_limit",
+        meaning: "most keys in the dirty table; past it, whole partitions are marked",
+        live: true,
+        unit: Unit::Count,
+        bounds: |_| (0, 1_000_000),
+        get: |settings| settings.dirty_limit,
+        set: |settings, number| settings.dirty_limit = number,
+    },
+    Setting {
+        name: "failure_timeout",
+        meaning: "silence after which a node is down",
+        live: true,
+        unit: Unit::Milliseconds,
+        bounds: |_| (1000, HOUR_MS),
+        get: |settings| settings.failure_timeout_ms,
+        set: |settings, number| settings.failure_timeout_ms = number,
+    },
+    Setting {
+        name: "initial_partitions",
+        meaning: "partitions of a new cluster",
+        live: false,
+        unit: Unit::Count,
+        bounds: |_| (1, MAX_INITIAL_PARTITIONS.into()),
+        get: |settings| settings.initial_partitions.into(),
+        set: |settings, number| settings.initial_partitions = narrow(number),
+    },
+    Setting {
+        name: "min_copies",
+        meaning: "fewest copies that a write is acknowledged with",
+        live: true,
+        unit: Unit::Count,
+        bounds: |shape| (1, shape.replicas.into()),
+        get: |settings| settings.min_copies.into(),
+        set: |settings, number| settings.min_copies = narrow(number),
+    },
+    Setting {
+        name: "primaries",
+        meaning: "nodes that together hold one copy of everything and never sleep",
+        live: false,
+        unit: Unit::Count,
+        bounds: |shape| (1, shape.most_primaries().into()),
+        get: |settings| settings.primaries.into(),
+        set: |settings, number| settings.primaries = narrow(number),
+    },
+    Setting {
+        name: "wake_timeout",
+        meaning: "time that a node has to start before it is down",
+        live: true,
+        unit: Unit::Milliseconds,
+        bounds: |_| (1000, 24 * HOUR_MS),
+        get: |settings| settings.wake_timeout_ms,
+        set: |settings, number| settings.wake_timeout_ms = number,
+    },
+];
+
+/// Saturates, so that the bounds check refuses what does not fit.
+fn narrow(number: u64) -> u32 {
+    u32::try_from(number).unwrap_or(u32::MAX)
+}
+
+impl Shape {
+    /// The other homes of a partition need a secondary each.
+    fn most_primaries(self) -> u32 {
+        (self.nodes + 1).saturating_sub(self.replicas).max(1)
+    }
+}
+
+impl Setting {
+    pub fn value(&self, settings: &Settings) -> Amount {
+        Amount { number: (self.get)(settings), unit: self.unit }
+    }
+
+    fn parse(&self, text: &str) -> Result<u64, BadSetting> {
+        let (number, expected) = match self.unit {
+            Unit::Count => (text.parse().ok(), "a whole number"),
+            Unit::BytesPerSecond => {
+                let size = text.trim_end_matches("/s").parse::<ByteSize>();
+                (size.ok().map(|size| size.0), "a size such as 64MiB")
+            }
+            Unit::Milliseconds => {
+                (parse_duration(text).ok().and_then(|it| it.as_millis().try_into().ok()), "a duration such as 90s")
+            }
+        };
+        number.ok_or_else(|| BadSetting::Value { name: self.name, expected, text: text.to_owned() })
+    }
+}
+
+/// Reads `90s` or `1h 30m`. A bare number is seconds, as JSON output gives them.
+pub fn parse_duration(text: &str) -> Result<Duration, humantime::DurationError> {
+    let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    seconds.map_or_else(|| humantime::parse_duration(text), Ok)
+}
+
+impl Settings {
+    pub fn defaults(shape: Shape) -> Settings {
+        let primaries = (f64::from(shape.nodes) / (f64::from(shape.replicas) - 1.0).exp()).ceil() as u32;
+        Settings {
+            initial_partitions: 256,
+            primaries: primaries.clamp(1, shape.most_primaries()),
+            min_copies: shape.replicas / 2 + 1,
+            copy_rate: 100 << 20,
+            dirty_limit: 250_000,
+            failure_timeout_ms: 1000,
+            wake_timeout_ms: 600_000,
+        }
+    }
+
+    /// These settings with each `NAME=VALUE` applied.
+    pub fn with(mut self, assignments: &[String], shape: Shape) -> Result<Settings, BadSetting> {
+        for assignment in assignments {
+            let (name, text) = assignment.split_once('=').ok_or_else(|| BadSetting::Syntax(assignment.clone()))?;
+            let setting = SETTINGS.iter().find(|setting| setting.name.eq_ignore_ascii_case(name.trim()));
+            let setting = setting.ok_or_else(|| BadSetting::Unknown(name.to_owned()))?;
+            (setting.set)(&mut self, setting.parse(text.trim())?);
+        }
+        self.check(shape).map(|()| self)
+    }
+
+    pub fn check(&self, shape: Shape) -> Result<(), BadSetting> {
+        SETTINGS.iter().try_for_each(|setting| {
+            let (min, max) = (setting.bounds)(shape);
+            if (min..=max).contains(&(setting.get)(self)) {
+                return Ok(());
+            }
+            let amount = |number| Amount { number, unit: setting.unit };
+            Err(BadSetting::Range { name: setting.name, min: amount(min), max: amount(max) })
+        })
+    }
+
+    /// Refuses `new` if it differs in a setting that is not live.
+    pub fn check_successor(&self, new: &Settings) -> Result<(), BadSetting> {
+        let fixed = SETTINGS.iter().find(|setting| !setting.live && setting.value(self) != setting.value(new));
+        fixed.map_or(Ok(()), |setting| Err(BadSetting::Fixed(setting.name)))
+    }
+
+    pub fn failure_timeout(&self) -> Duration {
+        Duration::from_millis(self.failure_timeout_ms)
+    }
+
+    pub fn wake_timeout(&self) -> Duration {
+        Duration::from_millis(self.wake_timeout_ms)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const TEN: Shape = Shape { nodes: 10, replicas: 3 };
+
+    fn with(assignment: &str) -> Result<Settings, BadSetting> {
+        Settings::defaults(TEN).with(&[assignment.to_owned()], TEN)
+    }
+
+    #[test]
+    fn primaries_follow_the_size_of_the_cluster() {
+        let primaries = |nodes, replicas| Settings::defaults(Shape { nodes, replicas }).primaries;
+        assert_eq!([primaries(10, 3), primaries(30, 3), primaries(100, 3)], [2, 5, 14]);
+        assert_eq!([primaries(10, 2), primaries(3, 3), primaries(4, 1)], [4, 1, 4]);
+    }
+
+    #[test]
+    fn values_are_read_as_people_type_them() {
+        assert_eq!(with("copy_rate=64MiB").unwrap().copy_rate, 64 << 20);
+        assert_eq!(with("copy_rate = 2 GB/s").unwrap().copy_rate, 2_000_000_000);
+        assert_eq!(with("wake_timeout=1m 30s").unwrap().wake_timeout_ms, 90_000);
+        assert_eq!(with("FAILURE_TIMEOUT=1.5").unwrap().failure_timeout_ms, 1500);
+    }
+
+    #[test]
+    fn bad_values_name_their_cause() {
+        let error = |assignment| with(assignment).unwrap_err().to_string();
+        assert!(error("copy_rte=1").starts_with("unknown setting \"copy_rte\"; the settings are copy_rate,"));
+        assert_eq!(error("copy_rate=fast"), "copy_rate takes a size such as 64MiB, not \"fast\"");
+        assert_eq!(error("min_copies=4294967298"), "min_copies must be from 1 to 3");
+        assert_eq!(error("primaries=9"), "primaries must be from 1 to 8");
+        assert_eq!(error("min_copies"), "expected NAME=VALUE, not \"min_copies\"");
+    }
+}
