@@ -1,0 +1,10 @@
+//! Ebbstore's data node.
+//!
+//! [`protocol`] decides everything and does no I/O. `store` keeps the records in RocksDB, and
+//! `server` connects the two to the network.
+
+pub mod protocol;
+mod server;
+mod store;
+
+pub use server::{Config, Error, STORE_DIR, run};

@@ -1,0 +1,201 @@
+//! What goes into the state machine, and what comes out.
+
+use std::sync::Arc;
+
+use ebb_common::peer_message::Body;
+use ebb_common::replication::Step;
+use ebb_common::{
+    ClusterMap, DirtyAnswer, DirtyLists, DirtyQuery, Fetch, Key, NodeId, Page, Partition, PeerMessage, ReplicaState,
+    Replication, Report, Token, TokenRange, Value, Version, Write,
+};
+
+/// What a node finds on its disk when it starts.
+#[derive(Debug, Default)]
+pub struct Recovered {
+    pub map: ClusterMap,
+    pub replicas: Vec<ReplicaState>,
+    /// The logs of all replicas, in any order.
+    pub log: Vec<Write>,
+}
+
+#[derive(Debug)]
+pub enum Input {
+    /// A map from the coordinators. An old one is ignored.
+    Map(Arc<ClusterMap>),
+    Peer(NodeId, PeerMessage),
+    Request(RequestId, Request),
+    Disk(DiskDone),
+    /// The one outcome of a [`Call::NoteDirty`].
+    DirtyNoted {
+        committed: bool,
+    },
+    DirtyAnswer(DirtyAnswer),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct RequestId(pub u64);
+
+#[derive(Clone, Debug)]
+pub enum Request {
+    /// Asks when the store can be read for this key.
+    Read(Key),
+    /// Asks when the store can be read for every key of this partition.
+    Scan(TokenRange),
+    /// A put, or a delete if there is no value.
+    Write { key: Key, value: Option<Value>, condition: Condition },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Condition {
+    Always,
+    /// The key is at this version, or absent for `None`.
+    At(Option<Version>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Answer {
+    /// From now on the store holds every write that was acknowledged before the request.
+    Readable,
+    Written(Version),
+    ConditionFailed {
+        current: Option<Version>,
+    },
+    /// The request had no effect.
+    Refused(Refusal),
+    /// The write was sent out, and this node will not learn its fate.
+    Unknown,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    NoToken,
+    NotLeader,
+    NotStarted,
+    CatchingUp,
+    NoLease(NodeId),
+    TooFewCopies,
+    Backlog,
+}
+
+/// What a step asks of the world.
+#[derive(Debug, Default)]
+pub struct Effects {
+    pub messages: Vec<(NodeId, PeerMessage)>,
+    pub answers: Vec<(RequestId, Answer)>,
+    pub calls: Vec<Call>,
+    pub disk: Option<DiskBatch>,
+}
+
+/// A call to the coordinators.
+#[derive(Clone, Debug)]
+pub enum Call {
+    /// The caller fills in what only it knows: the address, the reads and the usage.
+    Report(Report),
+    NoteDirty(DirtyLists),
+    ReadDirty(DirtyQuery),
+}
+
+/// Numbers a node's disk batches in order.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Ticket(pub u64);
+
+/// The operations apply all or not at all. The queries then run before any later batch applies.
+#[derive(Debug, Default)]
+pub struct DiskBatch {
+    pub ticket: Ticket,
+    pub operations: Vec<Operation>,
+    pub sync: bool,
+    pub queries: Vec<Query>,
+}
+
+#[derive(Clone, Debug)]
+pub enum Operation {
+    SaveMap(Arc<ClusterMap>),
+    SaveState(ReplicaState),
+    Log(Write),
+    Unlog(Token, Version),
+    /// Makes a committed write the key's record, unless that is newer already.
+    Store {
+        partition: Token,
+        write: Write,
+    },
+    /// Removes the range's tombstones up to `floor`.
+    Purge {
+        range: TokenRange,
+        floor: Version,
+    },
+}
+
+#[derive(Debug)]
+pub enum Query {
+    /// The version of a key, unless it is absent or deleted.
+    Lookup { id: u64, key: Key },
+    /// One page of what `fetch` asks for, ending once it has `limit` bytes.
+    Page { to: NodeId, fetch: Fetch, limit: usize },
+    /// Deletes some of a range's records, and its state once none are left.
+    Sweep(TokenRange),
+}
+
+#[derive(Debug)]
+pub enum QueryResult {
+    Lookup {
+        id: u64,
+        token: Token,
+        version: Option<Version>,
+    },
+    /// No page if a record is damaged.
+    Page {
+        to: NodeId,
+        fetch: Fetch,
+        page: Option<Page>,
+    },
+    Sweep {
+        range: TokenRange,
+        done: bool,
+    },
+}
+
+/// Every batch up to `ticket` is visible to reads, and durable if `synced`.
+#[derive(Debug)]
+pub struct DiskDone {
+    pub ticket: Ticket,
+    pub synced: bool,
+    pub results: Vec<QueryResult>,
+}
+
+/// Gathers the effects of a step.
+#[derive(Debug, Default)]
+pub(super) struct Outputs {
+    pub messages: Vec<(NodeId, Body)>,
+    pub answers: Vec<(RequestId, Answer)>,
+    pub calls: Vec<Call>,
+    pub disk: DiskBatch,
+    /// The coordinator should hear from this node before the next heartbeat is due.
+    pub has_news: bool,
+    last_id: u64,
+}
+
+impl Outputs {
+    /// Ids count on from `boot`, so that an answer meant for an earlier run matches nothing.
+    pub fn new(boot: u64) -> Outputs {
+        Outputs { last_id: boot, ..Outputs::default() }
+    }
+
+    pub fn new_id(&mut self) -> u64 {
+        self.last_id = self.last_id.wrapping_add(1);
+        self.last_id
+    }
+
+    pub fn send(&mut self, to: NodeId, body: Body) {
+        self.messages.push((to, body));
+    }
+
+    pub fn send_step(&mut self, to: NodeId, partition: &Partition, step: Step) {
+        let Partition { range, generation, .. } = *partition;
+        self.send(to, Body::Replication(Replication { partition: range.start, generation, step: Some(step) }));
+    }
+
+    pub fn write(&mut self, operation: Operation) {
+        self.disk.operations.push(operation);
+    }
+}

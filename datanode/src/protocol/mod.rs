@@ -1,0 +1,28 @@
+//! A data node as a state machine: replication, leases, fencing and catch-up, with no I/O.
+//!
+//! The caller feeds [`Node::handle`] whatever happens, then carries out what [`Node::flush`] returns.
+//! Messages may be lost, repeated or reordered. Disk batches must be done in order.
+//! `docs/protocol.md` gives the invariants and why they hold.
+
+mod io;
+mod journal;
+mod leases;
+mod mover;
+mod node;
+mod replica;
+mod reporter;
+
+pub use io::*;
+pub use leases::LEASE_PERIOD;
+pub use node::Node;
+
+use ebb_common::{ClusterMap, NodeId, Time};
+
+/// What every part of the state machine may see and do during one step.
+struct Context<'a> {
+    now: Time,
+    me: NodeId,
+    map: &'a ClusterMap,
+    leases: &'a leases::Leases,
+    out: &'a mut Outputs,
+}

@@ -1,0 +1,248 @@
+//! Routes each input to the part that it concerns, and gathers what the parts ask for.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::mem::take;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ebb_common::peer_message::Body;
+use ebb_common::{ClusterMap, Epoch, NodeId, PeerMessage, ReplicaState, Time, Token, TokenRange, Write};
+
+use super::journal::{Journal, Milestone};
+use super::leases::Leases;
+use super::mover::{Puller, Source, Sweeper};
+use super::replica::{Ledger, Replica, Replicas};
+use super::reporter::Reporter;
+use super::*;
+
+/// How often timers are looked at while there is work in hand, and while there is none.
+const BUSY_TICK: Duration = Duration::from_millis(10);
+const IDLE_TICK: Duration = Duration::from_millis(50);
+
+pub struct Node {
+    me: NodeId,
+    /// Always on disk already. That makes it this node's promise to every generation in it.
+    map: Arc<ClusterMap>,
+    /// The epoch of the newest map sent to the disk.
+    saving: Epoch,
+    /// An earlier run may have led any generation up to here, and given out versions that this one forgot.
+    boot_epoch: Epoch,
+    replicas: Replicas,
+    /// Replicas that something has happened to since the last flush.
+    touched: BTreeSet<Token>,
+    /// Replicas that wait for a timer, a lease or a peer's epoch.
+    busy: BTreeSet<Token>,
+    next_tick: Time,
+    leases: Leases,
+    journal: Journal,
+    puller: Puller,
+    source: Source,
+    sweeper: Sweeper,
+    reporter: Reporter,
+    out: Outputs,
+}
+
+/// Borrows the fields that make a [`Context`], and leaves the others free.
+macro_rules! context {
+    ($node:ident, $now:ident) => {
+        &mut Context { now: $now, me: $node.me, map: &$node.map, leases: &$node.leases, out: &mut $node.out }
+    };
+}
+
+impl Node {
+    /// `boot` must be drawn at random for each run.
+    pub fn new(me: NodeId, boot: u64, recovered: Recovered, now: Time) -> Node {
+        let Recovered { map, replicas, mut log } = recovered;
+        log.sort_unstable_by_key(|write| write.key.token());
+        let restore = |state: ReplicaState| {
+            let first = log.partition_point(|write| write.key.token() < state.range.start);
+            let own = |write: &&Write| state.range.contains(write.key.token());
+            let writes = log[first..].iter().take_while(own).cloned().collect();
+            (state.range.start, Replica::new(Ledger::restore(state, writes)))
+        };
+        let mut node = Node {
+            me,
+            map: Arc::default(),
+            saving: map.epoch,
+            boot_epoch: map.epoch,
+            replicas: replicas.into_iter().map(restore).collect::<BTreeMap<_, _>>(),
+            touched: BTreeSet::new(),
+            busy: BTreeSet::new(),
+            next_tick: now,
+            leases: Leases::new(boot, now),
+            journal: Journal::default(),
+            puller: Puller::default(),
+            source: Source::default(),
+            sweeper: Sweeper::default(),
+            reporter: Reporter::new(boot),
+            out: Outputs::new(boot),
+        };
+        node.adopt(Arc::new(map), now);
+        node
+    }
+
+    pub fn map(&self) -> &Arc<ClusterMap> {
+        &self.map
+    }
+
+    /// The longest that the caller may go without a flush.
+    pub fn patience(&self) -> Duration {
+        let busy = !self.busy.is_empty() || self.journal.owes_a_sync() || self.reporter.has_news();
+        if busy || self.puller.is_busy() || self.source.is_busy() { BUSY_TICK } else { IDLE_TICK }
+    }
+
+    /// `now` must be read after the input has arrived.
+    pub fn handle(&mut self, input: Input, now: Time) {
+        match input {
+            Input::Map(map) => self.save_map(map),
+            Input::Peer(from, message) => self.on_message(from, message, now),
+            Input::Request(id, request) => self.on_request(id, request, now),
+            Input::Disk(done) => self.on_disk(done, now),
+            Input::DirtyNoted { committed } => self.reporter.on_dirty_noted(committed, &mut self.replicas),
+            Input::DirtyAnswer(answer) => self.puller.on_dirty_answer(answer, context!(self, now)),
+        }
+    }
+
+    /// Acts on all that was handled since the last flush, and on the passing of time.
+    pub fn flush(&mut self, now: Time) -> Effects {
+        if now >= self.next_tick {
+            self.next_tick = now + BUSY_TICK / 2;
+            self.touched.extend(&self.busy);
+        }
+        self.leases.advance(&self.map, now, &mut self.out);
+        self.puller.deliver(&mut self.replicas, &mut self.touched, &mut self.out);
+        for start in take(&mut self.touched) {
+            self.advance_replica(start, now);
+        }
+        self.puller.advance(&self.replicas, context!(self, now));
+        self.source.advance(&self.replicas, context!(self, now));
+        self.sweeper.advance(&mut self.out);
+        self.reporter.advance(&self.replicas, &self.source, &self.sweeper, context!(self, now));
+
+        let stamp = |(to, body)| (to, PeerMessage { epoch: self.map.epoch, body: Some(body) });
+        Effects {
+            messages: self.out.messages.drain(..).map(stamp).collect(),
+            answers: take(&mut self.out.answers),
+            calls: take(&mut self.out.calls),
+            disk: self.journal.seal(take(&mut self.out.disk), now),
+        }
+    }
+
+    fn advance_replica(&mut self, start: Token, now: Time) {
+        self.busy.remove(&start);
+        let Some(replica) = self.replicas.get_mut(&start) else { return };
+        if replica.advance(context!(self, now)) {
+            self.busy.insert(start);
+        }
+        if let Some(progress) = replica.ledger.save(&mut self.out) {
+            self.journal.note(Milestone::Replica(start, progress));
+        }
+        if replica.gap(self.me).is_some() {
+            self.puller.want(start, now);
+        }
+    }
+
+    fn save_map(&mut self, map: Arc<ClusterMap>) {
+        if map.epoch > self.saving {
+            self.saving = map.epoch;
+            self.out.write(Operation::SaveMap(map.clone()));
+            self.out.disk.sync = true;
+            self.journal.note(Milestone::Map(map));
+        }
+    }
+
+    fn adopt(&mut self, map: Arc<ClusterMap>, now: Time) {
+        self.map = map;
+        self.leases.adopt(&self.map, self.me, now, &mut self.out);
+        self.out.has_news = true;
+
+        let wanted = |range: TokenRange| self.map.partition(range).is_some_and(|it| it.has_copy_on(self.me));
+        for (_, replica) in self.replicas.extract_if(.., |_, replica| !wanted(replica.ledger.range())) {
+            self.sweeper.add(replica.ledger.range());
+            replica.abandon(&mut self.out);
+        }
+        for partition in self.map.partitions.iter().filter(|partition| partition.has_copy_on(self.me)) {
+            let range = partition.range;
+            self.sweeper.cancel(range);
+            let replica = self.replicas.entry(range.start).or_insert_with(|| Replica::new(Ledger::empty(range)));
+            if replica.adopt(partition, self.me, self.boot_epoch) {
+                self.touched.insert(range.start);
+            }
+        }
+    }
+
+    fn on_message(&mut self, from: NodeId, message: PeerMessage, now: Time) {
+        let mut unblocks = self.leases.note_epoch(from, message.epoch);
+        match message.body {
+            Some(Body::Probe(probe)) => self.leases.on_probe(from, probe, now, &mut self.out),
+            Some(Body::ProbeReply(reply)) => unblocks |= self.leases.on_reply(from, reply, now),
+            Some(Body::Map(map)) if map.epoch > self.saving && map.check().is_ok() => self.save_map(Arc::new(map)),
+            Some(Body::Replication(message)) => {
+                if let Some(replica) = self.replicas.get_mut(&message.partition) {
+                    self.touched.insert(message.partition);
+                    replica.on_message(from, message, context!(self, now));
+                }
+            }
+            Some(Body::Fetch(fetch)) => self.source.on_fetch(from, fetch, context!(self, now)),
+            Some(Body::FetchReply(reply)) => self.puller.on_reply(reply, context!(self, now)),
+            Some(Body::Map(_)) | None => {}
+        }
+        if unblocks {
+            self.touched.extend(&self.busy);
+        }
+    }
+
+    fn on_request(&mut self, id: RequestId, request: Request, now: Time) {
+        let partition = match &request {
+            Request::Read(key) | Request::Write { key, .. } => self.map.partition_of(key.token()),
+            Request::Scan(range) => self.map.partition(*range),
+        };
+        match partition.and_then(|partition| self.replicas.get_mut(&partition.range.start)) {
+            Some(replica) => {
+                self.touched.insert(replica.ledger.range().start);
+                replica.requests.add(id, request, now);
+            }
+            None => self.out.answers.push((id, Answer::Refused(Refusal::NoToken))),
+        }
+    }
+
+    fn on_disk(&mut self, done: DiskDone, now: Time) {
+        for result in done.results {
+            match result {
+                QueryResult::Lookup { id, token, version } => {
+                    if let Some((&start, replica)) = self.replicas.range_mut(..=token).next_back() {
+                        self.touched.insert(start);
+                        replica.requests.on_lookup(id, version);
+                    }
+                }
+                QueryResult::Page { to, fetch, page } => self.source.on_page(to, &fetch, page, context!(self, now)),
+                QueryResult::Sweep { range, done } => self.sweeper.on_swept(range, done, &mut self.out),
+            }
+        }
+        while let Some(milestone) = self.journal.next_applied(done.ticket) {
+            if let Milestone::Replica(start, progress) = milestone
+                && let Some(replica) = self.replicas.get_mut(&start)
+            {
+                self.touched.insert(start);
+                replica.ledger.applied = progress;
+            }
+        }
+        let mut newest_map = None;
+        while done.synced
+            && let Some(milestone) = self.journal.next_synced(done.ticket)
+        {
+            match milestone {
+                Milestone::Map(map) => newest_map = Some(map),
+                Milestone::Replica(start, progress) => {
+                    if let Some(replica) = self.replicas.get_mut(&start) {
+                        self.touched.insert(start);
+                        replica.ledger.durable = progress;
+                    }
+                }
+            }
+        }
+        if let Some(map) = newest_map {
+            self.adopt(map, now);
+        }
+    }
+}

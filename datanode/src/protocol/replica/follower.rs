@@ -1,0 +1,46 @@
+//! Follows a leader: logs its writes in order, and says what is on disk.
+
+use ebb_common::replication::Step;
+use ebb_common::{Ack, Append, Behind, Partition, Tail};
+
+use super::{Ledger, Progress};
+use crate::protocol::Context;
+
+#[derive(Default)]
+pub(super) struct Follower {
+    acknowledged: Option<Ack>,
+}
+
+impl Follower {
+    pub fn on_join(tail: Tail, partition: &Partition, ledger: &mut Ledger, cx: &mut Context) {
+        if ledger.joined() < partition.generation {
+            ledger.join(partition.generation, tail, cx.out);
+        }
+    }
+
+    pub fn on_append(&mut self, append: Append, partition: &Partition, ledger: &mut Ledger, cx: &mut Context) {
+        let last = (ledger.joined() == partition.generation).then(|| ledger.last());
+        let Some(last) = last.filter(|&last| last >= append.previous) else {
+            return cx.out.send_step(partition.leader, partition, Step::Behind(Behind { last }));
+        };
+        for write in append.writes.into_iter().filter(|write| write.version > last) {
+            ledger.append(write, cx.out);
+        }
+        ledger.settle(append.settled, cx.out);
+        ledger.stabilize(append.stable, cx.out, |_| {});
+        if append.may_purge {
+            ledger.allow_purge(append.stable);
+        }
+        if append.wants_ack {
+            self.acknowledged = None;
+        }
+    }
+
+    pub fn acknowledge(&mut self, partition: &Partition, ledger: &Ledger, cx: &mut Context) {
+        let Progress { joined, last, settled, complete } = ledger.durable;
+        let ack = Ack { last, settled, complete };
+        if joined == partition.generation && self.acknowledged.replace(ack) != Some(ack) {
+            cx.out.send_step(partition.leader, partition, Step::Ack(ack));
+        }
+    }
+}

@@ -1,0 +1,194 @@
+//! This node's part in one partition: its copy, its role in the generation, and the requests in hand.
+
+mod candidate;
+mod follower;
+mod leader;
+mod ledger;
+mod outbox;
+mod requests;
+
+use std::collections::BTreeMap;
+
+use candidate::Candidate;
+use ebb_common::replication::Step;
+use ebb_common::{Epoch, NodeId, Partition, PartitionProgress, Promise, Replication, Span, Token};
+use follower::Follower;
+use leader::Leader;
+pub(super) use ledger::{Ledger, Progress};
+use outbox::Outbox;
+use requests::{Requests, Standing};
+
+use super::{Context, Outputs, Refusal};
+
+/// By the first token of the range.
+pub(super) type Replicas = BTreeMap<Token, Replica>;
+
+enum Role {
+    /// Keeps a copy and holds no token.
+    Parked,
+    Follower(Follower),
+    /// Named leader, and fencing the earlier generations.
+    Candidate(Candidate),
+    Leader(Leader),
+    /// Named leader of a generation from before its restart, so it needs a new one.
+    Restarted,
+}
+
+pub(super) struct Replica {
+    pub partition: Partition,
+    pub ledger: Ledger,
+    pub requests: Requests,
+    pub outbox: Outbox,
+    role: Role,
+    /// The leader has asked for a promise, which must wait for leases to end.
+    owes_promise: bool,
+}
+
+impl Replica {
+    pub fn new(ledger: Ledger) -> Replica {
+        Replica {
+            partition: Partition::default(),
+            ledger,
+            requests: Requests::default(),
+            outbox: Outbox::default(),
+            role: Role::Parked,
+            owes_promise: false,
+        }
+    }
+
+    /// Takes up the partition's entry in a new map. Returns whether it changed.
+    pub fn adopt(&mut self, partition: &Partition, me: NodeId, boot_epoch: Epoch) -> bool {
+        if *partition == self.partition {
+            return false;
+        }
+        if partition.generation != self.partition.generation {
+            self.role = match partition.leader == me {
+                true if partition.generation <= boot_epoch => Role::Restarted,
+                true => Role::Candidate(Candidate::default()),
+                false if partition.write.contains(&me) => Role::Follower(Follower::default()),
+                false => Role::Parked,
+            };
+            self.owes_promise = false;
+            self.requests.start_over();
+        }
+        self.partition = partition.clone();
+        true
+    }
+
+    /// Gives up a copy that the map no longer wants here.
+    pub fn abandon(mut self, out: &mut Outputs) {
+        self.requests.abandon(out);
+        self.ledger.abandon(out);
+    }
+
+    pub fn on_message(&mut self, from: NodeId, message: Replication, cx: &mut Context) {
+        let Some(step) = message.step.filter(|_| message.generation == self.partition.generation) else { return };
+        let Replica { partition, ledger, .. } = self;
+        match (&mut self.role, step) {
+            (_, Step::Fence(_)) => self.owes_promise = true,
+            (Role::Candidate(candidate), Step::Promise(promise)) => candidate.on_promise(from, promise),
+            (Role::Follower(_), Step::Join(tail)) => Follower::on_join(tail, partition, ledger, cx),
+            (Role::Follower(follower), Step::Append(append)) => follower.on_append(append, partition, ledger, cx),
+            (Role::Leader(leader), Step::Ack(ack)) => leader.on_ack(from, ack),
+            (Role::Leader(leader), Step::Behind(behind)) => leader.on_behind(from, behind, cx.now),
+            _ => {}
+        }
+    }
+
+    /// Does whatever has become possible. Returns whether it must be called again as time passes.
+    pub fn advance(&mut self, cx: &mut Context) -> bool {
+        if self.owes_promise
+            && let Some(promise) = self.promise(cx)
+        {
+            self.owes_promise = false;
+            cx.out.send_step(self.partition.leader, &self.partition, Step::Promise(promise));
+        }
+        self.campaign(cx);
+        if let Role::Leader(leader) = &mut self.role {
+            leader.commit(&self.partition, &mut self.ledger, &mut self.outbox, cx);
+        }
+
+        let standing = self.standing(cx);
+        let requests_wait = self.requests.advance(standing, &mut self.ledger, cx);
+        let role_waits = match &mut self.role {
+            Role::Leader(leader) => leader.replicate(&self.partition, &self.ledger, cx),
+            Role::Follower(follower) => {
+                follower.acknowledge(&self.partition, &self.ledger, cx);
+                false
+            }
+            Role::Candidate(_) => true,
+            Role::Parked | Role::Restarted => false,
+        };
+        let purge_waits = self.ledger.purge(cx.now, cx.out);
+        self.owes_promise || requests_wait || role_waits || purge_waits
+    }
+
+    /// This node's promise to the current generation, once no reader of an earlier one holds its lease.
+    fn promise(&self, cx: &Context) -> Option<Promise> {
+        let released = |id| id == cx.me || cx.leases.is_released(id, self.partition.generation, cx.now);
+        self.partition.earlier_holders().all(released).then(|| self.ledger.promise())
+    }
+
+    fn campaign(&mut self, cx: &mut Context) {
+        if !matches!(self.role, Role::Candidate(_)) {
+            return;
+        }
+        let own = self.promise(cx);
+        if let Role::Candidate(candidate) = &mut self.role
+            && let Some(tail) = candidate.advance(own, &self.partition, cx)
+        {
+            self.outbox.continue_from(tail.stable);
+            self.ledger.join(self.partition.generation, tail, cx.out);
+            self.role = Role::Leader(Leader::new(&self.partition, cx.me));
+        }
+    }
+
+    /// Which requests this replica can take right now.
+    fn standing(&self, cx: &Context) -> Standing {
+        let Replica { partition, ledger, .. } = self;
+        let leads = partition.leader == cx.me;
+        let unleased = partition.write.iter().find(|&&id| id != cx.me && !cx.leases.holds_one_from(id, cx.now));
+        let read = if !leads && !partition.read.contains(&cx.me) {
+            Err(Refusal::NoToken)
+        } else if let Some(&id) = unleased {
+            Err(Refusal::NoLease(id))
+        } else if matches!(self.role, Role::Restarted) || ledger.applied.joined != partition.generation {
+            Err(Refusal::NotStarted)
+        } else if !ledger.applied.complete {
+            Err(Refusal::CatchingUp)
+        } else {
+            Ok(())
+        };
+        let write = match &self.role {
+            _ if !leads => Err(Refusal::NotLeader),
+            _ if partition.write.len() < cx.map.settings.min_copies as usize => Err(Refusal::TooFewCopies),
+            Role::Leader(leader) if leader.has_started() => read,
+            _ => read.and(Err(Refusal::NotStarted)),
+        };
+        Standing { read, write, holds_write_token: !matches!(self.role, Role::Parked) }
+    }
+
+    /// The oldest versions that this node, as a home in a generation it has joined, must still fetch.
+    pub fn gap(&self, me: NodeId) -> Option<Span> {
+        let joined = self.ledger.joined() == self.partition.generation;
+        self.ledger.gap().filter(|_| joined && self.partition.homes.contains(&me))
+    }
+
+    pub fn has_dirty_writes_to_ship(&self) -> bool {
+        let makes_dirty_writes = matches!(self.role, Role::Leader(_)) && self.partition.lacks_a_home();
+        !self.outbox.is_empty() || makes_dirty_writes && self.ledger.stable() < self.ledger.last()
+    }
+
+    pub fn generation_to_renew(&self) -> Option<Epoch> {
+        matches!(self.role, Role::Restarted).then_some(self.partition.generation)
+    }
+
+    /// What this node knows as leader and the map does not.
+    pub fn news(&self, me: NodeId) -> Option<PartitionProgress> {
+        let Role::Leader(leader) = &self.role else { return None };
+        let Partition { range, generation, .. } = self.partition;
+        let current = leader.current_homes(&self.partition, &self.ledger, me).collect::<Vec<_>>();
+        let is_news = leader.has_started() && self.partition.learns_from(&current);
+        is_news.then_some(PartitionProgress { range, generation, current })
+    }
+}

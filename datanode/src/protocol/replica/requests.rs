@@ -1,0 +1,188 @@
+//! Takes clients' requests from arrival to answer.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use ebb_common::{Epoch, Key, Time, Value, Version, Write};
+
+use super::Ledger;
+use crate::protocol::{Answer, Condition, Context, Outputs, Query, Refusal, Request, RequestId};
+
+/// How long a request that has had no effect yet is held. It spans a planned change of generation.
+const PATIENCE: Duration = Duration::from_millis(250);
+
+/// What a replica can do at one moment.
+#[derive(Clone, Copy)]
+pub(super) struct Standing {
+    pub read: Result<(), Refusal>,
+    pub write: Result<(), Refusal>,
+    pub holds_write_token: bool,
+}
+
+#[derive(Clone, Copy)]
+enum Stage {
+    New,
+    /// A read waits for the writes that were in flight when it was admitted.
+    Applying(Version),
+    LookingUp(u64),
+    LookedUp(Option<Version>),
+    /// A condition failed against a write in flight, which must commit for that to be true.
+    Settling {
+        version: Version,
+        current: Option<Version>,
+    },
+}
+
+struct Waiting {
+    id: RequestId,
+    request: Request,
+    give_up_at: Time,
+    stage: Stage,
+}
+
+enum Next {
+    Answer(Answer),
+    /// With what to say if the wait is too long.
+    Wait(Refusal),
+    Logged(Version),
+}
+
+#[derive(Default)]
+pub(in crate::protocol) struct Requests {
+    waiting: Vec<Waiting>,
+    /// Writes in the log, in order.
+    writers: VecDeque<(Version, RequestId)>,
+    /// The generation whose log `writers` were last found in.
+    joined: Epoch,
+}
+
+impl Requests {
+    pub fn add(&mut self, id: RequestId, request: Request, now: Time) {
+        self.waiting.push(Waiting { id, request, give_up_at: now + PATIENCE, stage: Stage::New });
+    }
+
+    pub fn on_lookup(&mut self, lookup: u64, version: Option<Version>) {
+        if let Some(waiting) =
+            self.waiting.iter_mut().find(|it| matches!(it.stage, Stage::LookingUp(id) if id == lookup))
+        {
+            waiting.stage = Stage::LookedUp(version);
+        }
+    }
+
+    /// What was learnt in one generation does not hold in the next.
+    pub(super) fn start_over(&mut self) {
+        self.waiting.iter_mut().for_each(|waiting| waiting.stage = Stage::New);
+    }
+
+    pub(super) fn abandon(&mut self, out: &mut Outputs) {
+        out.answers.extend(self.waiting.drain(..).map(|waiting| (waiting.id, Answer::Refused(Refusal::NoToken))));
+        out.answers.extend(self.writers.drain(..).map(|(_, id)| (id, Answer::Unknown)));
+    }
+
+    /// Returns whether any request is left that may run out of patience.
+    pub(super) fn advance(&mut self, standing: Standing, ledger: &mut Ledger, cx: &mut Context) -> bool {
+        self.answer_writers(standing, ledger, cx.out);
+        self.waiting.retain_mut(|waiting| {
+            let answer = match waiting.step(standing, ledger, cx.out) {
+                Next::Logged(version) => {
+                    self.writers.push_back((version, waiting.id));
+                    return false;
+                }
+                Next::Answer(answer) => answer,
+                // Waiting does not bring a token: the client should go elsewhere.
+                Next::Wait(refusal @ (Refusal::NoToken | Refusal::NotLeader)) => Answer::Refused(refusal),
+                Next::Wait(refusal) if cx.now >= waiting.give_up_at => Answer::Refused(refusal),
+                Next::Wait(_) => return true,
+            };
+            cx.out.answers.push((waiting.id, answer));
+            false
+        });
+        !self.waiting.is_empty()
+    }
+
+    /// A write that a new generation rolled forward is answered like any other, whoever leads now.
+    fn answer_writers(&mut self, standing: Standing, ledger: &Ledger, out: &mut Outputs) {
+        if std::mem::replace(&mut self.joined, ledger.joined()) != ledger.joined() {
+            let dropped = self.writers.iter().filter(|(version, _)| !ledger.has_logged(*version));
+            out.answers.extend(dropped.map(|&(_, id)| (id, Answer::Unknown)));
+            self.writers.retain(|(version, _)| ledger.has_logged(*version));
+        }
+        let settled = ledger.settled();
+        while let Some((version, id)) = self.writers.pop_front_if(|(version, _)| *version <= settled) {
+            out.answers.push((id, Answer::Written(version)));
+        }
+        if !standing.holds_write_token {
+            out.answers.extend(self.writers.drain(..).map(|(_, id)| (id, Answer::Unknown)));
+        }
+    }
+}
+
+impl Waiting {
+    fn step(&mut self, standing: Standing, ledger: &mut Ledger, out: &mut Outputs) -> Next {
+        match &self.request {
+            Request::Read(key) => self.stage.read(standing, ledger.latest(key).map(|write| write.version), ledger),
+            Request::Scan(_) => self.stage.read(standing, Some(ledger.last()), ledger),
+            Request::Write { key, value, condition } => {
+                self.stage.write(standing, (key, value), *condition, ledger, out)
+            }
+        }
+    }
+}
+
+impl Stage {
+    /// Under its leases this holder has logged every committed write, so the read is right once the
+    /// store shows the last one that it concerns.
+    fn read(&mut self, standing: Standing, last_logged: Option<Version>, ledger: &Ledger) -> Next {
+        if let Stage::New = self {
+            if let Err(refusal) = standing.read {
+                return Next::Wait(refusal);
+            }
+            *self = Stage::Applying(last_logged.unwrap_or(ledger.stable()));
+        }
+        match *self {
+            Stage::Applying(version) if version <= ledger.applied.settled => Next::Answer(Answer::Readable),
+            _ => Next::Wait(Refusal::Backlog),
+        }
+    }
+
+    fn write(
+        &mut self,
+        standing: Standing,
+        (key, value): (&Key, &Option<Value>),
+        condition: Condition,
+        ledger: &mut Ledger,
+        out: &mut Outputs,
+    ) -> Next {
+        match *self {
+            Stage::Settling { version, current } if version <= ledger.settled() => {
+                return Next::Answer(Answer::ConditionFailed { current });
+            }
+            Stage::Settling { .. } | Stage::LookingUp(_) => return Next::Wait(Refusal::Backlog),
+            _ => {}
+        }
+        // A lookup is good only at once: a write may pass through the log while this one waits.
+        let stage = std::mem::replace(self, Stage::New);
+        if let Err(refusal) = standing.write.and(if ledger.is_full() { Err(Refusal::Backlog) } else { Ok(()) }) {
+            return Next::Wait(refusal);
+        }
+        if let Condition::At(expected) = condition {
+            let (version, current) = match (ledger.latest(key), stage) {
+                (Some(write), _) => (write.version, write.value.is_some().then_some(write.version)),
+                (None, Stage::LookedUp(stored)) => (Version::ZERO, stored),
+                (None, _) => {
+                    let id = out.new_id();
+                    out.disk.queries.push(Query::Lookup { id, key: key.clone() });
+                    *self = Stage::LookingUp(id);
+                    return Next::Wait(Refusal::Backlog);
+                }
+            };
+            if current != expected {
+                *self = Stage::Settling { version, current };
+                return self.write(standing, (key, value), condition, ledger, out);
+            }
+        }
+        let version = ledger.last().next_in(ledger.joined());
+        ledger.append(Write { key: key.clone(), version, value: value.clone() }, out);
+        Next::Logged(version)
+    }
+}

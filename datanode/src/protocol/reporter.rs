@@ -1,0 +1,94 @@
+//! Tells the coordinators what this node observes, and ships its outboxes to the dirty table.
+
+use std::time::Duration;
+
+use ebb_common::{Counters, DirtyLists, Report, Span, Time, Token};
+
+use super::mover::{Source, Sweeper};
+use super::replica::Replicas;
+use super::{Call, Context};
+
+const HEARTBEAT: Duration = Duration::from_millis(200);
+/// News waits this long after the last report, so that many partitions share one.
+const NEWS_GAP: Duration = Duration::from_millis(20);
+const SHIPMENT_BYTES: usize = 256 << 10;
+
+pub(super) struct Reporter {
+    boot: u64,
+    last_report: Option<Time>,
+    has_news: bool,
+    /// What the one shipment in flight covers.
+    shipping: Vec<(Token, Span)>,
+    /// The last shipment was full, so the next need not wait for a heartbeat.
+    backlog: bool,
+    /// Where the next shipment starts, so that a busy partition cannot starve those after it.
+    next_partition: Token,
+}
+
+impl Reporter {
+    pub fn new(boot: u64) -> Reporter {
+        Reporter {
+            boot,
+            last_report: None,
+            has_news: false,
+            shipping: Vec::new(),
+            backlog: false,
+            next_partition: Token(0),
+        }
+    }
+
+    pub fn has_news(&self) -> bool {
+        self.has_news
+    }
+
+    pub fn advance(&mut self, replicas: &Replicas, source: &Source, sweeper: &Sweeper, cx: &mut Context) {
+        self.has_news |= std::mem::take(&mut cx.out.has_news);
+        let gap = if self.has_news { NEWS_GAP } else { HEARTBEAT };
+        let due = self.last_report.is_none_or(|last| cx.now >= last + gap);
+        if self.shipping.is_empty() && (due || self.backlog) {
+            self.ship(replicas, cx);
+        }
+        if !due {
+            return;
+        }
+        (self.last_report, self.has_news) = (Some(cx.now), false);
+        let others = || cx.map.nodes_on().map(|node| node.id).filter(|&id| id != cx.me);
+        cx.out.calls.push(Call::Report(Report {
+            node: cx.me,
+            epoch: cx.map.epoch,
+            renew_through: replicas.values().filter_map(|replica| replica.generation_to_renew()).max(),
+            progress: replicas.values().filter_map(|replica| replica.news(cx.me)).collect(),
+            unreachable: others().filter(|&id| cx.leases.is_unreachable(id)).collect(),
+            reaches_all: others().all(|id| cx.leases.is_answering(id)),
+            shipping: replicas.values().any(|replica| replica.has_dirty_writes_to_ship()),
+            sweeping: sweeper.is_busy(),
+            counters: Counters { boot: self.boot, reads: 0, copied_bytes: source.copied_bytes() },
+            ..Report::default()
+        }));
+    }
+
+    fn ship(&mut self, replicas: &Replicas, cx: &mut Context) {
+        let (mut lists, mut room) = (Vec::new(), SHIPMENT_BYTES);
+        for (&start, replica) in replicas.range(self.next_partition..).chain(replicas.range(..self.next_partition)) {
+            if room == 0 {
+                self.next_partition = start;
+                break;
+            }
+            lists.extend(replica.outbox.list(replica.ledger.range(), &mut room));
+        }
+        self.backlog = room == 0;
+        self.shipping = lists.iter().map(|list| (list.range.start, list.span)).collect();
+        if !lists.is_empty() {
+            cx.out.calls.push(Call::NoteDirty(DirtyLists { lists }));
+        }
+    }
+
+    pub fn on_dirty_noted(&mut self, committed: bool, replicas: &mut Replicas) {
+        self.backlog &= committed;
+        for (start, span) in self.shipping.drain(..) {
+            if committed && let Some(replica) = replicas.get_mut(&start) {
+                replica.outbox.shipped(span);
+            }
+        }
+    }
+}

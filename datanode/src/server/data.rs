@@ -1,0 +1,118 @@
+//! The service that clients call.
+
+use std::sync::Arc;
+
+use ebb_common::limits::MAX_LIST_PAGE;
+use ebb_common::{ClusterMap, InvalidInput, Key, Token};
+use ebb_proto::v1::data_server::Data;
+use ebb_proto::v1::{self, GetMapRequest, ListRequest, ListResponse, Listed, Refused, Requests, Responses};
+use futures::StreamExt;
+use futures::stream::BoxStream;
+use tokio::sync::mpsc;
+use tonic::{Request, Response, Status, Streaming};
+
+use super::Shared;
+use super::driver::Event;
+use super::session::{Responder, Session};
+use crate::protocol::{self, Answer, Refusal};
+use crate::store::{Store, StoreError};
+
+pub(super) struct DataService(pub Arc<Shared>);
+
+impl Shared {
+    /// Runs a read off tokio's workers, since it may wait for the disk.
+    pub(super) async fn read_store<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&Store) -> Result<T, StoreError> + Send + 'static,
+    ) -> Result<T, Status> {
+        let store = self.store.clone();
+        let outcome = tokio::task::spawn_blocking(move || read(&store)).await;
+        outcome.map_err(|_| Status::unavailable("stopping"))?.map_err(|error| Status::data_loss(error.to_string()))
+    }
+
+    pub(super) fn refused(&self, reason: &str) -> Refused {
+        Refused { reason: format!("{} {reason}", self.identity.name), epoch: self.map.borrow().epoch.0 }
+    }
+
+    pub(super) fn explain(&self, refusal: Refusal) -> Refused {
+        let waits_for;
+        self.refused(match refusal {
+            Refusal::NoToken => "holds no read token for the partition",
+            Refusal::NotLeader => "does not lead the partition",
+            Refusal::NotStarted => "is waiting for the partition's new generation to start",
+            Refusal::CatchingUp => "is still catching up on the partition",
+            Refusal::TooFewCopies => "has fewer holders for the partition than min_copies",
+            Refusal::Backlog => "is waiting for earlier writes to the partition",
+            Refusal::NoLease(id) => {
+                waits_for = format!("is waiting to hear from {}", self.map.borrow().name(id));
+                &waits_for
+            }
+        })
+    }
+}
+
+#[tonic::async_trait]
+impl Data for DataService {
+    type SessionStream = BoxStream<'static, Result<Responses, Status>>;
+
+    async fn session(&self, request: Request<Streaming<Requests>>) -> Result<Response<Self::SessionStream>, Status> {
+        let (session, responses) = Session::open(self.0.clone());
+        let mut batches = request.into_inner();
+        tokio::spawn(async move {
+            while let Ok(Some(batch)) = batches.message().await {
+                session.submit(batch.requests).await;
+            }
+        });
+        Ok(Response::new(responses.map(Ok).boxed()))
+    }
+
+    async fn execute(&self, request: Request<v1::Request>) -> Result<Response<v1::Response>, Status> {
+        let (session, responses) = Session::open(self.0.clone());
+        session.submit(vec![request.into_inner()]).await;
+        drop(session);
+        let response = responses.boxed().next().await.and_then(|mut batch| batch.responses.pop());
+        response.map(Response::new).ok_or_else(|| Status::unavailable("stopping"))
+    }
+
+    async fn list(&self, request: Request<ListRequest>) -> Result<Response<ListResponse>, Status> {
+        let ListRequest { bucket, prefix, after, limit, mut ranges } = request.into_inner();
+        let invalid = |error: InvalidInput| Status::invalid_argument(error.to_string());
+        let prefix = Key::path_of(&bucket, &prefix).map_err(invalid)?;
+        let after = Key::path_of(&bucket, &after).map_err(invalid)?;
+        let limit = if limit == 0 { MAX_LIST_PAGE } else { MAX_LIST_PAGE.min(limit as usize) };
+        let refuse =
+            |refusal| Response::new(ListResponse { refused: Some(self.0.explain(refusal)), ..Default::default() });
+        ranges.sort_unstable();
+        ranges.dedup();
+        if ranges.len() > self.0.map.borrow().partitions.len() {
+            return Ok(refuse(Refusal::NoToken));
+        }
+
+        let (sender, mut answers) = mpsc::unbounded_channel();
+        let scans = ranges.iter().map(|&range| (protocol::Request::Scan(range), Responder::Scan(sender.clone())));
+        self.0.events.send(Event::Requests(scans.collect())).await.ok();
+        drop(sender);
+        for _ in &ranges {
+            match answers.recv().await {
+                Some(Answer::Readable) => {}
+                Some(Answer::Refused(refusal)) => return Ok(refuse(refusal)),
+                _ => return Err(Status::unavailable("stopping")),
+            }
+        }
+
+        let wanted = move |token: Token| {
+            ranges.get(ranges.partition_point(|range| range.end < token)).is_some_and(|range| range.contains(token))
+        };
+        let found = self.0.read_store(move |store| store.list(&prefix, &after, limit + 1, wanted)).await?;
+        let entries = found.iter().take(limit).map(|(key, head)| Listed {
+            key: key.name().into_owned(),
+            size: head.size.unwrap_or(0),
+            version: Some(head.version),
+        });
+        Ok(Response::new(ListResponse { refused: None, entries: entries.collect(), more: found.len() > limit }))
+    }
+
+    async fn get_map(&self, _: Request<GetMapRequest>) -> Result<Response<ClusterMap>, Status> {
+        Ok(Response::new(ClusterMap::clone(&self.0.map.borrow())))
+    }
+}

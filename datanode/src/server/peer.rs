@@ -1,0 +1,57 @@
+//! The service that other data nodes, and operators' tools, call.
+
+use std::sync::Arc;
+
+use ebb_common::fetch_reply::Outcome;
+use ebb_common::peer_message::Body;
+use ebb_common::replication::Step;
+use ebb_common::{Append, FetchReply, Node, PeerMessage, Promise, Replication, Write};
+use ebb_proto::internal::peer_server::Peer;
+use ebb_proto::internal::{Done, Frame, IdentifyRequest, InspectRequest, Inspection};
+use tonic::{Request, Response, Status, Streaming};
+
+use super::Shared;
+use super::driver::Event;
+
+pub(super) struct PeerService(pub Arc<Shared>);
+
+fn writes_in(message: &PeerMessage) -> &[Write] {
+    match &message.body {
+        Some(Body::Replication(Replication { step: Some(step), .. })) => match step {
+            Step::Append(Append { writes, .. }) => writes,
+            Step::Join(tail) | Step::Promise(Promise { tail, .. }) => &tail.writes,
+            Step::Fence(_) | Step::Ack(_) | Step::Behind(_) => &[],
+        },
+        Some(Body::FetchReply(FetchReply { outcome: Some(Outcome::Page(page)), .. })) => &page.writes,
+        _ => &[],
+    }
+}
+
+#[tonic::async_trait]
+impl Peer for PeerService {
+    async fn deliver(&self, request: Request<Streaming<Frame>>) -> Result<Response<Done>, Status> {
+        let mut frames = request.into_inner();
+        while let Some(Frame { from, to, messages }) = frames.message().await? {
+            let Some(from) = from.filter(|_| to == Some(self.0.identity.id)) else {
+                return Err(Status::failed_precondition("another node lives at this address now"));
+            };
+            if !messages.iter().flat_map(writes_in).all(Write::is_intact) {
+                tracing::error!(%from, "a write from a peer fails its CRC");
+                return Err(Status::data_loss("a write fails its CRC"));
+            }
+            self.0.events.send(Event::Peer(from, messages)).await.map_err(|_| Status::unavailable("stopping"))?;
+        }
+        Ok(Response::new(Done {}))
+    }
+
+    async fn identify(&self, _: Request<IdentifyRequest>) -> Result<Response<Node>, Status> {
+        Ok(Response::new(self.0.identity.clone()))
+    }
+
+    async fn inspect(&self, request: Request<InspectRequest>) -> Result<Response<Inspection>, Status> {
+        let InspectRequest { range, after } = request.into_inner();
+        let range = range.filter(|range| range.start <= range.end);
+        let range = range.ok_or_else(|| Status::invalid_argument("the range is missing or empty"))?;
+        self.0.read_store(move |store| store.inspect(range, after.as_ref())).await.map(Response::new)
+    }
+}

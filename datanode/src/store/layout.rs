@@ -1,0 +1,86 @@
+//! The column families, and the keys and values in each.
+
+use bytes::Bytes;
+use ebb_common::{Key, Token, TokenRange, Version, Write};
+use rocksdb::ReadOptions;
+
+#[derive(Clone, Copy)]
+pub(super) enum Family {
+    /// The map, and each replica's state and usage.
+    Meta,
+    /// Token and version to a `Write` that is not yet stable.
+    Log,
+    /// Token and path to the key's latest settled `Write`. In token order, a partition is one run.
+    Records,
+    /// Path to the record's [`Head`], in listing order.
+    Index,
+    /// Token and path to the version of a delete, so that a purge need not read the records.
+    Tombstones,
+}
+
+impl Family {
+    pub const ALL: [Family; 5] = [Family::Meta, Family::Log, Family::Records, Family::Index, Family::Tombstones];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Family::Meta => "default",
+            Family::Log => "log",
+            Family::Records => "records",
+            Family::Index => "index",
+            Family::Tombstones => "tombstones",
+        }
+    }
+}
+
+/// The first byte of a key in [`Family::Meta`].
+pub(super) const MAP: u8 = b'm';
+pub(super) const STATE: u8 = b's';
+pub(super) const USAGE: u8 = b'u';
+
+/// A record without its value.
+#[derive(Clone, Copy, PartialEq, Eq, prost::Message)]
+pub struct Head {
+    #[prost(message, required, tag = "1")]
+    pub version: Version,
+    /// `None` for a tombstone.
+    #[prost(uint64, optional, tag = "2")]
+    pub size: Option<u64>,
+}
+
+impl Head {
+    pub(super) fn of(write: &Write) -> Head {
+        Head { version: write.version, size: write.value.as_ref().map(|value| value.bytes.len() as u64) }
+    }
+
+    pub(super) fn usage(self, key: &Key) -> u64 {
+        self.size.map_or(0, |size| size + key.path().len() as u64)
+    }
+}
+
+pub(super) fn meta_key(kind: u8, partition: Token) -> Vec<u8> {
+    [&[kind][..], &partition.0.to_be_bytes()].concat()
+}
+
+pub(super) fn log_key(token: Token, version: Version) -> Vec<u8> {
+    [token.0, version.generation.0, version.sequence].map(u64::to_be_bytes).concat()
+}
+
+pub(super) fn record_key(key: &Key) -> Vec<u8> {
+    [&key.token().0.to_be_bytes(), key.path()].concat()
+}
+
+pub(super) fn key_of_record(record_key: &[u8]) -> Key {
+    Key::from_path(Bytes::copy_from_slice(record_key.get(size_of::<u64>()..).unwrap_or_default()))
+}
+
+/// Confines an iterator over a family in token order to the part of `range` above `after`.
+pub(super) fn within(range: TokenRange, after: Option<&Key>) -> ReadOptions {
+    let start = range.start.0.to_be_bytes().to_vec();
+    let mut options = ReadOptions::default();
+    options.set_iterate_lower_bound(after.map_or(Vec::new(), |key| [record_key(key), vec![0]].concat()).max(start));
+    if let Some(next) = range.end.0.checked_add(1) {
+        options.set_iterate_upper_bound(next.to_be_bytes());
+    }
+    options.fill_cache(false);
+    options
+}

@@ -1,0 +1,147 @@
+use bytes::Bytes;
+use ebb_common::{Fetch, Key, NodeId, ReplicaState, Span, Token, TokenRange, Value, Version, Write};
+use prost::Message;
+use tempfile::TempDir;
+
+use super::layout::{Family, record_key};
+use super::{Store, StoreError};
+use crate::protocol::{DiskBatch, Operation, Query, QueryResult};
+
+fn open() -> (TempDir, Store) {
+    let dir = TempDir::new().unwrap();
+    let store = Store::open(dir.path()).unwrap().0;
+    (dir, store)
+}
+
+fn key(name: &str) -> Key {
+    Key::new("b", name).unwrap()
+}
+
+fn write(name: &str, sequence: u64, value: Option<&str>) -> Write {
+    let value = value.map(|text| Value::new(Bytes::copy_from_slice(text.as_bytes())).unwrap());
+    Write { key: key(name), version: Version::new(1, sequence), value }
+}
+
+fn stored(name: &str, sequence: u64, value: Option<&str>) -> Operation {
+    Operation::Store { partition: Token(0), write: write(name, sequence, value) }
+}
+
+fn run(store: &Store, operations: Vec<Operation>, queries: Vec<Query>) -> Vec<QueryResult> {
+    store.commit(DiskBatch { operations, queries, sync: true, ..DiskBatch::default() }, || None).unwrap().results
+}
+
+fn bytes_used(store: &Store) -> u64 {
+    store.usage().iter().map(|usage| usage.bytes).sum()
+}
+
+fn names(store: &Store, prefix: &str, after: &str, limit: usize) -> Vec<String> {
+    let listed = store.list(&Key::path_of("b", prefix).unwrap(), &Key::path_of("b", after).unwrap(), limit, |_| true);
+    listed.unwrap().iter().map(|(key, _)| key.name().into_owned()).collect()
+}
+
+#[test]
+fn an_older_write_never_replaces_a_newer_one() {
+    let (_dir, store) = open();
+    run(&store, vec![stored("a", 5, Some("five")), stored("a", 3, Some("three")), stored("d", 7, None)], vec![]);
+    run(&store, vec![stored("a", 4, None), stored("d", 6, Some("six"))], vec![]);
+    assert_eq!(store.record(&key("a")).unwrap(), Some(write("a", 5, Some("five"))));
+    assert_eq!(store.record(&key("d")).unwrap(), Some(write("d", 7, None)));
+    assert_eq!(bytes_used(&store), "b\0afive".len() as u64);
+}
+
+#[test]
+fn a_purge_takes_only_tombstones_up_to_the_floor() {
+    let (_dir, store) = open();
+    run(&store, vec![stored("old", 1, None), stored("back", 2, None), stored("new", 4, None)], vec![]);
+    let purge = Operation::Purge { range: TokenRange::ALL, floor: Version::new(1, 3) };
+    run(&store, vec![stored("back", 5, Some("again")), purge], vec![]);
+    assert_eq!(store.record(&key("old")).unwrap(), None);
+    assert_eq!(store.record(&key("back")).unwrap(), Some(write("back", 5, Some("again"))));
+    assert_eq!(store.record(&key("new")).unwrap(), Some(write("new", 4, None)));
+}
+
+#[test]
+fn a_listing_keeps_to_its_bucket_and_prefix() {
+    let (_dir, store) = open();
+    let other = Write { key: Key::new("b2", "a/9").unwrap(), ..write("x", 9, Some("")) };
+    let mut operations: Vec<_> = ["a/2", "a", "b", "a/1", "a/"].iter().map(|name| stored(name, 1, Some(""))).collect();
+    operations.extend([stored("a/0", 2, None), Operation::Store { partition: Token(0), write: other }]);
+    run(&store, operations, vec![]);
+    assert_eq!(names(&store, "", "", 9), ["a", "a/", "a/1", "a/2", "b"]);
+    assert_eq!(names(&store, "a/", "", 9), ["a/", "a/1", "a/2"]);
+    assert_eq!(names(&store, "a/", "a/", 1), ["a/1"]);
+    assert!(names(&store, "a/", "z", 9).is_empty());
+}
+
+#[test]
+fn a_paged_scan_gives_each_version_in_the_span_once() {
+    let (_dir, store) = open();
+    run(&store, (1..=50).map(|sequence| stored(&format!("k{sequence}"), sequence, Some("value"))).collect(), vec![]);
+    let span = Span { after: Version::new(1, 10), through: Version::new(1, 40) };
+    let mut fetch = Fetch { range: TokenRange::ALL, span, ..Fetch::default() };
+    let mut sequences = Vec::new();
+    loop {
+        let query = Query::Page { to: NodeId(1), fetch: fetch.clone(), limit: 30 };
+        let Some(QueryResult::Page { page: Some(page), .. }) = run(&store, vec![], vec![query]).pop() else { panic!() };
+        assert!(page.writes.len() <= 3);
+        sequences.extend(page.writes.iter().map(|write| write.version.sequence));
+        fetch.resume_after = page.stopped_at;
+        if fetch.resume_after.is_none() {
+            break;
+        }
+    }
+    sequences.sort_unstable();
+    assert_eq!(sequences, (11..=40).collect::<Vec<_>>());
+}
+
+#[test]
+fn a_sweep_empties_its_range_and_no_other() {
+    let (dir, store) = open();
+    let halves: Vec<_> = TokenRange::equal_parts(2).collect();
+    let mut operations: Vec<_> =
+        halves.iter().map(|&range| Operation::SaveState(ReplicaState { range, ..Default::default() })).collect();
+    for write in (1..=5000).map(|sequence| write(&format!("k{sequence}"), sequence, Some("v"))) {
+        operations.push(Operation::Store {
+            partition: halves[usize::from(halves[1].contains(write.key.token()))].start,
+            write,
+        });
+    }
+    run(&store, operations, vec![]);
+    let kept = store.usage()[1].bytes;
+    while matches!(run(&store, vec![], vec![Query::Sweep(halves[0])])[..], [QueryResult::Sweep { done: false, .. }]) {}
+
+    drop(store);
+    let (store, recovered) = Store::open(dir.path()).unwrap();
+    assert_eq!(recovered.replicas.iter().map(|state| state.range).collect::<Vec<_>>(), [halves[1]]);
+    assert_eq!(bytes_used(&store), kept);
+    let expected = (1..=5000).filter(|sequence| halves[1].contains(key(&format!("k{sequence}")).token())).count();
+    assert_eq!(names(&store, "", "", 5000).len(), expected);
+}
+
+#[test]
+fn the_log_survives_a_restart() {
+    let (dir, store) = open();
+    let (gone, kept) = (write("a", 1, Some("x")), write("a", 2, None));
+    let unlog = Operation::Unlog(gone.key.token(), gone.version);
+    run(&store, vec![Operation::Log(gone), Operation::Log(kept.clone()), unlog], vec![]);
+    drop(store);
+    assert_eq!(Store::open(dir.path()).unwrap().1.log, [kept]);
+}
+
+#[test]
+fn damaged_bytes_are_reported_and_never_served() {
+    let (_dir, store) = open();
+    run(&store, vec![stored("a", 1, Some("good"))], vec![]);
+    let mut damaged = write("a", 1, Some("good"));
+    damaged.value.as_mut().unwrap().bytes = Bytes::from_static(b"gold");
+    store.db.put_cf(store.family(Family::Records).unwrap(), record_key(&key("a")), damaged.encode_to_vec()).unwrap();
+
+    assert!(matches!(store.record(&key("a")), Err(StoreError::Damaged(_))));
+    let fetch = Fetch {
+        range: TokenRange::ALL,
+        span: Span { after: Version::ZERO, through: damaged.version },
+        ..Fetch::default()
+    };
+    assert!(store.page(&fetch, 100).is_err());
+    assert!(!store.inspect(TokenRange::ALL, None).unwrap().records[0].intact);
+}

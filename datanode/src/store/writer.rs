@@ -1,0 +1,161 @@
+//! Carries out the protocol's disk batches, many to one sync. Only one thread may write.
+
+use std::collections::{BTreeMap, HashMap};
+
+use ebb_common::{Key, Token, TokenRange, Usage, Version, Write};
+use prost::Message;
+use rocksdb::{IteratorMode, WriteBatch, WriteOptions};
+
+use super::layout::{self, Family, Head, key_of_record, log_key, meta_key, record_key, within};
+use super::{Result, Store};
+use crate::protocol::{DiskBatch, DiskDone, Operation, Query, QueryResult};
+
+/// One atomic RocksDB write in the making.
+struct Transaction<'a> {
+    store: &'a Store,
+    batch: WriteBatch,
+    /// Heads that this transaction has changed, which the database does not show yet.
+    heads: HashMap<Key, Option<Head>>,
+    usage: BTreeMap<Token, u64>,
+}
+
+impl Store {
+    /// Writes `first` and whatever `next` has ready, up to a batch with queries, and answers those.
+    pub fn commit(&self, first: DiskBatch, mut next: impl FnMut() -> Option<DiskBatch>) -> Result<DiskDone> {
+        let mut transaction = Transaction::new(self);
+        let (mut batch, mut sync) = (first, false);
+        loop {
+            sync |= batch.sync;
+            batch.operations.drain(..).try_for_each(|operation| transaction.add(operation))?;
+            match batch.queries.is_empty().then(&mut next).flatten() {
+                Some(more) => batch = more,
+                None => break,
+            }
+        }
+        transaction.commit(sync)?;
+        let results = batch.queries.into_iter().map(|query| self.answer(query)).collect::<Result<_>>()?;
+        Ok(DiskDone { ticket: batch.ticket, synced: sync, results })
+    }
+
+    fn answer(&self, query: Query) -> Result<QueryResult> {
+        Ok(match query {
+            Query::Lookup { id, key } => {
+                let version = self.head(&key)?.filter(|head| head.size.is_some()).map(|head| head.version);
+                QueryResult::Lookup { id, token: key.token(), version }
+            }
+            Query::Page { to, fetch, limit } => {
+                let page =
+                    self.page(&fetch, limit).inspect_err(|error| tracing::error!("cannot serve a fetch: {error}"));
+                QueryResult::Page { to, page: page.ok(), fetch }
+            }
+            Query::Sweep(range) => QueryResult::Sweep { range, done: self.sweep(range)? },
+        })
+    }
+
+    fn sweep(&self, range: TokenRange) -> Result<bool> {
+        let mut transaction = Transaction::new(self);
+        let stopped_at = self.scan(range, None, |key, _| transaction.remove(range.start, key).map(|()| true))?;
+        if stopped_at.is_none() {
+            transaction.usage.insert(range.start, 0);
+            transaction.batch.delete_cf(self.family(Family::Meta)?, meta_key(layout::STATE, range.start));
+        }
+        transaction.commit(false)?;
+        Ok(stopped_at.is_none())
+    }
+}
+
+impl<'a> Transaction<'a> {
+    fn new(store: &'a Store) -> Self {
+        Transaction { store, batch: WriteBatch::default(), heads: HashMap::new(), usage: BTreeMap::new() }
+    }
+
+    fn add(&mut self, operation: Operation) -> Result<()> {
+        match operation {
+            Operation::SaveMap(map) => self.put(Family::Meta, &[layout::MAP], &*map),
+            Operation::SaveState(state) => self.put(Family::Meta, &meta_key(layout::STATE, state.range.start), &state),
+            Operation::Log(write) => self.put(Family::Log, &log_key(write.key.token(), write.version), &write),
+            Operation::Unlog(token, version) => self.delete(Family::Log, &log_key(token, version)),
+            Operation::Store { partition, write } => self.store_if_newer(partition, write),
+            Operation::Purge { range, floor } => self.purge(range, floor),
+        }
+    }
+
+    fn store_if_newer(&mut self, partition: Token, write: Write) -> Result<()> {
+        let (old, new) = (self.head(&write.key)?, Head::of(&write));
+        if old.is_some_and(|old| old.version >= new.version) {
+            return Ok(());
+        }
+        let record_key = record_key(&write.key);
+        self.put(Family::Records, &record_key, &write)?;
+        self.put(Family::Index, write.key.path(), &new)?;
+        if new.size.is_none() {
+            self.put(Family::Tombstones, &record_key, &new.version)?;
+        } else if old.is_some_and(|old| old.size.is_none()) {
+            self.delete(Family::Tombstones, &record_key)?;
+        }
+        self.replace_head(partition, write.key, old, Some(new));
+        Ok(())
+    }
+
+    fn purge(&mut self, range: TokenRange, floor: Version) -> Result<()> {
+        let store = self.store;
+        for entry in
+            store.db.iterator_cf_opt(store.family(Family::Tombstones)?, within(range, None), IteratorMode::Start)
+        {
+            let key = key_of_record(&entry?.0);
+            if self.head(&key)?.is_some_and(|head| head.size.is_none() && head.version <= floor) {
+                self.remove(range.start, &key)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn remove(&mut self, partition: Token, key: &Key) -> Result<()> {
+        let old = self.head(key)?;
+        self.delete(Family::Records, &record_key(key))?;
+        self.delete(Family::Index, key.path())?;
+        if old.is_none_or(|old| old.size.is_none()) {
+            self.delete(Family::Tombstones, &record_key(key))?;
+        }
+        self.replace_head(partition, key.clone(), old, None);
+        Ok(())
+    }
+
+    fn head(&self, key: &Key) -> Result<Option<Head>> {
+        self.heads.get(key).map_or_else(|| self.store.head(key), |&head| Ok(head))
+    }
+
+    fn replace_head(&mut self, partition: Token, key: Key, old: Option<Head>, new: Option<Head>) {
+        let stored = || self.store.usage_table().get(&partition).copied().unwrap_or(0);
+        let bytes = self.usage.entry(partition).or_insert_with(stored);
+        let usage = |head: Option<Head>| head.map_or(0, |head| head.usage(&key));
+        *bytes = (*bytes + usage(new)).saturating_sub(usage(old));
+        self.heads.insert(key, new);
+    }
+
+    fn put(&mut self, family: Family, key: &[u8], value: &impl Message) -> Result<()> {
+        self.batch.put_cf(self.store.family(family)?, key, value.encode_to_vec());
+        Ok(())
+    }
+
+    fn delete(&mut self, family: Family, key: &[u8]) -> Result<()> {
+        self.batch.delete_cf(self.store.family(family)?, key);
+        Ok(())
+    }
+
+    fn commit(mut self, sync: bool) -> Result<()> {
+        let usage = std::mem::take(&mut self.usage);
+        for (&partition, &bytes) in &usage {
+            self.put(Family::Meta, &meta_key(layout::USAGE, partition), &Usage { partition, bytes })?;
+        }
+        if !self.batch.is_empty() {
+            let mut options = WriteOptions::default();
+            options.set_sync(sync);
+            self.store.db.write_opt(self.batch, &options)?;
+        } else if sync {
+            self.store.db.flush_wal(true)?;
+        }
+        self.store.usage_table().extend(usage);
+        Ok(())
+    }
+}

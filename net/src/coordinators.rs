@@ -1,0 +1,136 @@
+//! Finds the Raft leader among the coordinators and calls it.
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep, timeout};
+use tonic::{Code, Response, Status};
+
+use crate::{ClusterId, Link, cause};
+
+const LEADER_HEADER: &str = "ebb-leader";
+const RETRY_PAUSE: Duration = Duration::from_millis(50);
+/// Bounds what redirects can add to the list of coordinators.
+const MAX_COORDINATORS: usize = 16;
+
+#[derive(Debug, thiserror::Error)]
+pub enum CallError {
+    #[error("no coordinator answers ({0})")]
+    Unreachable(String),
+    #[error("the coordinators have no leader; a majority of them must be running")]
+    NoLeader,
+    #[error("{}", .0.message())]
+    Refused(Status),
+}
+
+/// What a coordinator answers when it does not lead.
+pub fn not_leader(leader: Option<&str>) -> Status {
+    let mut status = Status::unavailable("this coordinator is not the leader");
+    if let Ok(address) = leader.unwrap_or_default().parse() {
+        status.metadata_mut().insert(LEADER_HEADER, address);
+    }
+    status
+}
+
+#[derive(Clone)]
+pub struct Coordinators {
+    cluster: ClusterId,
+    known: Arc<Mutex<Known>>,
+}
+
+struct Known {
+    links: Vec<(String, Link)>,
+    /// The one to try first.
+    favourite: usize,
+}
+
+impl Coordinators {
+    pub fn new(cluster: ClusterId, addresses: &[String]) -> Result<Coordinators, CallError> {
+        if addresses.is_empty() {
+            return Err(CallError::Refused(Status::invalid_argument("the list of coordinators is empty")));
+        }
+        let links = addresses.iter().map(|address| Ok((address.clone(), cluster.link(address)?)));
+        let links = links.collect::<Result<_, _>>().map_err(CallError::Refused)?;
+        Ok(Coordinators { cluster, known: Arc::new(Mutex::new(Known { links, favourite: 0 })) })
+    }
+
+    pub fn cluster(&self) -> &ClusterId {
+        &self.cluster
+    }
+
+    pub(crate) fn links(&self) -> Vec<(String, Link)> {
+        self.known().links.clone()
+    }
+
+    fn known(&self) -> MutexGuard<'_, Known> {
+        self.known.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Calls the leader, giving each try `attempt` to answer. The call must be safe to repeat.
+    /// Waits up to `patience` for an election, but gives up at once if no coordinator is there.
+    pub async fn call<T, Fut>(
+        &self,
+        attempt: Duration,
+        patience: Duration,
+        call: impl Fn(Link) -> Fut,
+    ) -> Result<T, CallError>
+    where
+        Fut: Future<Output = Result<Response<T>, Status>>,
+    {
+        let deadline = Instant::now() + patience;
+        loop {
+            let (mut silent, mut stranger, mut someone_lives) = (Vec::new(), None, false);
+            let mut tried = Vec::new();
+            while let Some((index, address, link)) = self.next_untried(&tried) {
+                tried.push(index);
+                let status = match timeout(attempt, call(link)).await {
+                    Ok(Ok(response)) => {
+                        self.known().favourite = index;
+                        return Ok(response.into_inner());
+                    }
+                    Ok(Err(status)) => status,
+                    Err(_) => Status::deadline_exceeded("timed out"),
+                };
+                if let Some(leader) = status.metadata().get(LEADER_HEADER) {
+                    someone_lives = true;
+                    self.favour(leader.to_str().unwrap_or_default());
+                } else if matches!(
+                    status.code(),
+                    Code::InvalidArgument | Code::FailedPrecondition | Code::AlreadyExists
+                ) {
+                    return Err(CallError::Refused(status));
+                } else if status.code() == Code::PermissionDenied {
+                    stranger = Some(status);
+                } else {
+                    silent.push(format!("{address}: {}", cause(&status)));
+                }
+            }
+            if !someone_lives {
+                return Err(stranger.map_or_else(|| CallError::Unreachable(silent.join("; ")), CallError::Refused));
+            }
+            if Instant::now() >= deadline {
+                return Err(CallError::NoLeader);
+            }
+            sleep(RETRY_PAUSE).await;
+        }
+    }
+
+    fn next_untried(&self, tried: &[usize]) -> Option<(usize, String, Link)> {
+        let known = self.known();
+        let index =
+            std::iter::once(known.favourite).chain(0..known.links.len()).find(|index| !tried.contains(index))?;
+        known.links.get(index).map(|(address, link)| (index, address.clone(), link.clone()))
+    }
+
+    fn favour(&self, leader: &str) {
+        let mut known = self.known();
+        if let Some(index) = known.links.iter().position(|(address, _)| address == leader) {
+            known.favourite = index;
+        } else if known.links.len() < MAX_COORDINATORS
+            && let Ok(link) = self.cluster.link(leader)
+        {
+            known.favourite = known.links.len();
+            known.links.push((leader.to_owned(), link));
+        }
+    }
+}

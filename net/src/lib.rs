@@ -1,0 +1,22 @@
+//! How Ebbstore's processes are configured, and how they find and reach each other.
+
+mod batches;
+pub mod config;
+mod coordinators;
+mod link;
+mod maps;
+mod serve;
+
+pub use batches::batches;
+pub use coordinators::{CallError, Coordinators, not_leader};
+pub use link::{ClusterId, Link, cause};
+pub use maps::MapFollower;
+pub use serve::{ServeError, listen, serve};
+
+/// Makes a generated gRPC client or server with the project's limit on message size.
+#[macro_export]
+macro_rules! sized {
+    ($stub:expr) => {
+        $stub.max_decoding_message_size(::ebb_common::limits::MAX_MESSAGE_BYTES)
+    };
+}
