@@ -1,0 +1,31 @@
+//! The power planner: which nodes should be on.
+
+use std::collections::BTreeSet;
+
+use ebb_common::{ClusterMap, NodeId, NodeState};
+
+/// The nodes of the power level, and whichever others the data needs.
+pub fn wanted(map: &ClusterMap) -> BTreeSet<NodeId> {
+    let on: BTreeSet<NodeId> = map.nodes_on().map(|node| node.id).collect();
+    let level: BTreeSet<NodeId> = map.nodes_for_level(map.power_level).map(|node| node.id).collect();
+    let mut wanted = level.clone();
+    for partition in &map.partitions {
+        let readers = || partition.read.iter().filter(|id| on.contains(id));
+        match readers().next() {
+            // Its last current copy is out of reach, so it must be rebuilt from the others.
+            None => wanted.extend(partition.copies()),
+            Some(&first) if !readers().any(|id| level.contains(id)) => drop(wanted.insert(first)),
+            Some(_) => {}
+        }
+    }
+    wanted
+}
+
+/// Whether nodes that are not wanted may go now.
+pub(super) fn may_sleep(map: &ClusterMap) -> bool {
+    let degraded = map.nodes.iter().any(|node| node.state() == NodeState::Down);
+    let catching_up = || map.partitions.iter().any(|partition| partition.catching_up().next().is_some());
+    // Waking comes first, so that writes never have fewer nodes than the level. After a failure
+    // catch-up comes first too, so that the readers kept on are the lowest ranks and not the quickest.
+    map.nodes_for_level(map.power_level).all(|node| node.is_on()) && !(degraded && catching_up())
+}

@@ -1,0 +1,132 @@
+//! Walks nodes through the phases of sleep, and says when to run their power hooks.
+//!
+//! on → stopping → off → starting → on. The phases are in the map, so a new leader goes on where
+//! the last one stopped, at worst running a hook once more.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use ebb_common::{Change, ClusterMap, Epoch, Node, NodeId, NodeState, Time};
+
+use super::observations::Observations;
+use super::{power, set_states};
+
+const HOOK_RETRY: Duration = Duration::from_secs(3);
+/// Lets writes from just before a power change become stable, so that stand-ins need not get them.
+const SLEEP_DELAY: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Switch {
+    On,
+    Off,
+}
+
+#[derive(Clone, Debug)]
+pub struct Hook {
+    pub node: Node,
+    pub switch: Switch,
+}
+
+/// What this leader has tried during one phase of one node.
+struct Phase {
+    since: Epoch,
+    seen_at: Time,
+    outcome: Option<(Result<(), String>, Time)>,
+}
+
+#[derive(Default)]
+pub(super) struct Switches {
+    phases: BTreeMap<NodeId, Phase>,
+    /// A node's phase does not change while its hook runs, so on and off never race.
+    running: BTreeSet<NodeId>,
+    level: (u32, Time),
+}
+
+/// No generation that the node was in is left to fence, so nobody waits for it or its leases.
+fn has_handed_over(map: &ClusterMap, id: NodeId) -> bool {
+    !map.partitions.iter().any(|it| it.write.contains(&id) || it.earlier_holders().any(|holder| holder == id))
+}
+
+impl Switches {
+    pub fn plan(&mut self, map: &ClusterMap, seen: &Observations, now: Time) -> Vec<Change> {
+        use NodeState::{Down, Off, On, Starting, Stopping};
+        self.follow(map, now);
+        let wanted = power::wanted(map);
+        let wants = |node: &Node| wanted.contains(&node.id);
+        let idle_in = |node: &Node, state| node.state() == state && !self.running.contains(&node.id);
+        let is_up = |node: &Node| {
+            let heard_since_hook = self.succeeded_at(node).and_then(|at| seen.report_since(node.id, at));
+            heard_since_hook.is_some() && seen.is_ready(node, now)
+        };
+        let is_late = |node: &Node| self.phase(node).is_some_and(|it| now >= it.seen_at + map.settings.wake_timeout());
+        // An earlier leader may be running the off hook, unless the node never got that far.
+        let is_still_running = |node: &Node| self.failure(node).is_some() || !has_handed_over(map, node.id);
+        let may_sleep = now >= self.level.1 + SLEEP_DELAY && power::may_sleep(map);
+        let level = format!("power level {}", map.power_level);
+
+        let changes = [
+            set_states(map, On, "woke", |node| idle_in(node, Starting) && wants(node) && is_up(node)),
+            set_states(map, Off, "switched off", |node| idle_in(node, Stopping) && self.succeeded_at(node).is_some()),
+            set_states(map, Starting, "waking", |node| {
+                wants(node) && (idle_in(node, Off) || idle_in(node, Stopping) && is_still_running(node))
+            }),
+            set_states(map, Stopping, &level, |node| {
+                !wants(node) && (idle_in(node, Starting) || node.is_on() && may_sleep)
+            }),
+            set_states(map, Down, "did not wake", |node| idle_in(node, Starting) && is_late(node)),
+        ];
+        changes.into_iter().flatten().collect()
+    }
+
+    pub fn start_hooks(&mut self, map: &ClusterMap, now: Time) -> Vec<Hook> {
+        self.follow(map, now);
+        let mut hooks = Vec::new();
+        for node in &map.nodes {
+            let switch = match node.state() {
+                NodeState::Starting => Switch::On,
+                NodeState::Stopping if has_handed_over(map, node.id) => Switch::Off,
+                _ => continue,
+            };
+            let due = self.outcome(node).is_none_or(|(outcome, at)| outcome.is_err() && now >= *at + HOOK_RETRY);
+            if due && self.running.insert(node.id) {
+                hooks.push(Hook { node: node.clone(), switch });
+            }
+        }
+        hooks
+    }
+
+    pub fn hook_finished(&mut self, hook: &Hook, outcome: Result<(), String>, now: Time) {
+        self.running.remove(&hook.node.id);
+        if let Some(phase) = self.phases.get_mut(&hook.node.id).filter(|phase| phase.since == hook.node.since) {
+            phase.outcome = Some((outcome, now));
+        }
+    }
+
+    /// Why the node's hook last failed, if it did.
+    pub fn failure(&self, node: &Node) -> Option<&str> {
+        self.outcome(node)?.0.as_ref().err().map(String::as_str)
+    }
+
+    fn follow(&mut self, map: &ClusterMap, now: Time) {
+        if self.level.0 != map.power_level {
+            self.level = (map.power_level, now);
+        }
+        for node in &map.nodes {
+            if self.phase(node).is_none() {
+                self.phases.insert(node.id, Phase { since: node.since, seen_at: now, outcome: None });
+            }
+        }
+    }
+
+    fn phase(&self, node: &Node) -> Option<&Phase> {
+        self.phases.get(&node.id).filter(|phase| phase.since == node.since)
+    }
+
+    fn outcome(&self, node: &Node) -> Option<&(Result<(), String>, Time)> {
+        self.phase(node)?.outcome.as_ref()
+    }
+
+    fn succeeded_at(&self, node: &Node) -> Option<Time> {
+        self.outcome(node).and_then(|(outcome, at)| outcome.is_ok().then_some(*at))
+    }
+}

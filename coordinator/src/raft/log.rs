@@ -1,0 +1,109 @@
+//! Raft's log and vote on RocksDB.
+
+use std::fmt::Debug;
+use std::io;
+use std::ops::{Bound, RangeBounds};
+
+use ebb_proto::raft as pb;
+use openraft::storage::{IOFlushed, RaftLogStorage};
+use openraft::{LogState, RaftLogReader};
+use prost::Message;
+use rocksdb::{IteratorMode, ReadOptions, WriteBatch};
+
+use super::Types;
+use super::disk::{COMMITTED, Disk, Durability, PURGED, VOTE, entry_key};
+use super::wire::{Entry, LogId, Vote, Wire};
+
+#[derive(Clone)]
+pub(super) struct Log(pub Disk);
+
+impl Log {
+    /// The entries from `start` up to but not including `end`.
+    fn entries(&self, start: u64, end: u64, mode: IteratorMode) -> impl Iterator<Item = io::Result<Entry>> {
+        let mut options = ReadOptions::default();
+        options.set_iterate_range(entry_key(start)..entry_key(end.max(start)));
+        let decode = |bytes: &[u8]| Entry::from_wire(pb::Entry::decode(bytes)?);
+        self.0.0.iterator_opt(mode, options).map(move |entry| decode(&entry.map_err(io::Error::other)?.1))
+    }
+}
+
+impl RaftLogReader<Types> for Log {
+    async fn try_get_log_entries<R: RangeBounds<u64> + Clone + Debug + Send>(
+        &mut self,
+        range: R,
+    ) -> io::Result<Vec<Entry>> {
+        let start = match range.start_bound() {
+            Bound::Included(&index) => index,
+            Bound::Excluded(&index) => index.saturating_add(1),
+            Bound::Unbounded => 0,
+        };
+        let end = match range.end_bound() {
+            Bound::Included(&index) => index.saturating_add(1),
+            Bound::Excluded(&index) => index,
+            Bound::Unbounded => u64::MAX,
+        };
+        self.entries(start, end, IteratorMode::Start).collect()
+    }
+
+    async fn read_vote(&mut self) -> io::Result<Option<Vote>> {
+        Wire::from_wire(self.0.get(VOTE)?)
+    }
+}
+
+impl RaftLogStorage<Types> for Log {
+    type LogReader = Log;
+
+    async fn get_log_state(&mut self) -> io::Result<LogState<Types>> {
+        let last_purged_log_id: Option<LogId> = Wire::from_wire(self.0.get(PURGED)?)?;
+        let last = self.entries(0, u64::MAX, IteratorMode::End).next().transpose()?;
+        Ok(LogState { last_purged_log_id, last_log_id: last.map(|entry| entry.log_id).or(last_purged_log_id) })
+    }
+
+    async fn get_log_reader(&mut self) -> Log {
+        self.clone()
+    }
+
+    async fn save_vote(&mut self, vote: &Vote) -> io::Result<()> {
+        self.0.put(VOTE, &vote.to_wire(), Durability::Synced).await
+    }
+
+    /// Losing this only makes a restarted coordinator wait for the leader to say it again.
+    async fn save_committed(&mut self, committed: Option<LogId>) -> io::Result<()> {
+        let mut batch = WriteBatch::default();
+        match committed {
+            Some(committed) => batch.put(COMMITTED, committed.to_wire().encode_to_vec()),
+            None => batch.delete(COMMITTED),
+        }
+        self.0.write(batch, Durability::Lazy).await
+    }
+
+    async fn read_committed(&mut self) -> io::Result<Option<LogId>> {
+        Wire::from_wire(self.0.get(COMMITTED)?)
+    }
+
+    async fn append<I>(&mut self, entries: I, callback: IOFlushed<Types>) -> io::Result<()>
+    where
+        I: IntoIterator<Item = Entry> + Send,
+        I::IntoIter: Send,
+    {
+        let mut batch = WriteBatch::default();
+        entries.into_iter().for_each(|entry| batch.put(entry_key(entry.log_id.index), entry.to_wire().encode_to_vec()));
+        self.0.write(batch, Durability::Synced).await?;
+        callback.io_completed(Ok(()));
+        Ok(())
+    }
+
+    async fn truncate_after(&mut self, last: Option<LogId>) -> io::Result<()> {
+        let mut batch = WriteBatch::default();
+        batch.delete_range(entry_key(last.map_or(0, |last| last.index + 1)), entry_key(u64::MAX));
+        self.0.write(batch, Durability::Synced).await
+    }
+
+    /// The snapshot that replaces these entries was synced when it was saved.
+    async fn purge(&mut self, through: LogId) -> io::Result<()> {
+        let mut batch = WriteBatch::default();
+        batch.put(PURGED, through.to_wire().encode_to_vec());
+        batch.delete_range(entry_key(0), entry_key(through.index + 1));
+        self.0.write(batch, Durability::Lazy).await
+    }
+}

@@ -1,0 +1,139 @@
+//! Raft's calls over gRPC, from both ends.
+
+use std::fmt::Display;
+
+use bytes::{Bytes, BytesMut};
+use ebb_common::limits::BATCH_BYTES;
+use ebb_net::{ClusterId, Link, cause};
+use ebb_proto::raft as pb;
+use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
+use openraft::network::RPCOption;
+use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, VoteRequest, VoteResponse};
+use openraft::{BasicNode, Raft, RaftNetworkFactory, RaftNetworkV2};
+use pb::raft_client::RaftClient;
+use prost::Message;
+use tonic::{Request, Response, Status, Streaming};
+
+use super::Types;
+use super::machine::{Machine, Snapshot};
+use super::wire::{Vote, Wire};
+
+/// Room for the largest dirty table that the settings allow.
+const MAX_SNAPSHOT_BYTES: u64 = 2 << 30;
+
+pub(super) struct Network(pub ClusterId);
+
+pub(super) struct Connection(Result<RaftClient<Link>, Status>);
+
+impl RaftNetworkFactory<Types> for Network {
+    type Network = Connection;
+
+    async fn new_client(&mut self, _: u64, node: &BasicNode) -> Connection {
+        Connection(self.0.link(&node.addr).map(RaftClient::new))
+    }
+}
+
+impl Connection {
+    async fn call<T: Wire, Fut>(
+        &self,
+        option: RPCOption,
+        call: impl FnOnce(RaftClient<Link>) -> Fut,
+    ) -> Result<T, Unreachable<Types>>
+    where
+        Fut: Future<Output = Result<Response<T::Proto>, Status>>,
+    {
+        let failed = |status: Status| Unreachable::from_string(cause(&status));
+        let response = tokio::time::timeout(option.hard_ttl(), call(self.0.clone().map_err(failed)?)).await;
+        let response = response.map_err(|elapsed| Unreachable::new(&elapsed))?.map_err(failed)?;
+        T::from_wire(response.into_inner()).map_err(|error| Unreachable::new(&error))
+    }
+}
+
+impl RaftNetworkV2<Types> for Connection {
+    type SnapshotData = Bytes;
+
+    async fn append_entries(
+        &mut self,
+        request: AppendEntriesRequest<Types>,
+        option: RPCOption,
+    ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
+        Ok(self.call(option, |mut peer| async move { peer.append(request.to_wire()).await }).await?)
+    }
+
+    async fn vote(
+        &mut self,
+        request: VoteRequest<Types>,
+        option: RPCOption,
+    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
+        Ok(self.call(option, |mut peer| async move { peer.request_vote(request.to_wire()).await }).await?)
+    }
+
+    async fn pre_vote(
+        &mut self,
+        request: VoteRequest<Types>,
+        option: RPCOption,
+    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
+        Ok(self.call(option, |mut peer| async move { peer.pre_vote(request.to_wire()).await }).await?)
+    }
+
+    async fn full_snapshot(
+        &mut self,
+        vote: Vote,
+        snapshot: Snapshot,
+        cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
+        option: RPCOption,
+    ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
+        let bytes =
+            Bytes::from(pb::Snapshot { meta: snapshot.meta.to_wire(), image: snapshot.snapshot }.encode_to_vec());
+        let chunk = |data| pb::SnapshotChunk {
+            vote: vote.to_wire(),
+            total_bytes: bytes.len() as u64,
+            data: bytes.slice_ref(data),
+        };
+        let chunks = futures::stream::iter(bytes.chunks(BATCH_BYTES).map(chunk).collect::<Vec<_>>());
+        tokio::select! {
+            vote = self.call(option, |mut peer| async move { peer.install_snapshot(chunks).await }) => Ok(SnapshotResponse::new(vote?)),
+            closed = cancel => Err(closed.into()),
+        }
+    }
+}
+
+pub struct Service(pub(super) Raft<Types, Machine>);
+
+fn reply<T: Wire>(outcome: Result<T, impl Display>) -> Result<Response<T::Proto>, Status> {
+    outcome.map(|value| Response::new(value.to_wire())).map_err(|error| Status::unavailable(error.to_string()))
+}
+
+#[tonic::async_trait]
+impl pb::raft_server::Raft for Service {
+    async fn append(&self, request: Request<pb::AppendRequest>) -> Result<Response<pb::AppendResponse>, Status> {
+        reply(self.0.append_entries(Wire::from_wire(request.into_inner())?).await)
+    }
+
+    async fn request_vote(&self, request: Request<pb::VoteRequest>) -> Result<Response<pb::VoteResponse>, Status> {
+        reply(self.0.vote(Wire::from_wire(request.into_inner())?).await)
+    }
+
+    async fn pre_vote(&self, request: Request<pb::VoteRequest>) -> Result<Response<pb::VoteResponse>, Status> {
+        reply(self.0.pre_vote(Wire::from_wire(request.into_inner())?).await)
+    }
+
+    async fn install_snapshot(
+        &self,
+        request: Request<Streaming<pb::SnapshotChunk>>,
+    ) -> Result<Response<pb::Vote>, Status> {
+        let (mut chunks, mut bytes) = (request.into_inner(), BytesMut::new());
+        while let Some(chunk) = chunks.message().await?.filter(|chunk| chunk.total_bytes <= MAX_SNAPSHOT_BYTES) {
+            bytes.extend_from_slice(&chunk.data);
+            if bytes.len() as u64 >= chunk.total_bytes {
+                let saved = pb::Snapshot::decode(bytes.freeze())
+                    .map_err(|error| Status::invalid_argument(error.to_string()))?;
+                let snapshot = Snapshot { meta: Wire::from_wire(saved.meta)?, snapshot: saved.image };
+                return reply(
+                    self.0.install_full_snapshot(Wire::from_wire(chunk.vote)?, snapshot).await.map(|it| it.vote),
+                );
+            }
+        }
+        Err(Status::invalid_argument("the snapshot is cut short or too large"))
+    }
+}

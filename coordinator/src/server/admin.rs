@@ -1,0 +1,133 @@
+//! The service that operators call.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use ebb_common::change::Action;
+use ebb_common::command::Kind;
+use ebb_common::map::Rejection;
+use ebb_common::{Change, ClusterMap, Command, Token};
+use ebb_proto::v1::admin_server::Admin;
+use ebb_proto::v1::{self as pb, Changed};
+use tonic::{Request, Response, Status};
+
+use super::{Shared, views};
+
+/// Three heartbeats. A node that has not reported by then shows as not answering.
+const FRESH_WAIT: Duration = Duration::from_millis(600);
+const FRESH_POLL: Duration = Duration::from_millis(10);
+const MAX_DIRTY_SHOWN: u32 = 10_000;
+
+pub(super) struct AdminService(pub Arc<Shared>);
+
+type Reply<T> = Result<Response<T>, Status>;
+
+fn refused(rejection: Rejection) -> Status {
+    match rejection {
+        Rejection::AlreadyFormed => Status::already_exists(rejection.to_string()),
+        _ => Status::failed_precondition(rejection.to_string()),
+    }
+}
+
+impl AdminService {
+    /// The map with every change that was committed before the call.
+    async fn current_map(&self) -> Result<Arc<ClusterMap>, Status> {
+        self.0.consensus.confirm().await?;
+        Ok(self.0.consensus.replicated.state().map.clone())
+    }
+
+    async fn formed_map(&self) -> Result<Arc<ClusterMap>, Status> {
+        Some(self.current_map().await?).filter(|map| map.is_formed()).ok_or_else(|| refused(Rejection::NotFormed))
+    }
+
+    async fn wait_for_heartbeats(&self) -> Result<(), Status> {
+        let asked = self.0.now();
+        while !self.0.as_leader(|controller, state, now| {
+            now >= asked + FRESH_WAIT || controller.has_heard_all(&state.map, asked)
+        })? {
+            tokio::time::sleep(FRESH_POLL).await;
+        }
+        Ok(())
+    }
+
+    /// Commits the change that `plan` makes, planning it again whenever the reconciler gets in first.
+    async fn change(&self, plan: impl Fn(&ClusterMap) -> Result<Change, Rejection>) -> Reply<Changed> {
+        let mut map = self.current_map().await?;
+        loop {
+            let change = plan(&map).map_err(refused)?;
+            map.apply(&change).map_err(refused)?;
+            let reason = change.reason.clone();
+            match self.0.consensus.propose(Command { kind: Some(Kind::Change(change)) }).await? {
+                Err(Rejection::Stale { .. }) => map = self.0.consensus.replicated.state().map.clone(),
+                applied => {
+                    let epoch = applied.map_err(refused)?;
+                    tracing::info!(%epoch, "{reason}");
+                    self.0.wake.notify_one();
+                    return Ok(Response::new(Changed { epoch: epoch.0 }));
+                }
+            }
+        }
+    }
+}
+
+#[tonic::async_trait]
+impl Admin for AdminService {
+    async fn form(&self, request: Request<pb::FormRequest>) -> Reply<Changed> {
+        let pb::FormRequest { nodes, replicas, settings } = request.into_inner();
+        self.0.consensus.term_led()?;
+        let first = ClusterMap::form(nodes, replicas, &settings).map_err(refused)?;
+        self.change(|map| Ok(map.change("the cluster is formed", Action::Form(first.clone())))).await
+    }
+
+    async fn get_status(&self, request: Request<pb::StatusRequest>) -> Reply<pb::Status> {
+        self.formed_map().await?;
+        if request.into_inner().fresh {
+            self.wait_for_heartbeats().await?;
+        }
+        Ok(Response::new(self.0.as_leader(|controller, state, now| controller.status(state, now))?))
+    }
+
+    async fn get_partitions(&self, request: Request<pb::PartitionsRequest>) -> Reply<pb::Partitions> {
+        self.formed_map().await?;
+        self.wait_for_heartbeats().await?;
+        let (map, bytes) =
+            self.0.as_leader(|controller, state, _| (state.map.clone(), controller.partition_bytes(&state.map)))?;
+        Ok(Response::new(pb::Partitions {
+            partitions: views::partitions(&map, &bytes, request.into_inner().token.map(Token)),
+        }))
+    }
+
+    async fn get_epochs(&self, _: Request<pb::EpochsRequest>) -> Reply<pb::Epochs> {
+        self.formed_map().await?;
+        let epochs = self.0.consensus.replicated.state().membership.iter().map(views::epoch).collect();
+        Ok(Response::new(pb::Epochs { epochs }))
+    }
+
+    async fn get_dirty(&self, request: Request<pb::DirtyRequest>) -> Reply<pb::Dirty> {
+        self.formed_map().await?;
+        self.wait_for_heartbeats().await?;
+        let limit = request.into_inner().limit.min(MAX_DIRTY_SHOWN) as usize;
+        Ok(Response::new(views::dirty(&self.0.consensus.replicated.state(), limit)))
+    }
+
+    async fn set_power(&self, request: Request<pb::PowerRequest>) -> Reply<pb::PowerPlan> {
+        let pb::PowerRequest { level, dry_run } = request.into_inner();
+        let change = |map: &ClusterMap| map.change(format!("power level set to {level}"), Action::SetPowerLevel(level));
+        let map = self.formed_map().await?;
+        map.apply(&change(&map)).map_err(refused)?;
+        let plan = views::power_plan(&self.0.consensus.replicated.state(), level);
+        if !dry_run && level != map.power_level {
+            self.change(|map| Ok(change(map))).await?;
+        }
+        Ok(Response::new(plan))
+    }
+
+    async fn set_settings(&self, request: Request<pb::SettingsRequest>) -> Reply<Changed> {
+        let assignments = request.into_inner().settings;
+        self.formed_map().await?;
+        self.change(|map| {
+            Ok(map.change("settings changed", Action::SetSettings(map.settings.with(&assignments, map.shape())?)))
+        })
+        .await
+    }
+}

@@ -1,0 +1,68 @@
+//! The state as operators see it, with nodes by name.
+
+use std::collections::{BTreeMap, HashMap};
+
+use ebb_common::{ClusterMap, MembershipTable, Node, NodeId, Partition, Token};
+use ebb_proto::v1::{Dirty, DirtyEntry, EpochStatus, PartitionStatus, PowerPlan};
+
+use crate::state::State;
+
+pub(super) fn partitions(
+    map: &ClusterMap,
+    bytes: &BTreeMap<Token, u64>,
+    holding: Option<Token>,
+) -> Vec<PartitionStatus> {
+    let by_id: HashMap<NodeId, &str> = map.nodes.iter().map(|node| (node.id, node.name.as_str())).collect();
+    let name = |id: &NodeId| by_id.get(id).copied().unwrap_or_default().to_owned();
+    let names = |ids: &[NodeId]| ids.iter().map(name).collect();
+    let view = |partition: &Partition| PartitionStatus {
+        start: partition.range.start.0,
+        end: partition.range.end.0,
+        bytes: bytes.get(&partition.range.start).copied().unwrap_or(0),
+        generation: partition.generation.0,
+        leader: name(&partition.leader),
+        homes: names(&partition.homes),
+        read: names(&partition.read),
+        write: names(&partition.write),
+        parked: names(&partition.parked),
+    };
+    map.partitions
+        .iter()
+        .filter(|partition| holding.is_none_or(|token| partition.range.contains(token)))
+        .map(view)
+        .collect()
+}
+
+pub(super) fn epoch(table: &MembershipTable) -> EpochStatus {
+    let names = |word| table.members.iter().filter(|it| it.state().word() == word).map(|it| it.name.clone()).collect();
+    EpochStatus {
+        epoch: table.epoch.0,
+        reason: table.reason.clone(),
+        on: names("on"),
+        asleep: names("asleep"),
+        down: names("down"),
+    }
+}
+
+pub(super) fn dirty(state: &State, limit: usize) -> Dirty {
+    let entries = state.dirty.oldest(limit).into_iter().map(|(version, range, key)| DirtyEntry {
+        epoch: version.generation.0,
+        partition: range.start.0,
+        bucket: key.map(|key| key.bucket().into_owned()),
+        key: key.map(|key| key.name().into_owned()),
+    });
+    Dirty { total: state.dirty.entries() as u64, entries: entries.collect() }
+}
+
+pub(super) fn power_plan(state: &State, level: u32) -> PowerPlan {
+    let map = &state.map;
+    let kept: Vec<NodeId> = map.nodes_for_level(level).map(|node| node.id).collect();
+    let waking: Vec<&Node> = map.nodes_for_level(level).filter(|node| !node.is_on()).collect();
+    let missed = map.partitions.iter().filter(|partition| waking.iter().any(|node| partition.homes.contains(&node.id)));
+    PowerPlan {
+        level,
+        sleep: map.nodes_on().filter(|node| !kept.contains(&node.id)).map(|node| node.name.clone()).collect(),
+        dirty_entries: missed.map(|partition| state.dirty.entries_in(partition.range) as u64).sum(),
+        wake: waking.iter().map(|node| node.name.clone()).collect(),
+    }
+}
