@@ -1,0 +1,72 @@
+//! Connects to a cluster.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ebb_common::Key;
+use ebb_net::{CallError, ClusterId, Coordinators, MapFollower};
+use serde::{Deserialize, Serialize};
+
+use crate::Bucket;
+use crate::error::{Error, invalid};
+use crate::router::Router;
+
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
+
+/// Where a cluster is. This is the content of a `client.toml`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Config {
+    /// The cluster's name. Servers of any other cluster refuse this client.
+    pub cluster: String,
+    /// Each is `HOST:PORT`. One is enough while it runs; with all, any may be down.
+    pub coordinators: Vec<String>,
+}
+
+impl Config {
+    /// A configuration from its parts.
+    pub fn new(cluster: impl Into<String>, coordinators: Vec<String>) -> Config {
+        Config { cluster: cluster.into(), coordinators }
+    }
+
+    /// Reads a TOML file.
+    pub fn load(path: impl AsRef<Path>) -> Result<Config, Error> {
+        ebb_net::config::read(path.as_ref()).map_err(invalid)
+    }
+}
+
+/// A connection to a cluster. It needs a tokio runtime.
+#[derive(Clone)]
+pub struct Client {
+    pub(crate) router: Arc<Router>,
+    pub(crate) timeout: Duration,
+}
+
+impl Client {
+    /// Fetches the cluster map. From then on the client works even with every coordinator down.
+    pub async fn connect(config: &Config) -> Result<Client, Error> {
+        let cluster = ClusterId::try_from(config.cluster.clone()).map_err(invalid)?;
+        let coordinators = Coordinators::new(cluster, &config.coordinators).map_err(invalid)?;
+        let maps = MapFollower::connect(coordinators).await.map_err(|error| match error {
+            CallError::Refused(status) if status.code() == tonic::Code::PermissionDenied => invalid(status.message()),
+            other => Error::Unavailable(other.to_string()),
+        })?;
+        Ok(Client { router: Arc::new(Router::new(maps)), timeout: DEFAULT_TIMEOUT })
+    }
+
+    /// A clone that gives each call this long, retries included. The default is 10 seconds.
+    #[must_use]
+    pub fn with_timeout(&self, timeout: Duration) -> Client {
+        Client { router: self.router.clone(), timeout: timeout.min(MAX_TIMEOUT) }
+    }
+
+    /// A bucket is a namespace for keys, and needs no creating.
+    /// Its name is 1 to 63 of `a-z`, `0-9`, `.`, `-` and `_`.
+    pub fn bucket(&self, name: &str) -> Result<Bucket, Error> {
+        Key::path_of(name, "").map_err(invalid)?;
+        Ok(Bucket { client: self.clone(), name: name.to_owned() })
+    }
+}

@@ -1,0 +1,32 @@
+//! Errors, sorted by what the caller can do next.
+
+use crate::Version;
+
+/// Why a call failed. After any but [`Error::OutcomeUnknown`], nothing was written and nothing will be.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The arguments or the configuration are wrong. Repeating the call will not help.
+    #[error("{0}")]
+    Invalid(String),
+    /// The key is not as the condition demands.
+    #[error("the condition is not met: {}", describe(*.current))]
+    ConditionFailed {
+        /// The key's version, or `None` if it is absent.
+        current: Option<Version>,
+    },
+    /// The cluster could not serve the request in time. It is safe to repeat.
+    #[error("{0}")]
+    Unavailable(String),
+    /// The write was sent but not answered. It may have taken effect, or may yet.
+    #[error("the write may or may not have happened: {0}")]
+    OutcomeUnknown(String),
+}
+
+fn describe(current: Option<Version>) -> String {
+    current.map_or_else(|| "the key is absent".to_owned(), |version| format!("the key is at version {version}"))
+}
+
+pub(crate) fn invalid(cause: impl ToString) -> Error {
+    Error::Invalid(cause.to_string())
+}

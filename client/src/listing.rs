@@ -1,0 +1,82 @@
+//! Builds a page of a listing from a set of readers that covers every partition.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use ebb_common::limits::MAX_LIST_PAGE;
+use ebb_common::{ClusterMap, Epoch, Key, NodeId, TokenRange};
+use ebb_net::cause;
+use ebb_proto::v1::{ListRequest, ListResponse};
+use futures::future::try_join_all;
+use tokio::time::{Instant, timeout_at};
+
+use crate::error::{Error, invalid};
+use crate::router::{Router, Tries, reader_in_turn};
+use crate::{Bucket, Entry, Page, Version};
+
+/// A node that takes longer than this, times the number of the try, is passed over.
+const PATIENCE: Duration = Duration::from_secs(2);
+
+pub(crate) async fn page(bucket: &Bucket, prefix: &str, after: &str, limit: usize) -> Result<Page, Error> {
+    Key::path_of(&bucket.name, prefix).and(Key::path_of(&bucket.name, after)).map_err(invalid)?;
+    if !(1..=MAX_LIST_PAGE).contains(&limit) {
+        return Err(invalid(format!("a page holds from 1 to {MAX_LIST_PAGE} keys, not {limit}")));
+    }
+    let request = ListRequest {
+        bucket: bucket.name.clone(),
+        prefix: prefix.to_owned(),
+        after: after.to_owned(),
+        limit: limit as u32,
+        ranges: Vec::new(),
+    };
+    let (router, mut tries) = (&bucket.client.router, Tries::new(bucket.client.timeout));
+    loop {
+        let map = router.maps.map();
+        let mut shares: BTreeMap<NodeId, Vec<TokenRange>> = BTreeMap::new();
+        for partition in &map.partitions {
+            shares.entry(reader_in_turn(&map, partition, tries.count)).or_default().push(partition.range);
+        }
+        let deadline = tries.deadline.min(Instant::now() + PATIENCE * (tries.count + 1));
+        let asked = shares
+            .into_iter()
+            .map(|(id, ranges)| ask(router, &map, id, ListRequest { ranges, ..request.clone() }, deadline));
+        match try_join_all(asked).await {
+            Ok(responses) => return Ok(merge(responses, limit)),
+            Err(reason) => {
+                router.ask_around(&map, tries.count).await;
+                tries.pause(&reason).await?;
+            }
+        }
+    }
+}
+
+async fn ask(
+    router: &Router,
+    map: &ClusterMap,
+    id: NodeId,
+    request: ListRequest,
+    deadline: Instant,
+) -> Result<ListResponse, String> {
+    let node = map.node(id).ok_or("the map has no node for a partition")?;
+    let unreachable = |cause: String| format!("cannot reach {}: {cause}", node.name);
+    let mut client = router.data_client(node).map_err(|failure| unreachable(failure.cause))?;
+    let response =
+        timeout_at(deadline, client.list(request)).await.map_err(|_| unreachable("no answer in time".to_owned()))?;
+    let mut response = response.map_err(|status| unreachable(cause(&status)))?.into_inner();
+    let Some(refused) = response.refused.take() else { return Ok(response) };
+    router.learn_from(node, Epoch(refused.epoch)).await;
+    Err(refused.reason)
+}
+
+/// A node with more to give has given `limit` keys, so the first `limit` of them all have no gap.
+fn merge(responses: Vec<ListResponse>, limit: usize) -> Page {
+    let more = responses.iter().any(|response| response.more);
+    let listed = responses.into_iter().flat_map(|response| response.entries);
+    let mut entries: Vec<Entry> = listed
+        .map(|it| Entry { key: it.key, size: it.size, version: Version(it.version.unwrap_or_default()) })
+        .collect();
+    entries.sort_by(|one, other| one.key.cmp(&other.key));
+    let more = more || entries.len() > limit;
+    entries.truncate(limit);
+    Page { next: entries.last().filter(|_| more).map(|last| last.key.clone()), entries }
+}

@@ -1,0 +1,196 @@
+//! Picks the node for a request, and tries again for as long as that is safe.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use ebb_common::placement::ReadWeights;
+use ebb_common::{ClusterMap, Epoch, Node, NodeId, NodeState, Partition, Token};
+use ebb_net::{Link, MapFollower, sized};
+use ebb_proto::v1::data_client::DataClient;
+use ebb_proto::v1::request::Operation;
+use ebb_proto::v1::response::Outcome;
+use ebb_proto::v1::{Found, GetMapRequest, Request};
+use tokio::time::{Instant, sleep, timeout};
+
+use crate::Error;
+use crate::session::{Failure, Session};
+
+/// How often a request without an answer looks whether its node has been given up.
+const LOOK_UP: Duration = Duration::from_millis(100);
+/// A read that takes longer than this, times the number of its try, goes to another node.
+const READ_PATIENCE: Duration = Duration::from_secs(1);
+const MAX_PAUSE: Duration = Duration::from_millis(50);
+/// A node holds a request for a while before refusing it. A last try that is cut short in that
+/// time would turn a sure failure into an unknown outcome.
+const LAST_TRY: Duration = Duration::from_millis(400);
+const MAP_FETCH_TIMEOUT: Duration = Duration::from_millis(500);
+const MAP_FETCH_GAP: Duration = Duration::from_millis(100);
+
+pub(crate) struct Router {
+    pub maps: MapFollower,
+    weights: Mutex<(Epoch, Arc<ReadWeights>)>,
+    sessions: Mutex<HashMap<String, Arc<Session>>>,
+    /// When a node may next be asked for its map. Held while one is.
+    next_map_fetch: tokio::sync::Mutex<Instant>,
+}
+
+pub(crate) fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// The tries of one call.
+pub(crate) struct Tries {
+    pub count: u32,
+    pub deadline: Instant,
+}
+
+impl Tries {
+    pub fn new(timeout: Duration) -> Tries {
+        Tries { count: 0, deadline: Instant::now() + timeout }
+    }
+
+    /// Pauses before the next try, or gives up for the reason that the last one failed.
+    pub async fn pause(&mut self, reason: &str) -> Result<(), Error> {
+        let pause = MAX_PAUSE.min(Duration::from_millis(1 << self.count.min(8)));
+        if Instant::now() + pause + LAST_TRY >= self.deadline {
+            return Err(Error::Unavailable(format!("unavailable: {reason}")));
+        }
+        self.count += 1;
+        sleep(pause).await;
+        Ok(())
+    }
+}
+
+/// Takes the powered readers in turn. With none, the leader may have just become one.
+pub(crate) fn reader_in_turn(map: &ClusterMap, partition: &Partition, turn: u32) -> NodeId {
+    let readers: Vec<NodeId> = partition.read.iter().copied().filter(|&id| map.is_on(id)).collect();
+    (turn as usize).checked_rem(readers.len()).map_or(partition.leader, |index| readers[index])
+}
+
+fn is_damaged(found: &Found) -> bool {
+    found.value.as_ref().is_some_and(|value| value.check().is_err())
+}
+
+impl Router {
+    pub fn new(maps: MapFollower) -> Router {
+        let map = maps.map();
+        let weights = Mutex::new((map.epoch, Arc::new(ReadWeights::new(&map))));
+        Router { maps, weights, sessions: Mutex::default(), next_map_fetch: Instant::now().into() }
+    }
+
+    /// Repeats a read until it is answered, and a write only while it has surely had no effect.
+    pub async fn send(&self, token: Token, request: Request, timeout: Duration) -> Result<Outcome, Error> {
+        let is_write = matches!(request.operation, Some(Operation::Put(_) | Operation::Delete(_)));
+        let mut tries = Tries::new(timeout);
+        loop {
+            let map = self.maps.map();
+            let node = self.pick(&map, token, is_write, tries.count);
+            let node = node.ok_or_else(|| Error::Unavailable("the map has no node for the key".to_owned()))?;
+            let patience = if is_write { timeout } else { READ_PATIENCE * (tries.count + 1) };
+            let reason = match self.try_on(node, request.clone(), tries.deadline.min(Instant::now() + patience)).await {
+                Ok(Outcome::Refused(refused)) => {
+                    self.learn_from(node, Epoch(refused.epoch)).await;
+                    refused.reason
+                }
+                Ok(Outcome::Found(found)) if is_damaged(&found) => {
+                    format!("the value from {} fails its CRC", node.name)
+                }
+                Ok(Outcome::Invalid(reason)) => return Err(Error::Invalid(reason)),
+                Ok(Outcome::Unknown(reason)) => return Err(Error::OutcomeUnknown(reason)),
+                Ok(outcome) => return Ok(outcome),
+                Err(Failure { sent: true, cause }) if is_write => {
+                    return Err(Error::OutcomeUnknown(format!("{}: {cause}", node.name)));
+                }
+                Err(Failure { cause, .. }) => {
+                    self.ask_around(&map, tries.count).await;
+                    format!("cannot reach {}: {cause}", node.name)
+                }
+            };
+            tries.pause(&reason).await?;
+        }
+    }
+
+    fn pick<'a>(&self, map: &'a ClusterMap, token: Token, is_write: bool, turn: u32) -> Option<&'a Node> {
+        let partition = map.partition_of(token)?;
+        let spread = || self.weights(map).pick(partition, rand::random());
+        map.node(match turn {
+            _ if is_write => partition.leader,
+            0 => spread().unwrap_or(partition.leader),
+            _ => reader_in_turn(map, partition, turn - 1),
+        })
+    }
+
+    fn weights(&self, map: &ClusterMap) -> Arc<ReadWeights> {
+        let mut cached = locked(&self.weights);
+        if cached.0 < map.epoch {
+            *cached = (map.epoch, Arc::new(ReadWeights::new(map)));
+        }
+        cached.1.clone()
+    }
+
+    async fn try_on(&self, node: &Node, request: Request, deadline: Instant) -> Result<Outcome, Failure> {
+        let session = self.session(node)?;
+        let given_up = async {
+            loop {
+                sleep(LOOK_UP.min(deadline - Instant::now())).await;
+                if Instant::now() >= deadline {
+                    return "no answer in time";
+                }
+                if self
+                    .maps
+                    .map()
+                    .node(node.id)
+                    .is_some_and(|it| it.state() == NodeState::Down && it.since > node.since)
+                {
+                    return "it went down before it answered";
+                }
+            }
+        };
+        session.call(request, given_up).await
+    }
+
+    fn session(&self, node: &Node) -> Result<Arc<Session>, Failure> {
+        let mut sessions = locked(&self.sessions);
+        if let Some(session) = sessions.get(&node.address).filter(|session| session.is_open()) {
+            return Ok(session.clone());
+        }
+        let link = self.maps.coordinators().cluster().link(&node.address);
+        let session = Arc::new(Session::open(link.map_err(|status| Failure::unsent(status.message()))?));
+        sessions.retain(|_, session| session.is_open());
+        sessions.insert(node.address.clone(), session.clone());
+        Ok(session)
+    }
+
+    pub fn data_client(&self, node: &Node) -> Result<DataClient<Link>, Failure> {
+        Ok(sized!(DataClient::new(self.session(node)?.link.clone())))
+    }
+
+    /// Takes the map of a node that has shown a newer epoch, since the coordinators may be away.
+    pub async fn learn_from(&self, node: &Node, epoch: Epoch) {
+        if epoch > self.maps.map().epoch {
+            self.fetch_map(node).await;
+        }
+    }
+
+    /// A node that stays out of reach may have been replaced in a map that only its peers can give.
+    pub async fn ask_around(&self, map: &ClusterMap, turn: u32) {
+        if turn >= 3
+            && let Some(node) = map.nodes.get(rand::random_range(0..map.nodes.len().max(1)))
+        {
+            self.fetch_map(node).await;
+        }
+    }
+
+    async fn fetch_map(&self, node: &Node) {
+        let Some(mut next) = self.next_map_fetch.try_lock().ok().filter(|next| Instant::now() >= **next) else {
+            return;
+        };
+        if let Ok(mut client) = self.data_client(node)
+            && let Ok(Ok(map)) = timeout(MAP_FETCH_TIMEOUT, client.get_map(GetMapRequest {})).await
+        {
+            self.maps.offer(map.into_inner());
+        }
+        *next = Instant::now() + MAP_FETCH_GAP;
+    }
+}

@@ -1,0 +1,5 @@
+//! Runs a coordinator or a data node.
+
+fn main() {
+    ecadmin::daemon::main()
+}

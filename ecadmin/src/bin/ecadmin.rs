@@ -1,0 +1,5 @@
+//! Stores, fetches and operates.
+
+fn main() -> std::process::ExitCode {
+    ecadmin::cli::main()
+}

@@ -1,0 +1,162 @@
+//! The commands and flags of `ecadmin`.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Args, Parser, Subcommand};
+use ebb_common::settings::parse_duration;
+use ebbstore::Version;
+
+use super::{bench, dev};
+
+const EXIT_CODES: &str =
+    "Exit codes: 0 done, 1 failed or refused, 2 usage, 3 key not found, 4 condition not met, 5 outcome unknown.";
+
+/// Store and fetch data in an Ebbstore cluster, and operate it.
+#[derive(Parser)]
+#[command(name = "ecadmin", version, after_help = EXIT_CODES)]
+pub struct Cli {
+    /// Print one JSON document on stdout
+    #[arg(long, global = true, help_heading = "Global options")]
+    pub json: bool,
+    /// The cluster's client.toml [default: that of the default dev cluster]
+    #[arg(long, global = true, env = "ECADMIN_CONFIG", value_name = "FILE", help_heading = "Global options")]
+    pub config: Option<PathBuf>,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Args)]
+pub struct Target {
+    /// The namespace of the keys; it needs no creating
+    #[arg(long, default_value = "default", value_name = "NAME")]
+    pub bucket: String,
+    /// How long each request may take, retries included
+    #[arg(long, default_value = "10s", value_parser = parse_duration, value_name = "T")]
+    pub timeout: Duration,
+}
+
+#[derive(Args)]
+pub struct Tree {
+    pub dir: PathBuf,
+    /// What comes before a file's relative path in its key
+    #[arg(long, default_value = "", value_name = "P")]
+    pub prefix: String,
+    #[command(flatten)]
+    pub target: Target,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run a cluster on this machine
+    #[command(subcommand)]
+    Dev(dev::Command),
+    /// Store a value of up to 4 MiB
+    Put {
+        key: String,
+        /// Where the value is [default: stdin]
+        file: Option<PathBuf>,
+        /// Only if the key is at this version
+        #[arg(long, value_name = "V", conflicts_with = "if_absent")]
+        if_version: Option<Version>,
+        /// Only if the key has no value
+        #[arg(long)]
+        if_absent: bool,
+        #[command(flatten)]
+        target: Target,
+    },
+    /// Fetch a value
+    Get {
+        key: String,
+        /// Where to write the value [default: stdout]
+        file: Option<PathBuf>,
+        #[command(flatten)]
+        target: Target,
+    },
+    /// Show a value's version and size
+    Stat {
+        key: String,
+        #[command(flatten)]
+        target: Target,
+    },
+    /// Delete a key, if it is there
+    Delete {
+        key: String,
+        /// Only if the key is at this version
+        #[arg(long, value_name = "V")]
+        if_version: Option<Version>,
+        #[command(flatten)]
+        target: Target,
+    },
+    /// List keys in order
+    List {
+        prefix: Option<String>,
+        #[command(flatten)]
+        target: Target,
+    },
+    /// Store every file under a directory
+    Import(Tree),
+    /// Write keys as files under a directory
+    Export(Tree),
+    /// Show whether the data is safe, the nodes, and what anything waits for
+    Status,
+    /// Show each partition's homes and tokens
+    Partitions,
+    /// Show where a key lives
+    Locate {
+        key: String,
+        /// The namespace of the key
+        #[arg(long, default_value = "default", value_name = "NAME")]
+        bucket: String,
+    },
+    /// Show the epochs in which nodes went on, to sleep or down
+    Epochs,
+    /// Show the keys that absent homes have missed, oldest first
+    Dirty {
+        /// How many entries to show
+        #[arg(long, default_value_t = 1000, value_name = "N", value_parser = clap::value_parser!(u32).range(0..=10_000))]
+        limit: u32,
+    },
+    /// Switch nodes off and on
+    #[command(subcommand)]
+    Power(Power),
+    /// Wait until no catch-up or power change is running or due
+    Wait {
+        /// Give up after this long [default: never]
+        #[arg(long, value_parser = parse_duration, value_name = "T")]
+        timeout: Option<Duration>,
+    },
+    /// Check and compare every powered replica
+    Verify,
+    /// Show and change the cluster's settings
+    #[command(subcommand)]
+    Settings(Settings),
+    /// Measure throughput and latency with YCSB's mixes
+    Bench(bench::Options),
+}
+
+#[derive(Subcommand)]
+pub enum Power {
+    /// Keep the K lowest ranks on and put the rest to sleep; returns when that is so
+    Set {
+        #[arg(value_name = "K")]
+        level: u32,
+        /// Only show what would happen
+        #[arg(long)]
+        dry_run: bool,
+        /// Stop waiting after this long; the change goes on
+        #[arg(long, default_value = "15m", value_parser = parse_duration, value_name = "T")]
+        timeout: Duration,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum Settings {
+    /// Show every setting
+    List,
+    /// Change settings for the whole cluster, at once
+    Set {
+        #[arg(required = true, value_name = "NAME=VALUE")]
+        assignments: Vec<String>,
+    },
+}

@@ -1,0 +1,149 @@
+//! The files of a dev cluster.
+//!
+//! `dev.toml` says how it was asked for and `client.toml` how to reach it. Each server has a file
+//! in `conf/`, a file in `logs/`, and a data directory under its own name.
+
+use std::collections::BTreeSet;
+use std::fs::{self, File};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use ebb_coordinator::{Peer, PowerHooks};
+use ebb_net::ClusterId;
+use serde::{Deserialize, Serialize};
+
+use super::CLIENT_CONFIG;
+use super::process::Server;
+use crate::data_dir::{Kind, write_toml};
+
+const MANIFEST: &str = "dev.toml";
+const COORDINATORS: u32 = 3;
+/// Below the ports that the kernel gives to outgoing connections, which could take a sleeping node's.
+const PORTS: Range<u16> = 10_240..32_768;
+
+/// Keeps two of `up` and `down` from running at once.
+pub const COMMAND_LOCK: &str = "dev.lock";
+/// Shared by running hooks, so that `down` can wait for them.
+pub const HOOK_LOCK: &str = "hooks.lock";
+
+#[derive(Serialize, Deserialize)]
+pub struct Manifest {
+    pub nodes: u32,
+    pub replicas: u32,
+    pub settings: Vec<String>,
+}
+
+pub struct DevDir {
+    pub root: PathBuf,
+    pub manifest: Manifest,
+}
+
+pub fn lock(root: &Path, name: &str, shared: bool) -> Result<File> {
+    let file = File::options().create(true).append(true).open(root.join(name));
+    let locked = file.and_then(|file| if shared { file.lock_shared() } else { file.lock() }.map(|()| file));
+    locked.with_context(|| format!("cannot use the directory {}", root.display()))
+}
+
+pub fn is_free(address: SocketAddr) -> bool {
+    TcpListener::bind(address).is_ok()
+}
+
+pub fn free_address(taken: &mut BTreeSet<u16>) -> Result<SocketAddr> {
+    let tries = std::iter::repeat_with(|| SocketAddr::from((Ipv4Addr::LOCALHOST, rand::random_range(PORTS))));
+    tries
+        .take(1000)
+        .find(|address| taken.insert(address.port()) && is_free(*address))
+        .context("no loopback port is free")
+}
+
+impl DevDir {
+    pub fn exists(root: &Path) -> bool {
+        root.join(MANIFEST).exists()
+    }
+
+    pub fn open(root: PathBuf) -> Result<DevDir> {
+        ensure!(DevDir::exists(&root), "there is no dev cluster in {}; `ecadmin dev up` makes one", root.display());
+        Ok(DevDir { manifest: ebb_net::config::read(&root.join(MANIFEST))?, root })
+    }
+
+    /// The manifest is written last, so a directory that has one is whole.
+    pub fn create(root: PathBuf, manifest: Manifest) -> Result<DevDir> {
+        let dev = DevDir { root, manifest };
+        let servers = || dev.servers(Kind::Coordinator).chain(dev.servers(Kind::Datanode));
+        for path in servers().map(|server| server.dir()).chain([dev.client_config()]) {
+            ensure!(!path.exists(), "{} is in the way of a new dev cluster; choose another --dir", path.display());
+        }
+        fs::create_dir_all(dev.root.join("conf"))?;
+
+        let cluster =
+            ClusterId::try_from(format!("dev-{:016x}", rand::random::<u64>())).map_err(|error| anyhow!(error))?;
+        let mut taken = BTreeSet::new();
+        let listens: Vec<SocketAddr> = (0..COORDINATORS).map(|_| free_address(&mut taken)).collect::<Result<_>>()?;
+        let coordinators: Vec<String> = listens.iter().map(ToString::to_string).collect();
+        let peers: Vec<Peer> = (1..).zip(coordinators.clone()).map(|(id, address)| Peer { id, address }).collect();
+        let dir = |server: &Server| Path::new("..").join(&server.name);
+
+        for ((id, listen), server) in (1..).zip(listens).zip(dev.servers(Kind::Coordinator)) {
+            let (cluster, dir, power, peers) = (cluster.clone(), dir(&server), dev.hooks()?, peers.clone());
+            write_toml(
+                &server.config(),
+                &ebb_coordinator::Config { cluster, id, dir, listen, snapshot_every: None, power, peers },
+            )?;
+        }
+        for server in dev.servers(Kind::Datanode) {
+            let config = ebb_datanode::Config {
+                cluster: cluster.clone(),
+                name: server.name.clone(),
+                zone: String::new(),
+                dir: dir(&server),
+                listen: free_address(&mut taken)?,
+                advertise: None,
+                coordinators: coordinators.clone(),
+            };
+            write_toml(&server.config(), &config)?;
+        }
+        write_toml(&dev.client_config(), &ebbstore::Config::new(cluster, coordinators))?;
+        write_toml(&dev.root.join(MANIFEST), &dev.manifest)?;
+        Ok(dev)
+    }
+
+    /// The hooks name this program and this directory, either of which may have moved.
+    pub fn refresh_hooks(&self) -> Result<()> {
+        let hooks = self.hooks()?;
+        for server in self.servers(Kind::Coordinator) {
+            let config: ebb_coordinator::Config = ebb_net::config::read(&server.config())?;
+            if config.power != hooks && config.power.on.get(1).is_some_and(|word| word == "dev") {
+                write_toml(&server.config(), &ebb_coordinator::Config { power: hooks.clone(), ..config })?;
+            }
+        }
+        Ok(())
+    }
+
+    fn hooks(&self) -> Result<PowerHooks> {
+        let text =
+            |path: &Path| path.to_str().map(str::to_owned).with_context(|| format!("{} is not UTF-8", path.display()));
+        let (program, root) = (text(&std::env::current_exe()?)?, text(&self.root)?);
+        ensure!(!root.contains("{name}"), "the path of a dev cluster cannot hold {{name}}, which power hooks replace");
+        let hook = |verb: &str| [&program, "dev", verb, "--dir", &root, "{name}"].map(str::to_owned).to_vec();
+        Ok(PowerHooks { on: hook("switch-on"), off: hook("switch-off") })
+    }
+
+    pub fn client_config(&self) -> PathBuf {
+        self.root.join(CLIENT_CONFIG)
+    }
+
+    /// Data nodes come in rank order.
+    pub fn servers(&self, kind: Kind) -> impl Iterator<Item = Server> {
+        let (stem, count) =
+            if kind == Kind::Coordinator { ("coordinator", COORDINATORS) } else { ("node", self.manifest.nodes) };
+        (1..=count).map(move |number| Server { root: self.root.clone(), kind, name: format!("{stem}-{number}") })
+    }
+
+    pub fn node(&self, name: &str) -> Result<Server> {
+        self.servers(Kind::Datanode)
+            .find(|server| server.name == name)
+            .with_context(|| format!("there is no data node {name:?}"))
+    }
+}

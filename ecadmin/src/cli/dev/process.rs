@@ -1,0 +1,127 @@
+//! Starts and stops one server of a dev cluster.
+
+use std::collections::BTreeSet;
+use std::fs::{self, File};
+use std::io::{Read, Seek, SeekFrom};
+use std::net::{SocketAddr, TcpStream};
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use rustix::process::{Pid, Signal, kill_process};
+use serde::Deserialize;
+
+use super::layout::{free_address, is_free};
+use crate::data_dir::{DataDir, Kind, write_toml};
+
+const POLL: Duration = Duration::from_millis(5);
+const START_TIMEOUT: Duration = Duration::from_secs(50);
+const STOP_TIMEOUT: Duration = Duration::from_secs(20);
+/// How long a server that has just ended may still hold its port.
+const PORT_RELEASE: Duration = Duration::from_secs(1);
+
+pub struct Server {
+    pub root: PathBuf,
+    pub kind: Kind,
+    pub name: String,
+}
+
+/// Polls until `done` holds or the time is up, and returns which.
+async fn within(timeout: Duration, mut done: impl FnMut() -> Result<bool>) -> Result<bool> {
+    let start = Instant::now();
+    while !done()? {
+        if start.elapsed() >= timeout {
+            return Ok(false);
+        }
+        tokio::time::sleep(POLL).await;
+    }
+    Ok(true)
+}
+
+impl Server {
+    pub fn dir(&self) -> PathBuf {
+        self.root.join(&self.name)
+    }
+
+    pub fn config(&self) -> PathBuf {
+        self.root.join(format!("conf/{}.toml", self.name))
+    }
+
+    pub fn log(&self) -> PathBuf {
+        self.root.join(format!("logs/{}.log", self.name))
+    }
+
+    pub fn pid(&self) -> Result<Option<Pid>> {
+        DataDir::server(&self.dir())
+    }
+
+    pub fn address(&self) -> Result<SocketAddr> {
+        #[derive(Deserialize)]
+        struct Listening {
+            listen: SocketAddr,
+        }
+        Ok(ebb_net::config::read::<Listening>(&self.config())?.listen)
+    }
+
+    /// Returns once the server listens. Does nothing if it runs already.
+    pub async fn start(&self) -> Result<()> {
+        if self.pid()?.is_some() {
+            return Ok(());
+        }
+        let address = self.usable_address().await?;
+        let (mut child, log_start) = self.spawn()?;
+        let listens = || {
+            // It also ends if another start of the same server got there first.
+            if child.try_wait()?.is_some() && self.pid()?.is_none() {
+                bail!("{} did not start: {}", self.name, self.last_words(log_start)?);
+            }
+            Ok(self.pid()?.is_some() && TcpStream::connect(address).is_ok())
+        };
+        ensure!(within(START_TIMEOUT, listens).await?, "{} is slow to start; see {}", self.name, self.log().display());
+        Ok(())
+    }
+
+    pub async fn stop(&self) -> Result<()> {
+        let Some(pid) = self.pid()? else { return Ok(()) };
+        // A frozen process acts on the first signal only after the second.
+        for signal in [Signal::TERM, Signal::CONT] {
+            kill_process(pid, signal).ok();
+        }
+        ensure!(within(STOP_TIMEOUT, || Ok(self.pid()? != Some(pid))).await?, "{} does not stop", self.name);
+        Ok(())
+    }
+
+    /// A data node whose port was taken while it was off moves to another, and tells the cluster itself.
+    async fn usable_address(&self) -> Result<SocketAddr> {
+        let address = self.address()?;
+        let is_usable = within(PORT_RELEASE, || Ok(is_free(address) || self.pid()?.is_some())).await?;
+        if is_usable || self.kind == Kind::Coordinator {
+            return Ok(address);
+        }
+        let listen = free_address(&mut BTreeSet::new())?;
+        write_toml(&self.config(), &ebb_datanode::Config { listen, ..ebb_net::config::read(&self.config())? })?;
+        Ok(listen)
+    }
+
+    /// Returns the process, and where in the log its output starts.
+    fn spawn(&self) -> Result<(Child, u64)> {
+        let ebbd = std::env::current_exe()?.with_file_name("ebbd");
+        fs::create_dir_all(self.root.join("logs"))?;
+        let log = File::options().create(true).append(true).open(self.log())?;
+        let log_start = log.metadata()?.len();
+        let mut command = Command::new(&ebbd);
+        command.args([self.kind.word(), "--config"]).arg(self.config()).current_dir(&self.root).process_group(0);
+        let child = command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(log).spawn();
+        Ok((child.with_context(|| format!("cannot run {}, which must be beside ecadmin", ebbd.display()))?, log_start))
+    }
+
+    fn last_words(&self, log_start: u64) -> Result<String> {
+        let (mut log, mut bytes) = (File::open(self.log())?, Vec::new());
+        log.seek(SeekFrom::Start(log_start))?;
+        log.take(1 << 16).read_to_end(&mut bytes)?;
+        let text = String::from_utf8_lossy(&bytes);
+        Ok(text.split_once("error: ").map_or(&*text, |(_, error)| error).trim().to_owned())
+    }
+}

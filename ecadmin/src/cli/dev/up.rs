@@ -1,0 +1,176 @@
+//! `dev up`: makes the cluster if need be, starts what should run, and waits until it serves.
+
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use clap::{Args, ValueEnum};
+use ebb_common::{Node, Settings};
+use ebb_net::{CallError, cause};
+use ebb_proto::internal::IdentifyRequest;
+use ebb_proto::internal::peer_client::PeerClient;
+use ebb_proto::v1::{FormRequest, Status};
+use futures::future::join_all;
+use serde_json::json;
+use tonic::Code;
+
+use super::layout::{self, DevDir, Manifest};
+use super::process::Server;
+use crate::cli::cluster::Cluster;
+use crate::cli::output::{Output, progress};
+use crate::cli::settings;
+use crate::data_dir::Kind;
+
+const MAX_NODES: i64 = 200;
+const TIMEOUT: Duration = Duration::from_secs(60);
+const POLL: Duration = Duration::from_millis(50);
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Layout {
+    /// A few primaries hold one copy of everything, so that the other nodes can sleep
+    EqualWork,
+}
+
+#[derive(Args)]
+pub struct Options {
+    /// Data nodes [default: 10]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(..=MAX_NODES))]
+    nodes: Option<u32>,
+    /// Copies of each key [default: 3]
+    #[arg(long, value_name = "R")]
+    replicas: Option<u32>,
+    /// How partitions are placed
+    #[arg(long, value_enum, default_value = "equal-work")]
+    layout: Layout,
+    /// A setting, as `settings list` shows them; may be repeated
+    #[arg(long = "set", value_name = "NAME=VALUE")]
+    settings: Vec<String>,
+}
+
+pub async fn run(root: PathBuf, options: Options, out: Output) -> Result<()> {
+    let Options { nodes, replicas, layout: Layout::EqualWork, settings } = options;
+    let manifest = Manifest { nodes: nodes.unwrap_or(10), replicas: replicas.unwrap_or(3), settings: settings.clone() };
+    if !DevDir::exists(&root) {
+        Settings::for_new_cluster(manifest.nodes as usize, manifest.replicas, &manifest.settings)?;
+        std::fs::create_dir_all(&root).with_context(|| format!("cannot make the directory {}", root.display()))?;
+    }
+    let _lock = layout::lock(&root, layout::COMMAND_LOCK, false)?;
+    let is_new = !DevDir::exists(&root);
+    let dev = if is_new { DevDir::create(root, manifest)? } else { DevDir::open(root)? };
+    check_unchanged(&dev, nodes, replicas, &settings)?;
+    dev.refresh_hooks()?;
+
+    let was_stopped =
+        dev.servers(Kind::Coordinator).chain(dev.servers(Kind::Datanode)).all(|it| matches!(it.pid(), Ok(None)));
+    let cluster = Cluster::load(Some(&dev.client_config()))?;
+    let status = match bring_up(&dev, &cluster).await {
+        Err(error) if was_stopped => return super::down(&dev).await.and(Err(error)),
+        outcome => outcome?,
+    };
+    if !is_new && !settings.is_empty() {
+        settings::change(&cluster, settings).await?;
+    }
+
+    let (config, on) = (dev.client_config(), status.nodes.iter().filter(|node| node.state == "on").count());
+    out.print(&json!({ "dir": dev.root, "config": config, "nodes": status.nodes.len(), "on": on }), || {
+        let is_default = super::default_dir().is_ok_and(|default| default == dev.root);
+        let is_chosen = std::env::var_os("ECADMIN_CONFIG").map_or(is_default, |chosen| config == chosen);
+        let next = if is_chosen {
+            String::new()
+        } else {
+            format!("\nto use it: export ECADMIN_CONFIG={}", shell_word(&config.to_string_lossy()))
+        };
+        format!("serving, with 3 coordinators and {on} of {} data nodes on{next}", status.nodes.len())
+    })
+}
+
+fn shell_word(text: &str) -> String {
+    let is_plain = text.chars().all(|it| it.is_ascii_alphanumeric() || "/._-".contains(it));
+    if is_plain { text.to_owned() } else { format!("'{}'", text.replace('\'', r"'\''")) }
+}
+
+/// Refuses, before anything starts, flags that an existing cluster cannot follow.
+fn check_unchanged(dev: &DevDir, nodes: Option<u32>, replicas: Option<u32>, settings: &[String]) -> Result<()> {
+    let made = &dev.manifest;
+    for (flag, asked, has) in [("nodes", nodes, made.nodes), ("replicas", replicas, made.replicas)] {
+        ensure!(
+            asked.is_none_or(|asked| asked == has),
+            "the cluster in {} has {has} {flag}; choose another --dir",
+            dev.root.display()
+        );
+    }
+    let with = |settings: &[String]| Settings::for_new_cluster(made.nodes as usize, made.replicas, settings);
+    Ok(with(&made.settings)?.check_successor(&with(&[&made.settings, settings].concat())?)?)
+}
+
+/// Lets every start finish, so that none is left half done when another fails.
+async fn start_all(servers: impl Iterator<Item = Server>) -> Result<()> {
+    join_all(servers.map(|server| async move { server.start().await })).await.into_iter().collect()
+}
+
+async fn bring_up(dev: &DevDir, cluster: &Cluster) -> Result<Status> {
+    let (start, spinner) = (Instant::now(), progress(None, "starting"));
+    loop {
+        // Every turn starts what is missing, since a server that was just killed can still look alive.
+        start_all(dev.servers(Kind::Coordinator)).await?;
+        let waiting = match cluster.status(false).await {
+            Ok(status) => {
+                let is_awake = |server: &Server| {
+                    status.nodes.iter().any(|node| node.name == server.name && node.state != "asleep")
+                };
+                start_all(dev.servers(Kind::Datanode).filter(is_awake)).await?;
+                match serving(dev, cluster).await {
+                    Ok(status) => return Ok(status),
+                    Err(error) if error.is::<Stranger>() => return Err(error),
+                    Err(error) => error.to_string(),
+                }
+            }
+            Err(CallError::Refused(refusal)) if refusal.code() == Code::FailedPrecondition => {
+                start_all(dev.servers(Kind::Datanode)).await?;
+                form(dev, cluster).await?;
+                continue;
+            }
+            Err(error) => error.to_string(),
+        };
+        if start.elapsed() >= TIMEOUT {
+            bail!("the cluster does not serve: {waiting}; its logs are in {}", dev.root.join("logs").display());
+        }
+        spinner.set_message(waiting);
+        tokio::time::sleep(POLL).await;
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("the data directory of {0} was wiped or replaced, so it is a new node and not a member of the cluster")]
+struct Stranger(String);
+
+async fn serving(dev: &DevDir, cluster: &Cluster) -> Result<Status> {
+    let map = cluster.map().await?;
+    for node in map.nodes.iter().filter(|node| !node.state().is_asleep()) {
+        ensure!(identify(&dev.node(&node.name)?, cluster).await?.id == node.id, Stranger(node.name.clone()));
+    }
+    let status = cluster.status(true).await?;
+    ensure!(status.health == "healthy", "{}", status.summary);
+    // A listing needs an answer for every partition.
+    cluster.client().await?.with_timeout(Duration::from_secs(2)).bucket("default")?.list_page("", None, 1).await?;
+    Ok(status)
+}
+
+async fn identify(server: &Server, cluster: &Cluster) -> Result<Node> {
+    let mut peer = PeerClient::new(cluster.coordinators.cluster().link(&server.address()?.to_string())?);
+    let node = peer.identify(IdentifyRequest {}).await;
+    Ok(node.map_err(|status| anyhow!("cannot reach {}: {}", server.name, cause(&status)))?.into_inner())
+}
+
+async fn form(dev: &DevDir, cluster: &Cluster) -> Result<()> {
+    let mut request =
+        FormRequest { nodes: Vec::new(), replicas: dev.manifest.replicas, settings: dev.manifest.settings.clone() };
+    for server in dev.servers(Kind::Datanode) {
+        request.nodes.push(identify(&server, cluster).await?);
+    }
+    let request = &request;
+    match cluster.admin(|mut admin| async move { admin.form(request.clone()).await }).await {
+        Err(CallError::Refused(refusal)) if refusal.code() == Code::AlreadyExists => Ok(()),
+        outcome => Ok(outcome.map(drop)?),
+    }
+}

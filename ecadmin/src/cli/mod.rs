@@ -1,0 +1,79 @@
+//! `ecadmin`: parses the command line, runs one command, and turns its outcome into an exit code.
+
+mod args;
+mod bench;
+mod cluster;
+mod data;
+mod dev;
+mod inspect;
+mod output;
+mod power;
+mod settings;
+mod tree;
+mod verify;
+
+use std::io::ErrorKind;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use args::{Cli, Command, Power, Settings};
+use clap::Parser;
+use cluster::Cluster;
+use ebbstore::Condition;
+use output::Output;
+
+pub fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    let Err(error) = runtime.map_err(Into::into).and_then(|runtime| runtime.block_on(run(cli))) else {
+        return ExitCode::SUCCESS;
+    };
+    // The reader has what it wants, as with `ecadmin list | head`.
+    if error.downcast_ref::<std::io::Error>().is_some_and(|error| error.kind() == ErrorKind::BrokenPipe) {
+        return ExitCode::SUCCESS;
+    }
+    output::note(format!("error: {error:#}"));
+    ExitCode::from(match error.downcast_ref() {
+        _ if error.is::<data::NotFound>() => 3,
+        Some(ebbstore::Error::ConditionFailed { .. }) => 4,
+        Some(ebbstore::Error::OutcomeUnknown(_)) => 5,
+        _ => 1,
+    })
+}
+
+async fn run(cli: Cli) -> Result<()> {
+    let out = Output { json: cli.json };
+    let cluster = || Cluster::load(cli.config.as_deref());
+    match cli.command {
+        Command::Dev(command) => dev::run(command, cli.config.as_deref(), out).await,
+        Command::Put { key, file, if_version, if_absent, target } => {
+            let condition = if_version.map(Condition::Version).or(if_absent.then_some(Condition::Absent));
+            data::put(&cluster()?.bucket(&target).await?, &key, file.as_deref(), condition, out).await
+        }
+        Command::Get { key, file, target } => {
+            data::get(&cluster()?.bucket(&target).await?, &key, file.as_deref(), out).await
+        }
+        Command::Stat { key, target } => data::stat(&cluster()?.bucket(&target).await?, &key, out).await,
+        Command::Delete { key, if_version, target } => {
+            data::delete(&cluster()?.bucket(&target).await?, &key, if_version, out).await
+        }
+        Command::List { prefix, target } => {
+            data::list(&cluster()?.bucket(&target).await?, &prefix.unwrap_or_default(), out).await
+        }
+        Command::Import(it) => tree::import(&cluster()?.bucket(&it.target).await?, &it.dir, &it.prefix, out).await,
+        Command::Export(it) => tree::export(&cluster()?.bucket(&it.target).await?, &it.dir, &it.prefix, out).await,
+        Command::Status => inspect::status(&cluster()?, out).await,
+        Command::Partitions => inspect::partitions(&cluster()?, out).await,
+        Command::Locate { key, bucket } => inspect::locate(&cluster()?, &bucket, &key, out).await,
+        Command::Epochs => inspect::epochs(&cluster()?, out).await,
+        Command::Dirty { limit } => inspect::dirty(&cluster()?, limit, out).await,
+        Command::Power(Power::Set { level, dry_run, timeout }) => {
+            power::set(&cluster()?, level, dry_run, timeout, out).await
+        }
+        Command::Wait { timeout } => power::wait(&cluster()?, timeout, out).await,
+        Command::Verify => verify::run(&cluster()?, out).await,
+        Command::Settings(Settings::List) => settings::list(&cluster()?, out).await,
+        Command::Settings(Settings::Set { assignments }) => settings::set(&cluster()?, assignments, out).await,
+        Command::Bench(options) => bench::run(&cluster()?, options, out).await,
+    }
+}

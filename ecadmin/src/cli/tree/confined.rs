@@ -1,0 +1,80 @@
+//! Writes files under a directory, and nowhere else.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::os::fd::OwnedFd;
+use std::path::Path;
+
+use rustix::fs::{AtFlags, Mode, OFlags, mkdirat, openat, renameat, unlinkat};
+use rustix::io::Errno;
+
+/// Goes down one name at a time and follows no symbolic link, so neither a key nor a link leads out.
+pub(super) struct ConfinedDir(OwnedFd);
+
+impl ConfinedDir {
+    pub fn create(path: &Path) -> io::Result<ConfinedDir> {
+        fs::create_dir_all(path)?;
+        Ok(ConfinedDir(File::open(path)?.into()))
+    }
+
+    /// Replaces the file whole or not at all.
+    pub fn write(&self, relative: &str, content: &[u8]) -> io::Result<()> {
+        if relative.split('/').any(|name| matches!(name, "" | "." | "..") || name.contains('\0')) {
+            return Err(io::Error::other(format!(
+                "{relative:?} is not a relative path to a file inside the directory"
+            )));
+        }
+        let mut names = relative.split('/');
+        let name = names.next_back().unwrap_or_default();
+        let dir = names.try_fold(self.0.try_clone()?, |dir, name| enter(&dir, name))?;
+
+        let temporary = format!(".ecadmin-{:016x}", rand::random::<u64>());
+        let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
+        let mut file = File::from(openat(&dir, &temporary, flags, Mode::from(0o666))?);
+        let written = file.write_all(content).and_then(|()| Ok(renameat(&dir, &temporary, &dir, name)?));
+        if written.is_err() {
+            unlinkat(&dir, &temporary, AtFlags::empty()).ok();
+        }
+        written
+    }
+}
+
+fn enter(dir: &OwnedFd, name: &str) -> io::Result<OwnedFd> {
+    match mkdirat(dir, name, Mode::from(0o777)) {
+        Ok(()) | Err(Errno::EXIST) => {}
+        Err(error) => return Err(error.into()),
+    }
+    match openat(dir, name, OFlags::RDONLY | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::empty()) {
+        Err(Errno::NOTDIR | Errno::LOOP) => {
+            Err(io::Error::other(format!("{name:?} is a file or a link, not a directory")))
+        }
+        opened => Ok(opened?),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::symlink;
+
+    use super::*;
+
+    #[test]
+    fn nothing_is_written_outside() {
+        let top = tempfile::TempDir::new().unwrap();
+        let (inside, outside) = (top.path().join("inside"), top.path().join("outside"));
+        let dir = ConfinedDir::create(&inside).unwrap();
+        fs::create_dir(&outside).unwrap();
+        symlink(&outside, inside.join("door")).unwrap();
+        symlink(outside.join("target"), inside.join("link")).unwrap();
+
+        let absolute = outside.join("x").to_str().unwrap().to_owned();
+        for key in ["../outside/x", "a/../../outside/x", &absolute, "door/x", "a//b", "a/", "", "."] {
+            assert!(dir.write(key, b"x").is_err(), "{key}");
+        }
+        dir.write("link", b"replaced").unwrap();
+        dir.write("a/b/c", b"deep").unwrap();
+        assert_eq!(fs::read_dir(&outside).unwrap().count(), 0);
+        assert_eq!(fs::read(inside.join("link")).unwrap(), b"replaced");
+        assert_eq!(fs::read(inside.join("a/b/c")).unwrap(), b"deep");
+    }
+}

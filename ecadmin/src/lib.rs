@@ -1,0 +1,5 @@
+//! The two programs of Ebbstore: `ecadmin`, the command line, and `ebbd`, the server.
+
+pub mod cli;
+pub mod daemon;
+mod data_dir;
