@@ -1,1 +1,18 @@
+//! Drives the state machines that ship on a simulated network, clock and disk.
+//!
+//! A [`World`] holds data nodes, the coordinators' state and planners, and clients. Raft is not in
+//! it: the state is one copy that can be slow, out of reach, or taken over by a new leader.
+//! Everything random comes from one seed, so a run replays exactly.
 
+mod clients;
+mod coordinator;
+mod disk;
+mod host;
+mod network;
+mod oracle;
+mod world;
+
+pub use clients::{Ticket, key};
+pub use network::Party;
+pub use oracle::{Failure, Path};
+pub use world::{Setup, World};

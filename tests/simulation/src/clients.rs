@@ -1,0 +1,160 @@
+//! Clients' requests, and the history of what they saw.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use ebb_checker::{Action, Content, Operation, Outcome, Verdict};
+use ebb_common::{Key, NodeId, Time, Value, Version};
+use ebb_datanode::protocol::{Answer, Condition, Request, RequestId};
+use rand::RngExt;
+
+use crate::World;
+use crate::host::HostEvent;
+use crate::oracle::Failure;
+use crate::world::Event;
+
+/// A node answers a request well within this, unless it is frozen or the write is stuck.
+const ANSWER_TIME: Duration = Duration::from_millis(400);
+const CHECK_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// Names a request in the history.
+#[derive(Clone, Copy)]
+pub struct Ticket(usize);
+
+#[derive(Default)]
+pub(crate) struct Clients {
+    /// An operation is unknown until it is answered.
+    pub history: Vec<(Key, Operation)>,
+    /// The version of each content that a client has seen.
+    versions: BTreeMap<u64, Version>,
+}
+
+pub(crate) enum ClientEvent {
+    /// The store is read a little after the state machine has allowed it.
+    ReadStore { node: NodeId, run: u64, ticket: Ticket },
+}
+
+pub fn key(name: &str) -> Key {
+    Key::from_path(format!("test\0{name}").into())
+}
+
+pub(crate) fn content_of(value: Option<&Value>) -> Content {
+    value.and_then(|value| std::str::from_utf8(&value.bytes).ok()?.parse().ok())
+}
+
+fn micros(time: Time) -> u64 {
+    time.as_nanos() / 1000
+}
+
+impl World {
+    /// Sends a request to one node. A swap must expect a content that a client has seen.
+    pub fn submit(&mut self, node: NodeId, key: &Key, action: Action) -> Ticket {
+        let write = |content: Content, condition| {
+            let value = content.and_then(|content| Value::new(content.to_string().into()).ok());
+            Request::Write { key: key.clone(), value, condition }
+        };
+        let range = self.map().partition_of(key.token()).map(|partition| partition.range);
+        let request = match action {
+            // A listing makes the same promise as a read, for every key of the partition.
+            Action::Read => {
+                range.filter(|_| self.rng.random_bool(0.1)).map_or(Request::Read(key.clone()), Request::Scan)
+            }
+            Action::Write(content) => write(content, Condition::Always),
+            Action::Swap { expected, new } => write(new, Condition::At(expected.map(|it| self.clients.versions[&it]))),
+        };
+        let ticket = Ticket(self.clients.history.len());
+        let outcome = if self.is_running(node) { Outcome::Unknown } else { Outcome::Failed };
+        let now = micros(self.now);
+        self.clients.history.push((key.clone(), Operation { action, outcome, invoked: now, returned: now }));
+        if self.is_running(node) {
+            self.schedule(
+                Duration::from_micros(1),
+                Event::Host(node, HostEvent::Request(RequestId(ticket.0 as u64), request)),
+            );
+        }
+        ticket
+    }
+
+    pub fn outcome(&self, ticket: Ticket) -> Outcome {
+        self.clients.history[ticket.0].1.outcome
+    }
+
+    /// One try on one node.
+    pub fn ask(&mut self, node: NodeId, key: &Key, action: Action) -> Result<Outcome, Failure> {
+        let (ticket, deadline) = (self.submit(node, key, action), self.now + ANSWER_TIME);
+        self.run_until("an answer comes", |world| world.outcome(ticket) != Outcome::Unknown || world.now >= deadline)?;
+        Ok(self.outcome(ticket))
+    }
+
+    /// Tries the leader again and again, for as long as the request surely fails.
+    pub fn insist(&mut self, key: &Key, action: Action) -> Result<Outcome, Failure> {
+        let mut last: Option<Ticket> = None;
+        self.run_until("the leader answers", |world| {
+            if last.is_none_or(|ticket| world.outcome(ticket) == Outcome::Failed) {
+                last = world
+                    .map()
+                    .partition_of(key.token())
+                    .map(|it| it.leader)
+                    .map(|node| world.submit(node, key, action));
+            }
+            last.is_some_and(|ticket| world.clients.history[ticket.0].1.succeeded())
+        })?;
+        Ok(last.map_or(Outcome::Failed, |ticket| self.outcome(ticket)))
+    }
+
+    pub(crate) fn on_answer(&mut self, node: NodeId, id: RequestId, answer: Answer) -> Result<(), Failure> {
+        let ticket = Ticket(id.0 as usize);
+        let (key, operation) = self.clients.history[ticket.0].clone();
+        match (answer, operation.action) {
+            (Answer::Readable, _) => {
+                let (delay, run) = (Duration::from_micros(self.rng.random_range(0..3000)), self.host(node).run);
+                self.schedule(delay, Event::Client(ClientEvent::ReadStore { node, run, ticket }));
+            }
+            (Answer::Written(version), Action::Write(new) | Action::Swap { new, .. }) => {
+                self.check_acknowledged(&key, version, new)?;
+                self.clients.versions.extend(new.map(|content| (content, version)));
+                self.finish(ticket, Outcome::Written);
+            }
+            (Answer::ConditionFailed { .. }, _) => self.finish(ticket, Outcome::ConditionFailed),
+            (Answer::Refused(_), _) => self.finish(ticket, Outcome::Failed),
+            (Answer::Unknown | Answer::Written(_), _) => {}
+        }
+        Ok(())
+    }
+
+    pub(crate) fn on_client_event(&mut self, event: ClientEvent) -> Result<(), Failure> {
+        let ClientEvent::ReadStore { node, run, ticket } = event;
+        if run != self.host(node).run {
+            self.finish(ticket, Outcome::Failed);
+            return Ok(());
+        }
+        let record = self.disk(node).records.get(&self.clients.history[ticket.0].0);
+        let seen = record.and_then(|write| Some((content_of(write.value.as_ref())?, write.version)));
+        self.clients.versions.extend(seen);
+        self.finish(ticket, Outcome::Saw(seen.map(|(content, _)| content)));
+        Ok(())
+    }
+
+    fn finish(&mut self, ticket: Ticket, outcome: Outcome) {
+        let operation = &mut self.clients.history[ticket.0].1;
+        (operation.outcome, operation.returned) = (outcome, micros(self.now));
+    }
+
+    pub fn check_linearizable(&self) -> Result<(), Failure> {
+        let mut by_key: BTreeMap<&Key, Vec<Operation>> = BTreeMap::new();
+        for (key, operation) in &self.clients.history {
+            // Unlike a client, the simulation knows which unanswered writes no disk ever settled.
+            let is_void = matches!(operation.action, Action::Write(new) | Action::Swap { new, .. }
+                if operation.outcome == Outcome::Unknown && !self.oracle.was_committed(key, new));
+            by_key.entry(key).or_default().extend((!is_void).then_some(*operation));
+        }
+        by_key.into_iter().try_for_each(|(key, operations)| match ebb_checker::check(&operations, CHECK_TIMEOUT) {
+            Verdict::Linearizable => Ok(()),
+            Verdict::TimedOut => Err(Failure::Stuck(format!("checking the history of {}", key.name()))),
+            Verdict::Violation(shown) => {
+                let lines: Vec<String> = shown.iter().map(|operation| format!("\n  {operation}")).collect();
+                Err(Failure::Broken(format!("the history of {} is not linearizable:{}", key.name(), lines.concat())))
+            }
+        })
+    }
+}

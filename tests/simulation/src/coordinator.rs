@@ -1,0 +1,177 @@
+//! The coordinators as one: the real state and planners, behind a log that takes its time.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use ebb_common::change::Action;
+use ebb_common::command::Kind;
+use ebb_common::map::Rejection;
+use ebb_common::{ClusterMap, Command, DirtyAnswer, NodeId, NodeState, SetStates, Time};
+use ebb_coordinator::control::{Controller, Hook, Switch};
+use ebb_coordinator::state::State;
+use ebb_datanode::protocol::Call;
+use ebb_proto::v1::Status;
+use rand::RngExt;
+
+use crate::World;
+use crate::host::HostEvent;
+use crate::network::Party;
+use crate::oracle::Failure;
+use crate::world::Event;
+
+const TICK: Duration = Duration::from_millis(50);
+const CALL_TIMEOUT: Duration = Duration::from_millis(500);
+
+pub(crate) struct Coordinator {
+    pub state: State,
+    /// Every map so far, for clients that are behind.
+    pub maps: Vec<Arc<ClusterMap>>,
+    controller: Controller,
+    term: u64,
+    leaderless_until: Time,
+    pub hook_failures: f64,
+}
+
+pub(crate) enum CoordinatorEvent {
+    Tick,
+    Call(NodeId, Call),
+    Commit(Command),
+    Hook { term: u64, hook: Hook },
+}
+
+impl Coordinator {
+    pub fn new(first: ClusterMap) -> Result<Coordinator, Rejection> {
+        let mut state = State::default();
+        state.apply(&Command { kind: Some(Kind::Change(state.map.change("formed", Action::Form(first)))) })?;
+        let (maps, controller) = (vec![state.map.clone()], Controller::new(Time::default()));
+        Ok(Coordinator { state, maps, controller, term: 0, leaderless_until: Time::default(), hook_failures: 0.0 })
+    }
+}
+
+impl World {
+    pub fn status(&self) -> Status {
+        self.coordinator.controller.status(&self.coordinator.state, self.now)
+    }
+
+    /// Commits a change at once, as an operator's command or in place of a planner.
+    pub fn change(&mut self, action: Action) -> Result<(), Failure> {
+        self.commit(&Command { kind: Some(Kind::Change(self.map().change("by hand", action))) })
+    }
+
+    pub fn set_states(&mut self, nodes: &[NodeId], state: NodeState) -> Result<(), Failure> {
+        self.change(Action::SetStates(SetStates { nodes: nodes.to_vec(), state: state.into() }))
+    }
+
+    pub fn set_power(&mut self, level: u32) -> Result<(), Failure> {
+        self.change(Action::SetPowerLevel(level))?;
+        self.settle()
+    }
+
+    /// The leader is lost, and after `outage` another starts from a snapshot.
+    pub fn depose_coordinator(&mut self, outage: Duration) {
+        let coordinator = &mut self.coordinator;
+        coordinator.leaderless_until = self.now + outage;
+        coordinator.controller = Controller::new(coordinator.leaderless_until);
+        coordinator.state = State::from_image(coordinator.state.image());
+        coordinator.term += 1;
+    }
+
+    fn has_leader(&self) -> bool {
+        self.now >= self.coordinator.leaderless_until
+    }
+
+    pub(crate) fn call_coordinators(&mut self, from: NodeId, call: Call) {
+        let event = || Event::Coordinator(CoordinatorEvent::Call(from, call.clone()));
+        let arrives = self.has_leader() && self.transmit(Party::Node(from), Party::Coordinators, event);
+        // A node always learns that a call is over. A shipment may have got through all the same.
+        let (delay, outcome) = match call {
+            Call::NoteDirty(_) => {
+                let committed = arrives && !self.rng.random_bool(self.network.loss);
+                (CALL_TIMEOUT / 25, HostEvent::DirtyNoted { run: self.host(from).run, committed })
+            }
+            Call::ReadDirty(query) => {
+                (CALL_TIMEOUT, HostEvent::DirtyAnswer(DirtyAnswer { query, list: None, pending: false }))
+            }
+            Call::Report(_) => return,
+        };
+        self.schedule(delay, Event::Host(from, outcome));
+    }
+
+    pub(crate) fn on_coordinator_event(&mut self, event: CoordinatorEvent) -> Result<(), Failure> {
+        match event {
+            CoordinatorEvent::Tick => self.reconcile(),
+            CoordinatorEvent::Call(_, Call::NoteDirty(lists)) => {
+                self.commit(&Command { kind: Some(Kind::NoteDirty(lists)) })?
+            }
+            CoordinatorEvent::Call(..) if !self.has_leader() => {}
+            CoordinatorEvent::Call(from, Call::Report(report)) => {
+                if report.epoch < self.map().epoch {
+                    self.send_map(from);
+                }
+                self.coordinator.controller.observe(&self.coordinator.state, report, self.now);
+            }
+            CoordinatorEvent::Call(from, Call::ReadDirty(query)) => {
+                let answer = self.coordinator.state.dirty.answer(query);
+                self.transmit(Party::Coordinators, Party::Node(from), || {
+                    Event::Host(from, HostEvent::DirtyAnswer(answer.clone()))
+                });
+            }
+            CoordinatorEvent::Commit(command) => match self.commit(&command) {
+                Err(Failure::Rejected(Rejection::Stale { .. })) => {}
+                outcome => outcome?,
+            },
+            CoordinatorEvent::Hook { term, hook } => self.run_hook(term, &hook),
+        }
+        Ok(())
+    }
+
+    fn reconcile(&mut self) {
+        self.schedule(TICK, Event::Coordinator(CoordinatorEvent::Tick));
+        if !self.has_leader() {
+            return;
+        }
+        let Coordinator { controller, state, term, .. } = &mut self.coordinator;
+        let (change, hooks, term) =
+            (controller.plan(&state.map, self.now), controller.start_hooks(&state.map, self.now), *term);
+        if let Some(change) = change {
+            let delay = Duration::from_millis(self.rng.random_range(1..60));
+            self.schedule(
+                delay,
+                Event::Coordinator(CoordinatorEvent::Commit(Command { kind: Some(Kind::Change(change)) })),
+            );
+        }
+        for hook in hooks {
+            let delay = Duration::from_millis(self.rng.random_range(1..300));
+            self.schedule(delay, Event::Coordinator(CoordinatorEvent::Hook { term, hook }));
+        }
+    }
+
+    fn commit(&mut self, command: &Command) -> Result<(), Failure> {
+        let before = self.coordinator.state.map.clone();
+        self.coordinator.state.apply(command)?;
+        if self.map().epoch != before.epoch {
+            self.coordinator.maps.push(self.coordinator.state.map.clone());
+            self.node_ids().for_each(|id| self.send_map(id));
+        }
+        self.inspect_commit(command, &before)
+    }
+
+    fn send_map(&mut self, to: NodeId) {
+        let map = self.coordinator.state.map.clone();
+        self.transmit(Party::Coordinators, Party::Node(to), || Event::Host(to, HostEvent::Map(map.clone())));
+    }
+
+    /// A hook that a deposed leader began still acts, though nobody hears how it went.
+    fn run_hook(&mut self, term: u64, hook: &Hook) {
+        let fails = self.rng.random_bool(self.coordinator.hook_failures);
+        match hook.switch {
+            _ if fails => {}
+            Switch::On => self.boot(hook.node.id),
+            Switch::Off => self.crash(hook.node.id),
+        }
+        if term == self.coordinator.term {
+            let outcome = if fails { Err("the simulated hook failed".to_owned()) } else { Ok(()) };
+            self.coordinator.controller.hook_finished(hook, outcome, self.now);
+        }
+    }
+}

@@ -1,0 +1,131 @@
+//! A disk that does what the real store does, and forgets in a crash what was not synced.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use ebb_common::{ClusterMap, Fetch, Key, Page, ReplicaState, Token, TokenRange, Version, Write};
+use ebb_datanode::protocol::{DiskBatch, DiskDone, Operation, Query, QueryResult, Recovered};
+
+/// Small, so that scans and sweeps take several steps.
+const RECORDS_PER_STEP: usize = 2;
+
+#[derive(Clone, Default)]
+pub struct Image {
+    map: ClusterMap,
+    pub states: BTreeMap<Token, ReplicaState>,
+    pub log: BTreeMap<(Token, Version), Write>,
+    pub records: BTreeMap<Key, Write>,
+}
+
+/// What a crash keeps or loses as a whole.
+enum Transaction {
+    Operations(Vec<Operation>),
+    Sweep(TokenRange),
+}
+
+#[derive(Default)]
+pub struct Disk {
+    pub visible: Image,
+    pub durable: Image,
+    unsynced: Vec<Transaction>,
+    pub queue: VecDeque<DiskBatch>,
+}
+
+impl Image {
+    fn keys_in(&self, range: TokenRange) -> impl Iterator<Item = &Key> {
+        self.records.keys().filter(move |key| range.contains(key.token()))
+    }
+
+    fn apply(&mut self, transaction: &Transaction) {
+        match transaction {
+            Transaction::Operations(operations) => operations.iter().cloned().for_each(|it| self.operate(it)),
+            Transaction::Sweep(range) => {
+                let doomed: Vec<Key> = self.keys_in(*range).take(RECORDS_PER_STEP).cloned().collect();
+                self.records.retain(|key, _| !doomed.contains(key));
+                if self.keys_in(*range).next().is_none() {
+                    self.states.remove(&range.start);
+                }
+            }
+        }
+    }
+
+    fn operate(&mut self, operation: Operation) {
+        match operation {
+            Operation::SaveMap(map) => self.map = ClusterMap::clone(&map),
+            Operation::SaveState(state) => drop(self.states.insert(state.range.start, state)),
+            Operation::Log(write) => drop(self.log.insert((write.key.token(), write.version), write)),
+            Operation::Unlog(token, version) => drop(self.log.remove(&(token, version))),
+            Operation::Store { write, .. } => {
+                if self.records.get(&write.key).is_none_or(|old| old.version < write.version) {
+                    self.records.insert(write.key.clone(), write);
+                }
+            }
+            Operation::Purge { range, floor } => {
+                self.records.retain(|key, it| !range.contains(key.token()) || it.value.is_some() || it.version > floor);
+            }
+        }
+    }
+
+    fn page(&self, fetch: &Fetch, limit: usize) -> Page {
+        let scanned = self.keys_in(fetch.range).filter(|key| Some(*key) > fetch.resume_after.as_ref());
+        let keys: Vec<&Key> = if fetch.keys.is_empty() { scanned.collect() } else { fetch.keys.iter().collect() };
+        let mut page = Page { through: fetch.span.through, ..Page::default() };
+        for (count, key) in (1..).zip(keys) {
+            page.writes.extend(self.records.get(key).filter(|write| fetch.span.contains(write.version)).cloned());
+            if count == RECORDS_PER_STEP || page.writes.iter().map(Write::size).sum::<usize>() >= limit {
+                page.stopped_at = Some(key.clone());
+                break;
+            }
+        }
+        page
+    }
+
+    pub fn recover(&self) -> Recovered {
+        Recovered {
+            map: self.map.clone(),
+            replicas: self.states.values().cloned().collect(),
+            log: self.log.values().cloned().collect(),
+        }
+    }
+}
+
+impl Disk {
+    /// Does the oldest queued batch.
+    pub fn work(&mut self) -> Option<DiskDone> {
+        let batch = self.queue.pop_front()?;
+        self.write(Transaction::Operations(batch.operations));
+        if batch.sync {
+            self.unsynced.drain(..).for_each(|transaction| self.durable.apply(&transaction));
+        }
+        let results = batch.queries.into_iter().map(|query| self.answer(query)).collect();
+        Some(DiskDone { ticket: batch.ticket, synced: batch.sync, results })
+    }
+
+    fn write(&mut self, transaction: Transaction) {
+        self.visible.apply(&transaction);
+        self.unsynced.push(transaction);
+    }
+
+    fn answer(&mut self, query: Query) -> QueryResult {
+        match query {
+            Query::Lookup { id, key } => {
+                let live = self.visible.records.get(&key).filter(|write| write.value.is_some());
+                QueryResult::Lookup { id, token: key.token(), version: live.map(|write| write.version) }
+            }
+            Query::Page { to, fetch, limit } => {
+                QueryResult::Page { to, page: Some(self.visible.page(&fetch, limit)), fetch }
+            }
+            Query::Sweep(range) => {
+                self.write(Transaction::Sweep(range));
+                QueryResult::Sweep { range, done: self.visible.keys_in(range).next().is_none() }
+            }
+        }
+    }
+
+    /// Keeps the first `share`, from 0 to 1, of what was not synced.
+    pub fn crash(&mut self, share: f64) {
+        let kept = (self.unsynced.len() as f64 * share).round() as usize;
+        self.unsynced.drain(..).take(kept).for_each(|transaction| self.durable.apply(&transaction));
+        self.visible = self.durable.clone();
+        self.queue.clear();
+    }
+}

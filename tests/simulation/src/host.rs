@@ -1,0 +1,170 @@
+//! A data node's machine: its clock, its disk, and the process that can crash or freeze.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use ebb_common::{ClusterMap, DirtyAnswer, NodeId, PeerMessage, Time};
+use ebb_datanode::protocol::{Effects, Input, Node, Request, RequestId};
+use rand::RngExt;
+
+use crate::World;
+use crate::disk::{Disk, Image};
+use crate::network::Party;
+use crate::oracle::Failure;
+use crate::world::Event;
+
+/// Two clocks then differ in rate by just under the 10% that leases allow for.
+const DRIFT: f64 = 0.047;
+
+#[derive(Default)]
+pub(crate) struct Host {
+    pub process: Option<Node>,
+    pub disk: Disk,
+    /// Counts boots. An event of an earlier one is void.
+    pub run: u64,
+    booted_at: Time,
+    clock_rate: f64,
+    frozen_until: Time,
+    /// The longest that a batch takes.
+    pub slow_disk: Duration,
+    next_tick: Time,
+}
+
+pub(crate) enum HostEvent {
+    Peer(NodeId, PeerMessage),
+    Map(Arc<ClusterMap>),
+    Request(RequestId, Request),
+    DirtyAnswer(DirtyAnswer),
+    DirtyNoted { run: u64, committed: bool },
+    DiskWork { run: u64 },
+    Tick,
+}
+
+impl Host {
+    /// It starts over at each boot, and runs on while the process is frozen.
+    fn clock(&self, now: Time) -> Time {
+        Time::from_origin(now.since(self.booted_at).mul_f64(self.clock_rate))
+    }
+}
+
+impl World {
+    pub(crate) fn host(&self, id: NodeId) -> &Host {
+        &self.hosts[id.0 as usize - 1]
+    }
+
+    pub(crate) fn host_mut(&mut self, id: NodeId) -> &mut Host {
+        &mut self.hosts[id.0 as usize - 1]
+    }
+
+    pub fn disk(&self, id: NodeId) -> &Image {
+        &self.host(id).disk.visible
+    }
+
+    pub fn is_running(&self, id: NodeId) -> bool {
+        self.host(id).process.is_some()
+    }
+
+    /// Does nothing to a node that runs.
+    pub fn boot(&mut self, id: NodeId) {
+        if self.is_running(id) {
+            return;
+        }
+        let (now, boot, drift) = (self.now, self.rng.random(), self.rng.random_range(-1..=1));
+        let host = self.host_mut(id);
+        (host.booted_at, host.frozen_until, host.next_tick) = (now, now, now);
+        host.clock_rate = 1.0 + DRIFT * f64::from(drift);
+        host.process = Some(Node::new(id, boot, host.disk.visible.recover(), host.clock(now)));
+        self.schedule(Duration::ZERO, Event::Host(id, HostEvent::Tick));
+    }
+
+    /// Cuts the power, so some or all of what was not synced is lost.
+    pub fn crash(&mut self, id: NodeId) {
+        let share = self.rng.random_range(-1.0..1.0_f64).max(0.0);
+        let host = self.host_mut(id);
+        (host.process, host.run) = (None, host.run + 1);
+        host.disk.crash(share);
+    }
+
+    pub fn freeze(&mut self, id: NodeId, duration: Duration) {
+        self.host_mut(id).frozen_until = self.now + duration;
+    }
+
+    pub(crate) fn on_host_event(&mut self, id: NodeId, event: HostEvent) -> Result<(), Failure> {
+        let now = self.now;
+        let host = self.host_mut(id);
+        if host.process.is_none() {
+            return Ok(());
+        }
+        if now < host.frozen_until {
+            // What piled up comes in any order, so a request can get in ahead of the news.
+            let delay = host.frozen_until.since(now) + Duration::from_micros(self.rng.random_range(0..1000));
+            self.schedule(delay, Event::Host(id, event));
+            return Ok(());
+        }
+        let input = match event {
+            HostEvent::Peer(from, message) => Some(Input::Peer(from, message)),
+            HostEvent::Map(map) => Some(Input::Map(map)),
+            HostEvent::Request(request_id, request) => Some(Input::Request(request_id, request)),
+            HostEvent::DirtyAnswer(answer) => Some(Input::DirtyAnswer(answer)),
+            HostEvent::DirtyNoted { run, committed } if run == host.run => Some(Input::DirtyNoted { committed }),
+            HostEvent::DiskWork { run } if run == host.run => self.work_disk(id)?,
+            HostEvent::Tick if now >= host.next_tick => None,
+            _ => return Ok(()),
+        };
+        self.step(id, input)
+    }
+
+    fn step(&mut self, id: NodeId, input: Option<Input>) -> Result<(), Failure> {
+        // The real driver takes all that is queued before it flushes.
+        let (now, gathers) = (self.now, input.is_some() && self.rng.random_bool(0.2));
+        let host = self.host_mut(id);
+        let clock = host.clock(now);
+        let Some(node) = &mut host.process else { return Ok(()) };
+        input.into_iter().for_each(|input| node.handle(input, clock));
+        let effects = if gathers { Effects::default() } else { node.flush(clock) };
+        let patience = if gathers { Duration::from_micros(500) } else { node.patience() };
+        if host.next_tick <= now || now + patience < host.next_tick {
+            host.next_tick = now + patience;
+            self.schedule(patience, Event::Host(id, HostEvent::Tick));
+        }
+        self.carry_out(id, effects)
+    }
+
+    fn carry_out(&mut self, id: NodeId, effects: Effects) -> Result<(), Failure> {
+        if let Some(batch) = effects.disk {
+            self.inspect_batch(id, &batch)?;
+            self.host_mut(id).disk.queue.push_back(batch);
+            if self.host(id).disk.queue.len() == 1 {
+                self.schedule_disk(id);
+            }
+        }
+        for (to, message) in effects.messages {
+            self.oracle.notice_message(&message);
+            if !self.network.drops.as_ref().is_some_and(|drops| drops(id, to, &message)) {
+                self.transmit(Party::Node(id), Party::Node(to), || {
+                    Event::Host(to, HostEvent::Peer(id, message.clone()))
+                });
+            }
+        }
+        effects.calls.into_iter().for_each(|call| self.call_coordinators(id, call));
+        effects.answers.into_iter().try_for_each(|(request, answer)| self.on_answer(id, request, answer))
+    }
+
+    fn schedule_disk(&mut self, id: NodeId) {
+        let Host { run, slow_disk, ref disk, .. } = *self.host(id);
+        // Like the real one, the disk gets through a backlog in one go.
+        let most =
+            if disk.queue.len() > 4 { Duration::from_micros(50) } else { slow_disk.max(Duration::from_millis(1)) };
+        let delay = most.mul_f64(self.rng.random());
+        self.schedule(delay, Event::Host(id, HostEvent::DiskWork { run }));
+    }
+
+    fn work_disk(&mut self, id: NodeId) -> Result<Option<Input>, Failure> {
+        let done = self.host_mut(id).disk.work();
+        if !self.host(id).disk.queue.is_empty() {
+            self.schedule_disk(id);
+        }
+        self.check_coverage(id)?;
+        Ok(done.map(Input::Disk))
+    }
+}

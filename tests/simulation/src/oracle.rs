@@ -1,0 +1,233 @@
+//! Watches every disk and every map from outside, and checks the protocol's invariants.
+
+use std::collections::BTreeMap;
+
+use ebb_checker::Content;
+use ebb_common::change::Action;
+use ebb_common::command::Kind;
+use ebb_common::map::Rejection;
+use ebb_common::peer_message::Body;
+use ebb_common::{ClusterMap, Command, Key, NodeId, PeerMessage, ReplicaState, Version, Write};
+use ebb_datanode::protocol::{DiskBatch, Operation};
+
+use crate::World;
+use crate::clients::content_of;
+use crate::disk::Image;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    #[error("{0}")]
+    Broken(String),
+    #[error("no progress {0}")]
+    Stuck(String),
+    #[error("a change was rejected: {0}")]
+    Rejected(#[from] Rejection),
+}
+
+/// The rare turns of the protocol. A long run must take each.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Path {
+    FenceAcrossGenerations,
+    WriteRolledForward,
+    UnsettledWriteDiscarded,
+    RebuildFromParkedCopy,
+    DirtyRangePastCap,
+    CatchUpByKeys,
+    CatchUpByScan,
+    TombstonePurged,
+    MapFromPeer,
+    LeaderRenewed,
+    CutLinkDetected,
+}
+
+impl Path {
+    pub const ALL: [Path; 11] = [
+        Path::FenceAcrossGenerations,
+        Path::WriteRolledForward,
+        Path::UnsettledWriteDiscarded,
+        Path::RebuildFromParkedCopy,
+        Path::DirtyRangePastCap,
+        Path::CatchUpByKeys,
+        Path::CatchUpByScan,
+        Path::TombstonePurged,
+        Path::MapFromPeer,
+        Path::LeaderRenewed,
+        Path::CutLinkDetected,
+    ];
+}
+
+#[derive(Default)]
+pub struct Oracle {
+    /// Every write that any node has settled.
+    committed: BTreeMap<Key, BTreeMap<Version, Content>>,
+    pub paths: BTreeMap<Path, u64>,
+}
+
+fn broken<T>(message: String) -> Result<T, Failure> {
+    Err(Failure::Broken(message))
+}
+
+impl Oracle {
+    fn count(&mut self, path: Path, taken: bool) {
+        if taken {
+            *self.paths.entry(path).or_default() += 1;
+        }
+    }
+
+    pub(crate) fn was_committed(&self, key: &Key, content: Content) -> bool {
+        self.committed.get(key).is_some_and(|writes| writes.values().any(|&it| it == content))
+    }
+
+    fn content_at(&self, key: &Key, version: Version) -> Option<Content> {
+        self.committed.get(key)?.get(&version).copied()
+    }
+
+    fn latest(&self) -> impl Iterator<Item = (&Key, Version, Content)> {
+        self.committed
+            .iter()
+            .filter_map(|(key, writes)| writes.last_key_value().map(|(&at, &content)| (key, at, content)))
+    }
+
+    pub(crate) fn notice_message(&mut self, message: &PeerMessage) {
+        match &message.body {
+            Some(Body::Map(_)) => self.count(Path::MapFromPeer, true),
+            Some(Body::Fetch(fetch)) if fetch.keys.is_empty() => self.count(Path::CatchUpByScan, true),
+            Some(Body::Fetch(_)) => self.count(Path::CatchUpByKeys, true),
+            _ => {}
+        }
+    }
+}
+
+fn state_of<'a>(image: &'a Image, key: &Key) -> Option<&'a ReplicaState> {
+    image.states.values().find(|state| state.range.contains(key.token()))
+}
+
+impl World {
+    /// How many disks would have this write, or a later one of its key, after a power cut.
+    fn durable_copies(&self, key: &Key, version: Version) -> usize {
+        let has_it = |image: &&Image| {
+            image.log.contains_key(&(key.token(), version))
+                || image.records.get(key).is_some_and(|record| record.version >= version)
+                || state_of(image, key).is_some_and(|state| state.purge_floor >= version)
+        };
+        self.hosts.iter().map(|host| &host.disk.durable).filter(has_it).count()
+    }
+
+    /// A write commits only once it is synced on every holder of the generation that commits it.
+    fn note_committed(&mut self, by: NodeId, write: &Write) -> Result<(), Failure> {
+        let (name, version, content) = (write.key.name(), write.version, content_of(write.value.as_ref()));
+        match self.oracle.content_at(&write.key, version) {
+            Some(known) if known == content => return Ok(()),
+            Some(_) => return broken(format!("two writes of {name} have version {version}")),
+            None => {}
+        }
+        let maps = self.coordinator.maps.iter().filter(|map| map.epoch >= version.generation);
+        let holders =
+            maps.filter_map(|map| map.partition_of(write.key.token())).map(|it| it.write.len()).min().unwrap_or(0);
+        let copies = self.durable_copies(&write.key, version);
+        if copies < holders.max(self.map().settings.min_copies as usize) {
+            return broken(format!("node {by} settled {name} at {version} with only {copies} copies synced"));
+        }
+        self.oracle.committed.entry(write.key.clone()).or_default().insert(version, content);
+        Ok(())
+    }
+
+    pub(crate) fn inspect_batch(&mut self, id: NodeId, batch: &DiskBatch) -> Result<(), Failure> {
+        for operation in &batch.operations {
+            match operation {
+                Operation::Store { write, .. } => self.note_committed(id, write)?,
+                Operation::Purge { .. } => self.oracle.count(Path::TombstonePurged, true),
+                Operation::Log(write) => {
+                    let map = self.host(id).process.as_ref().map(|node| node.map());
+                    let generation = map.and_then(|map| map.partition_of(write.key.token())).map(|it| it.generation);
+                    self.oracle.count(Path::WriteRolledForward, generation > Some(write.version.generation));
+                }
+                Operation::Unlog(token, version) => {
+                    let logged_again = batch
+                        .operations
+                        .iter()
+                        .any(|it| matches!(it, Operation::Log(write) if write.version == *version));
+                    let logged = self.disk(id).log.get(&(*token, *version));
+                    let unsettled = logged.is_some_and(|write| self.oracle.content_at(&write.key, *version).is_none());
+                    self.oracle.count(Path::UnsettledWriteDiscarded, unsettled && !logged_again);
+                }
+                Operation::SaveMap(_) | Operation::SaveState(_) => {}
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn check_acknowledged(&self, key: &Key, version: Version, content: Content) -> Result<(), Failure> {
+        if self.oracle.content_at(key, version) == Some(content) {
+            return Ok(());
+        }
+        broken(format!("a write of {} was acknowledged as {version}, which is not what committed", key.name()))
+    }
+
+    /// If a key's latest version lies in a copy's coverage, the copy has it.
+    pub(crate) fn check_coverage(&self, id: NodeId) -> Result<(), Failure> {
+        let image = self.disk(id);
+        for (key, version, content) in self.oracle.latest() {
+            let Some(state) = state_of(image, key) else { continue };
+            let held = image.records.get(key).map(|record| record.version);
+            let is_purged = held.is_none() && content.is_none() && version <= state.purge_floor;
+            if state.coverage.spans.iter().any(|span| span.contains(version)) && held != Some(version) && !is_purged {
+                return broken(format!("node {id} claims to cover {} at {version}, but has {held:?}", key.name()));
+            }
+        }
+        Ok(())
+    }
+
+    /// A read token is only ever held by a copy that has no gap, on disk.
+    pub(crate) fn inspect_commit(&mut self, command: &Command, before: &ClusterMap) -> Result<(), Failure> {
+        let state = &self.coordinator.state;
+        for (old, new) in before.partitions.iter().zip(&state.map.partitions) {
+            self.oracle.count(Path::FenceAcrossGenerations, old.history.len() > 1 && new.started);
+            let was_parked = |id: &NodeId| {
+                self.coordinator.maps.iter().rev().any(|map| map.node(*id).is_some_and(|it| it.state().is_asleep()))
+            };
+            self.oracle.count(Path::RebuildFromParkedCopy, old.read.is_empty() && new.read.iter().any(was_parked));
+            for &id in &new.read {
+                let copy = self.host(id).disk.durable.states.get(&new.range.start);
+                if let Some(gap) = copy.and_then(|copy| copy.coverage.first_gap(copy.stable)) {
+                    return broken(format!("node {id} holds a read token but lacks {gap:?}"));
+                }
+            }
+        }
+        match &command.kind {
+            Some(Kind::Change(change)) => {
+                self.oracle.count(Path::LeaderRenewed, matches!(change.action, Some(Action::Renew(_))));
+                self.oracle.count(Path::CutLinkDetected, change.reason.starts_with("cut off"));
+            }
+            Some(Kind::NoteDirty(dirty)) => {
+                let is_over = |keys: usize| keys as u64 > state.map.settings.dirty_limit;
+                let is_marked = |range| state.dirty.entries_in(range) == 1;
+                self.oracle.count(
+                    Path::DirtyRangePastCap,
+                    dirty.lists.iter().any(|it| is_over(it.keys.len()) && is_marked(it.range)),
+                );
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// At rest and at full power, every home has the latest of every key and no other node has any.
+    pub fn check_replicas(&self) -> Result<(), Failure> {
+        for (key, version, content) in self.oracle.latest() {
+            for id in self.node_ids() {
+                let is_home = self.map().partition_of(key.token()).is_some_and(|it| it.homes.contains(&id));
+                let held =
+                    self.disk(id).records.get(key).filter(|it| !is_home || it.value.is_some()).map(|it| it.version);
+                let due = content.filter(|_| is_home).map(|_| version);
+                if held != due {
+                    return broken(format!("at rest, node {id} has {} at {held:?} instead of {due:?}", key.name()));
+                }
+            }
+        }
+        match self.status().dirty_entries {
+            0 => Ok(()),
+            entries => broken(format!("at rest, the dirty table has {entries} entries")),
+        }
+    }
+}

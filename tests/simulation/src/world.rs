@@ -1,0 +1,138 @@
+//! The simulated cluster and its queue of events.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use ebb_common::{ClusterMap, Node, NodeId, Partition, Time};
+use rand::SeedableRng;
+use rand::rngs::SmallRng;
+
+use crate::clients::{ClientEvent, Clients};
+use crate::coordinator::{Coordinator, CoordinatorEvent};
+use crate::host::{Host, HostEvent};
+use crate::network::{Network, Party};
+use crate::oracle::{Failure, Oracle};
+
+/// How long anything may take that a test waits for, in simulated time.
+const PATIENCE: Duration = Duration::from_secs(60);
+const LOOK_EVERY: Duration = Duration::from_millis(10);
+
+pub struct Setup {
+    pub seed: u64,
+    pub nodes: u64,
+    pub replicas: u32,
+    /// Each is NAME=VALUE.
+    pub settings: Vec<String>,
+}
+
+pub(crate) enum Event {
+    Host(NodeId, HostEvent),
+    Coordinator(CoordinatorEvent),
+    Client(ClientEvent),
+}
+
+pub struct World {
+    pub now: Time,
+    pub network: Network,
+    pub oracle: Oracle,
+    pub(crate) rng: SmallRng,
+    /// In rank order. A node's id is its rank.
+    pub(crate) hosts: Vec<Host>,
+    pub(crate) coordinator: Coordinator,
+    pub(crate) clients: Clients,
+    /// By time, and then by the order of scheduling.
+    events: BTreeMap<(Time, u64), Event>,
+    scheduled: u64,
+}
+
+impl World {
+    /// A formed cluster with every node booted.
+    pub fn new(setup: &Setup) -> Result<World, Failure> {
+        let node = |rank| Node { id: NodeId(rank), name: format!("node-{rank}"), ..Node::default() };
+        let map = ClusterMap::form((1..=setup.nodes).map(node).collect(), setup.replicas, &setup.settings)?;
+        let mut world = World {
+            now: Time::default(),
+            network: Network::default(),
+            oracle: Oracle::default(),
+            rng: SmallRng::seed_from_u64(setup.seed),
+            hosts: (1..=setup.nodes).map(|_| Host::default()).collect(),
+            coordinator: Coordinator::new(map)?,
+            clients: Clients::default(),
+            events: BTreeMap::new(),
+            scheduled: 0,
+        };
+        world.node_ids().for_each(|id| world.boot(id));
+        world.schedule(Duration::ZERO, Event::Coordinator(CoordinatorEvent::Tick));
+        Ok(world)
+    }
+
+    pub fn node_ids(&self) -> impl Iterator<Item = NodeId> + use<> {
+        (1..=self.hosts.len() as u64).map(NodeId)
+    }
+
+    pub fn map(&self) -> &ClusterMap {
+        &self.coordinator.state.map
+    }
+
+    /// The first partition, which in a scripted test is the only one.
+    pub fn partition(&self) -> &Partition {
+        &self.map().partitions[0]
+    }
+
+    /// Cuts the nodes of `island` off from the other nodes and the coordinators.
+    pub fn isolate(&mut self, island: &[NodeId]) {
+        let mainland = self.node_ids().filter(|id| !island.contains(id)).map(Party::Node).chain([Party::Coordinators]);
+        for other in mainland {
+            island.iter().for_each(|&id| self.network.cut(Party::Node(id), other));
+        }
+    }
+
+    /// Fails as soon as an invariant is broken.
+    pub fn run_for(&mut self, duration: Duration) -> Result<(), Failure> {
+        let end = self.now + duration;
+        while let Some(next) = self.events.first_entry().filter(|next| next.key().0 <= end) {
+            self.now = next.key().0;
+            match next.remove() {
+                Event::Host(id, event) => self.on_host_event(id, event)?,
+                Event::Coordinator(event) => self.on_coordinator_event(event)?,
+                Event::Client(event) => self.on_client_event(event)?,
+            }
+        }
+        self.now = end;
+        Ok(())
+    }
+
+    pub fn run_until(&mut self, what: &str, mut done: impl FnMut(&mut World) -> bool) -> Result<(), Failure> {
+        let deadline = self.now + PATIENCE;
+        while !done(self) {
+            if self.now >= deadline {
+                return Err(Failure::Stuck(format!("waiting until {what}: {:?}", self.status().waiting)));
+            }
+            self.run_for(LOOK_EVERY)?;
+        }
+        Ok(())
+    }
+
+    /// As `ecadmin wait` does.
+    pub fn settle(&mut self) -> Result<(), Failure> {
+        self.run_for(Duration::from_millis(600))?;
+        self.run_until("the cluster settles", |world| world.status().settled)
+    }
+
+    pub(crate) fn schedule(&mut self, delay: Duration, event: Event) {
+        self.scheduled += 1;
+        self.events.insert((self.now + delay, self.scheduled), event);
+    }
+
+    /// Returns whether any copy is on its way.
+    pub(crate) fn transmit(&mut self, from: Party, to: Party, event: impl Fn() -> Event) -> bool {
+        let delays = self.network.delays(from, to, &mut self.rng);
+        delays.iter().for_each(|&delay| self.schedule(delay, event()));
+        !delays.is_empty()
+    }
+
+    /// Differs between any two runs that did not go the same way.
+    pub fn fingerprint(&self) -> (u64, Time) {
+        (self.scheduled, self.now)
+    }
+}
