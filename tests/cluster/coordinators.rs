@@ -1,0 +1,69 @@
+//! Coordinators that fail.
+
+use ebbstore::{Client, Config};
+
+use crate::harness::{Cluster, NO_FAILOVER, contents, eventually};
+use crate::load::Load;
+
+#[tokio::test(flavor = "multi_thread")]
+async fn connected_clients_carry_on_without_coordinators_at_any_power_level() {
+    let cluster = Cluster::up(NO_FAILOVER);
+    let mut load = Load::start(&cluster).await;
+    for level in [10, 3] {
+        cluster.run(&format!("power set {level}"));
+        cluster.kill(&cluster.running("coordinator"));
+        cluster.refuses("status", 1, "no coordinator answers");
+        // Several lease periods, so that leases are shown to renew without them.
+        let (start, rounds) = (std::time::Instant::now(), load.rounds());
+        while start.elapsed() < 3 * ebb_datanode::protocol::LEASE_PERIOD {
+            load.keeps_going();
+        }
+        assert!(load.rounds() > rounds);
+        cluster.run("dev up");
+    }
+    let (written, unknown_outcomes) = load.stop().await;
+    assert_eq!(unknown_outcomes, 0);
+    cluster.run("power set 10");
+    cluster.wait();
+    assert_eq!(cluster.run("verify")["copies"], 3 * written.len());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn any_one_coordinators_address_is_enough() {
+    let cluster = Cluster::up("--nodes 3");
+    let Config { cluster: name, coordinators, .. } = cluster.config();
+    for address in coordinators {
+        let config = Config::new(&name, vec![address.clone()]);
+        Client::connect(&config).await.unwrap().bucket("default").unwrap().put("k", address.clone()).await.unwrap();
+        std::fs::write(cluster.path("one.toml"), toml::to_string(&config).unwrap()).unwrap();
+        assert_eq!(cluster.run("status --config one.toml")["partitions"], 256);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_coordinator_that_missed_a_purged_log_gets_a_snapshot() {
+    let cluster = Cluster::up(&format!("--nodes 5 --set initial_partitions=8 {NO_FAILOVER}"));
+    cluster.run("dev down");
+    (1..=3).for_each(|id| cluster.configure(&format!("coordinator-{id}"), "snapshot_every", 8));
+    cluster.run("dev up");
+    cluster.run("power set 3");
+    cluster.store(&contents("k", 50, 10, 0)).await;
+    eventually("the keys are dirty", || cluster.count("dirty_entries") == 50);
+
+    // Each misses many snapshots' worth of log, and is then needed for the majority.
+    for id in 1..=3 {
+        cluster.kill(&[format!("coordinator-{id}")]);
+        (0..30).for_each(|step| drop(cluster.run(&format!("settings set dirty_limit={}", 1000 * id + step))));
+        cluster.run("dev up");
+    }
+    cluster.run("dev down");
+    let db = rocksdb::DB::open_default(cluster.path("dev/coordinator-1/raft")).unwrap();
+    let entries =
+        db.iterator(rocksdb::IteratorMode::Start).filter(|entry| entry.as_ref().unwrap().0.starts_with(b"log/"));
+    assert!(entries.count() < 60, "the log is purged");
+    drop(db);
+
+    cluster.run("dev up");
+    assert_eq!(cluster.run("settings list")["dirty_limit"], 3029);
+    assert_eq!((cluster.count("dirty_entries"), cluster.count("power_level")), (50, 3));
+}

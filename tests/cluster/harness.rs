@@ -1,0 +1,199 @@
+//! A dev cluster that stops when the test ends.
+
+use std::collections::BTreeMap;
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Output, Stdio};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use ebb_net::{ClusterId, Link};
+use ebbstore::{Bucket, Bytes, Client, Config};
+use futures::{StreamExt, TryStreamExt};
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+use tempfile::TempDir;
+
+/// For anything that a test waits for. It bounds a hang and measures nothing.
+pub const PATIENCE: Duration = Duration::from_secs(120);
+/// For tests in which no node fails, so that a stall of the machine cannot pass for one.
+pub const NO_FAILOVER: &str = "--set failure_timeout=1h";
+
+/// A cluster is up to 13 processes, so they take turns.
+static TURN: Mutex<()> = Mutex::new(());
+
+pub type Contents = BTreeMap<String, Bytes>;
+
+pub struct Cluster {
+    dir: TempDir,
+    pub env: Vec<(&'static str, String)>,
+    _turn: MutexGuard<'static, ()>,
+}
+
+pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !holds() {
+        assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
+/// `count` values of about `size` bytes that differ by key and by `round`.
+pub fn contents(prefix: &str, count: usize, size: usize, round: u32) -> Contents {
+    let value = |key: &str| format!("{key} in round {round};").bytes().cycle().take(size).collect::<Bytes>();
+    (0..count).map(|index| format!("{prefix}{index:04}")).map(|key| (key.clone(), value(&key))).collect()
+}
+
+pub fn text(value: &Value) -> String {
+    value.as_str().unwrap().to_owned()
+}
+
+pub fn texts(value: &Value) -> Vec<String> {
+    value.as_array().unwrap().iter().map(text).collect()
+}
+
+impl Cluster {
+    pub fn unstarted() -> Cluster {
+        Cluster {
+            _turn: TURN.lock().unwrap_or_else(PoisonError::into_inner),
+            dir: TempDir::new().unwrap(),
+            env: Vec::new(),
+        }
+    }
+
+    pub fn up(flags: &str) -> Cluster {
+        let cluster = Cluster::unstarted();
+        cluster.run(&format!("dev up {flags}"));
+        cluster
+    }
+
+    /// A path for the test's own files. The cluster is in `dev` below it.
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.dir.path().join(name)
+    }
+
+    pub fn command(&self, arguments: &[&str]) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_ecadmin"));
+        command.args(arguments).current_dir(self.dir.path()).env("ECADMIN_CONFIG", self.path("dev/client.toml"));
+        command.envs(self.env.iter().cloned()).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        command
+    }
+
+    pub fn output(&self, arguments: &[&str], stdin: &[u8]) -> Output {
+        let mut child = self.command(arguments).spawn().unwrap();
+        child.stdin.take().unwrap().write_all(stdin).ok();
+        child.wait_with_output().unwrap()
+    }
+
+    /// Runs a command that must succeed, and returns its JSON.
+    pub fn run(&self, line: &str) -> Value {
+        let output = self.output(&line.split_whitespace().chain(["--json"]).collect::<Vec<_>>(), b"");
+        assert!(output.status.success(), "ecadmin {line}: {}", String::from_utf8_lossy(&output.stderr));
+        serde_json::from_slice(&output.stdout).unwrap()
+    }
+
+    /// Runs a command that must fail with this exit code and these words.
+    pub fn refuses(&self, line: &str, code: i32, words: &str) {
+        let output = self.output(&line.split(' ').collect::<Vec<_>>(), b"");
+        let stderr = String::from_utf8_lossy(&output.stderr);
+        assert!(
+            output.status.code() == Some(code) && stderr.contains(words),
+            "ecadmin {line}: {}: {stderr}",
+            output.status
+        );
+    }
+
+    pub fn wait(&self) {
+        self.run(&format!("wait --timeout {}", PATIENCE.as_secs()));
+    }
+
+    pub fn count(&self, field: &str) -> u64 {
+        self.run("status")[field].as_u64().unwrap()
+    }
+
+    pub fn nodes(&self) -> Vec<Value> {
+        self.run("status")["nodes"].as_array().unwrap().clone()
+    }
+
+    pub fn state(&self, name: &str) -> String {
+        text(&self.nodes().iter().find(|node| node["name"] == name).unwrap()["state"])
+    }
+
+    pub fn process(&self, name: &str) -> Value {
+        self.run("dev ps").as_array().unwrap().iter().find(|process| process["name"] == name).unwrap().clone()
+    }
+
+    pub fn running(&self, kind: &str) -> Vec<String> {
+        let processes = self.run("dev ps");
+        let running = processes.as_array().unwrap().iter().filter(|it| it["kind"] == kind && !it["pid"].is_null());
+        running.map(|process| text(&process["name"])).collect()
+    }
+
+    pub fn signal(&self, name: &str, signal: Signal) {
+        let pid = self.process(name)["pid"].as_i64().unwrap();
+        kill_process(Pid::from_raw(pid as i32).unwrap(), signal).unwrap();
+    }
+
+    pub fn kill(&self, names: &[impl AsRef<str>]) {
+        names.iter().for_each(|name| self.signal(name.as_ref(), Signal::KILL));
+        eventually("they have ended", || names.iter().all(|name| self.process(name.as_ref())["pid"].is_null()));
+    }
+
+    /// Sets a top-level key in a server's configuration, for its next start.
+    pub fn configure(&self, name: &str, key: &str, value: impl Into<toml::Value>) {
+        edit_toml(&self.path(&format!("dev/conf/{name}.toml")), key, value);
+    }
+
+    pub fn config(&self) -> Config {
+        Config::load(self.path("dev/client.toml")).unwrap()
+    }
+
+    pub fn link(&self, name: &str) -> Link {
+        ClusterId::try_from(self.config().cluster).unwrap().link(&text(&self.process(name)["address"])).unwrap()
+    }
+
+    pub async fn bucket(&self) -> Bucket {
+        Client::connect(&self.config()).await.unwrap().with_timeout(PATIENCE).bucket("default").unwrap()
+    }
+
+    pub async fn store(&self, contents: &Contents) {
+        let bucket = &self.bucket().await;
+        let puts = futures::stream::iter(contents).map(|(key, value)| bucket.put(key, value.clone()));
+        puts.buffer_unordered(16).try_collect::<Vec<_>>().await.unwrap();
+    }
+
+    /// Both the listing and every value must be exactly these.
+    pub async fn assert_holds(&self, expected: &Contents) {
+        let bucket = &self.bucket().await;
+        let listed: Vec<String> = bucket.list("").map_ok(|entry| entry.key).try_collect().await.unwrap();
+        assert_eq!(listed, Vec::from_iter(expected.keys().cloned()));
+        let check = |(key, value): (&String, &Bytes)| {
+            let (key, value) = (key.clone(), value.clone());
+            async move { assert!(bucket.get(&key).await.unwrap().is_some_and(|it| it.value == value), "{key} is wrong") }
+        };
+        futures::stream::iter(expected).for_each_concurrent(16, check).await;
+    }
+}
+
+pub fn edit_toml(path: &Path, key: &str, value: impl Into<toml::Value>) {
+    let mut table: toml::Table = std::fs::read_to_string(path).unwrap().parse().unwrap();
+    table.insert(key.to_owned(), value.into());
+    std::fs::write(path, table.to_string()).unwrap();
+}
+
+/// Opens the store of a data node that is stopped.
+pub fn open_store(dir: &Path) -> (rocksdb::DB, Vec<String>) {
+    let (options, path) = (rocksdb::Options::default(), dir.join("store"));
+    let families = rocksdb::DB::list_cf(&options, &path).unwrap();
+    (rocksdb::DB::open_cf(&options, &path, &families).unwrap(), families)
+}
+
+impl Drop for Cluster {
+    fn drop(&mut self) {
+        self.output(&["dev", "down"], b"");
+        if std::thread::panicking() {
+            self.dir.disable_cleanup(true);
+            eprintln!("the cluster's logs are in {}", self.path("dev/logs").display());
+        }
+    }
+}
