@@ -15,7 +15,7 @@ const MAX_COORDINATORS: usize = 16;
 
 #[derive(Debug, thiserror::Error)]
 pub enum CallError {
-    #[error("no coordinator answers ({0})")]
+    #[error("no coordinator answers, so the cluster is stopped or out of reach ({0})")]
     Unreachable(String),
     #[error("the coordinators have no leader; a majority of them must be running")]
     NoLeader,

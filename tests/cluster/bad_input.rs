@@ -9,7 +9,7 @@ use ebb_proto::v1::response::Outcome;
 use ebb_proto::v1::{Put, Request};
 use serde_json::json;
 
-use crate::harness::{Cluster, NO_FAILOVER, edit_toml};
+use crate::harness::{Cluster, NO_FAILOVER, edit_toml, eventually};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn bad_commands_and_requests_change_nothing() {
@@ -55,7 +55,7 @@ fn a_cluster_that_is_not_there_is_named_as_such() {
     let cluster = Cluster::unstarted();
     cluster.refuses("status", 1, "client.toml: No such file");
     cluster.refuses("dev ps", 1, "there is no dev cluster");
-    cluster.refuses("dev up --nodes 2", 1, "3 replicas need from 3");
+    cluster.refuses("dev up --nodes 2", 1, "a cluster has from 3");
     cluster.refuses("dev up --set colour=red", 1, "unknown setting");
     assert!(!cluster.path("dev").exists());
 
@@ -95,4 +95,21 @@ fn a_data_directory_that_is_foreign_newer_or_wiped_is_refused() {
 
     cluster.run("dev up");
     cluster.run("stat kept");
+}
+
+#[test]
+fn a_cluster_is_not_formed_anew_over_nodes_that_hold_data() {
+    let cluster = Cluster::up("--nodes 3");
+    cluster.run("dev down");
+    (1..=3).for_each(|id| fs::remove_dir_all(cluster.path(&format!("dev/coordinator-{id}"))).unwrap());
+    cluster.refuses("dev up", 1, "the coordinators have lost their data");
+}
+
+#[test]
+fn status_says_why_a_node_that_was_wiped_in_its_sleep_does_not_wake() {
+    let cluster = Cluster::up("--nodes 4");
+    cluster.run("power set 3");
+    fs::remove_dir_all(cluster.path("dev/node-4")).unwrap();
+    cluster.refuses("power set 4 --timeout 0", 1, "timed out");
+    eventually("status has the reason", || cluster.run("status")["waiting"].to_string().contains("wiped or replaced"));
 }

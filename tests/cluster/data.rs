@@ -1,7 +1,7 @@
 //! Storing and fetching, on a cluster that is well.
 
 use std::fs;
-use std::os::unix::fs::symlink;
+use std::os::unix::fs::{PermissionsExt, symlink};
 
 use ebbstore::{Condition, Error, MAX_VALUE_BYTES};
 use serde_json::json;
@@ -90,7 +90,14 @@ fn import_reports_what_it_skips_and_export_stays_inside() {
     assert_eq!(cluster.run("list"), json!([{ "key": "p/empty", "size": 0 }, { "key": "p/sub dir/ü.txt", "size": 4 }]));
 
     cluster.run("put p/../escaped");
+    cluster.run("put p/empty/below");
+    cluster.refuses("export out --prefix p/", 1, "skipped p/empty/below: the key \"p/empty\" is a file");
+    fs::set_permissions(cluster.path("out/empty"), fs::Permissions::from_mode(0o600)).unwrap();
     cluster.refuses("export out --prefix p/", 1, "skipped p/../escaped");
+    assert_eq!(fs::metadata(cluster.path("out/empty")).unwrap().permissions().mode() & 0o777, 0o600);
+    let mut unread = cluster.command(&["import", "in"]).spawn().unwrap();
+    drop(unread.stdout.take());
+    assert_eq!(unread.wait().unwrap().code(), Some(1), "a closed pipe does not hide the failure");
     assert!(!cluster.path("escaped").exists());
     assert_eq!(fs::read(cluster.path("out/sub dir/ü.txt")).unwrap(), b"text");
     assert_eq!(fs::read(cluster.path("out/empty")).unwrap(), b"");

@@ -6,7 +6,7 @@ use super::Violation;
 use crate::change::Action;
 use crate::limits::{MAX_NODES, MAX_REPLICAS};
 use crate::settings::BadSetting;
-use crate::{Change, ClusterMap, Epoch, Node, NodeId, NodeState, PartitionProgress, Renew, SetStates, Settings};
+use crate::{Change, ClusterMap, Epoch, Node, NodeId, PartitionProgress, Renew, SetStates, Settings};
 
 /// Why a change leaves the map as it is.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -17,15 +17,19 @@ pub enum Rejection {
     NotFormed,
     #[error("the cluster is already formed")]
     AlreadyFormed,
+    #[error("{0} has been in a formed cluster, so the coordinators have lost their data; restore their directories")]
+    UsedNode(String),
     #[error("the change is of a kind that this release does not know")]
     UnknownAction,
     #[error("node {0} is not a member")]
     UnknownNode(NodeId),
     #[error("replicas must be from 1 to {MAX_REPLICAS}")]
     Replicas,
-    #[error("{replicas} replicas need from {replicas} to {MAX_NODES} nodes, not {nodes}")]
+    #[error("with replicas at {replicas}, a cluster has from {replicas} to {MAX_NODES} nodes, not {nodes}")]
     NodeCount { nodes: usize, replicas: u32 },
-    #[error("power level {level} is below the floor of {floor} nodes ({primaries} primaries, {replicas} replicas)")]
+    #[error(
+        "power level {level} is below the floor of {floor}, the larger of primaries ({primaries}) and replicas ({replicas})"
+    )]
     BelowFloor { level: u32, floor: u32, primaries: u32, replicas: u32 },
     #[error("power level {level} is more than the cluster's {nodes} nodes")]
     AboveSize { level: u32, nodes: usize },
@@ -78,7 +82,7 @@ impl ClusterMap {
     }
 
     fn down_names(&self) -> String {
-        let down = self.nodes.iter().filter(|node| node.state() == NodeState::Down);
+        let down = self.nodes.iter().filter(|node| node.state().is_down());
         self.names(&down.map(|node| node.id).collect::<Vec<_>>())
     }
 

@@ -26,6 +26,9 @@ impl ClusterMap {
         let settings = Settings::for_new_cluster(nodes.len(), replicas, assignments)?;
         let epoch = Epoch::ZERO.next();
         for node in &mut nodes {
+            if node.since != Epoch::ZERO {
+                return Err(Rejection::UsedNode(node.name.clone()));
+            }
             node.set_state(NodeState::On);
             node.since = epoch;
         }

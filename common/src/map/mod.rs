@@ -18,11 +18,15 @@ impl NodeState {
         matches!(self, NodeState::Stopping | NodeState::Off | NodeState::Starting)
     }
 
+    pub fn is_down(self) -> bool {
+        matches!(self, NodeState::Down | NodeState::Unwoken)
+    }
+
     /// The state as users see it.
     pub fn word(self) -> &'static str {
         match self {
             NodeState::On => "on",
-            NodeState::Down => "down",
+            NodeState::Down | NodeState::Unwoken => "down",
             NodeState::Stopping | NodeState::Off | NodeState::Starting => "asleep",
         }
     }
@@ -91,7 +95,7 @@ impl ClusterMap {
 
     /// The nodes that a power level keeps on: the lowest ranks that have not failed.
     pub fn nodes_for_level(&self, level: u32) -> impl Iterator<Item = &Node> {
-        self.nodes.iter().filter(|node| node.state() != NodeState::Down).take(level as usize)
+        self.nodes.iter().filter(|node| !node.state().is_down()).take(level as usize)
     }
 
     /// Lets a follower of changes confirm that it has arrived at the coordinator's map.

@@ -2,15 +2,18 @@
 
 use std::collections::BTreeMap;
 
-use ebb_common::{Change, ClusterMap, NodeId, NodeState, Time};
+use ebb_common::{Change, ClusterMap, NodeId, NodeState, Partition, Report, Time};
 
 use super::observations::Observations;
 use super::set_states;
 
+/// The lower id first.
+type Link = [NodeId; 2];
+
 #[derive(Default)]
 pub(super) struct Detector {
     /// Pairs of live nodes that cannot reach each other, and since when.
-    broken_links: BTreeMap<[NodeId; 2], Time>,
+    broken_links: BTreeMap<Link, Time>,
 }
 
 impl Detector {
@@ -23,28 +26,51 @@ impl Detector {
             }),
             set_states(map, NodeState::Down, "cut off from a peer", |node| Some(node.id) == cut_off),
             // Heartbeats alone would bring a node with a cut link straight back, again and again.
-            set_states(map, NodeState::On, "back", |node| node.state() == NodeState::Down && seen.is_ready(node, now)),
+            set_states(map, NodeState::On, "back", |node| node.state().is_down() && seen.is_ready(node, now)),
         ];
         changes.into_iter().flatten().collect()
     }
 
-    /// The node to give up so that leaders reach their holders again: the one in the most broken
-    /// links, and of equals the one that matters least.
+    /// The node to give up so that writes can go on: the one in the most broken links, and of
+    /// equals the one that matters least. Nodes that are down but running have a say, or else one
+    /// bad node could outlast its peers by losing them one at a time.
     fn cut_off(&mut self, map: &ClusterMap, seen: &Observations, now: Time) -> Option<NodeId> {
-        let live = |id| seen.recent_report(id, now).filter(|_| map.is_on(id));
-        let reports = map.nodes_on().filter_map(|node| live(node.id));
-        let pairs =
-            reports.flat_map(|report| report.unreachable.iter().map(|&id| [id.min(report.node), id.max(report.node)]));
+        let live: BTreeMap<NodeId, &Report> =
+            map.nodes.iter().filter_map(|node| Some((node.id, seen.recent_report(node.id, now)?))).collect();
+        let pairs = live.values().flat_map(|report| report.unreachable.iter().map(|&id| link(id, report.node)));
         let since = |pair| (pair, self.broken_links.get(&pair).copied().unwrap_or(now));
-        self.broken_links = pairs.filter(|pair| pair.iter().all(|&id| live(id).is_some())).map(since).collect();
+        self.broken_links = pairs.filter(|pair| pair.iter().all(|id| live.contains_key(id))).map(since).collect();
 
         // Waiting lets every node's view arrive, so that a node cut off from all is told from its peers.
-        let lasting = self.broken_links.iter().filter(|(_, since)| now >= **since + map.settings.failure_timeout() / 2);
-        let blocks_writes = |pair: &&[NodeId; 2]| {
-            map.partitions.iter().any(|it| pair.contains(&it.leader) && pair.iter().all(|id| it.write.contains(id)))
+        let patience = map.settings.failure_timeout() / 2;
+        let lasting = self.broken_links.iter().filter(|(_, since)| now >= **since + patience).map(|(&pair, _)| pair);
+        let lasting: Vec<Link> = lasting.collect();
+        let is_suspect = |&id: &NodeId| {
+            lasting.iter().any(|pair| pair.contains(&id) && blocks_writes(map, pair))
+                || self.blocks_returns(map, id, &lasting)
         };
-        let suspects: Vec<NodeId> = lasting.map(|(pair, _)| pair).filter(blocks_writes).flatten().copied().collect();
         let links = |id: &NodeId| self.broken_links.keys().filter(|pair| pair.contains(id)).count();
-        map.nodes.iter().map(|node| node.id).filter(|id| suspects.contains(id)).max_by_key(links)
+        map.nodes_on().map(|node| node.id).filter(is_suspect).max_by_key(links)
     }
+
+    /// Too few nodes are on to take a write, and this one alone keeps out two that reach each other.
+    fn blocks_returns(&self, map: &ClusterMap, id: NodeId, lasting: &[Link]) -> bool {
+        if lasting.is_empty() || map.nodes_on().count() >= map.settings.min_copies as usize {
+            return false;
+        }
+        let works = |one, other| !self.broken_links.contains_key(&link(one, other));
+        let outsiders = map.nodes.iter().filter(|node| !node.is_on() && lasting.contains(&link(id, node.id)));
+        let only_here = |&outsider: &NodeId| map.nodes_on().all(|node| node.id == id || works(node.id, outsider));
+        let kept_out: Vec<NodeId> = outsiders.map(|node| node.id).filter(only_here).collect();
+        kept_out.iter().any(|&one| kept_out.iter().any(|&other| one != other && works(one, other)))
+    }
+}
+
+fn link(one: NodeId, other: NodeId) -> Link {
+    [one.min(other), one.max(other)]
+}
+
+fn blocks_writes(map: &ClusterMap, pair: &Link) -> bool {
+    let joins = |it: &Partition| pair.contains(&it.leader) && pair.iter().all(|id| it.write.contains(id));
+    pair.iter().all(|&id| map.is_on(id)) && map.partitions.iter().any(joins)
 }

@@ -39,10 +39,13 @@ impl Controller {
         }
     }
 
-    /// The report must come from a member.
     pub fn observe(&mut self, state: &State, report: Report, now: Time) {
-        self.tallies.observe(state, &report);
-        self.observations.record(report, now);
+        if state.map.node(report.node).is_some() {
+            self.tallies.observe(state, &report);
+            self.observations.record(report, now);
+        } else if let Some(member) = state.map.nodes.iter().find(|node| node.address == report.address) {
+            self.observations.record_stranger(member.id, now);
+        }
     }
 
     /// The most urgent change that the map would accept. Call it again after each, until there is none.

@@ -12,6 +12,8 @@ const GRACE: Duration = Duration::from_secs(2);
 
 pub(super) struct Observations {
     latest: BTreeMap<NodeId, (Report, Time)>,
+    /// When a node that is not a member last reported from a member's address.
+    strangers: BTreeMap<NodeId, Time>,
     /// Silence before this may have been the leader's own fault.
     trusted_from: Time,
     last_heard: Time,
@@ -19,7 +21,7 @@ pub(super) struct Observations {
 
 impl Observations {
     pub fn new(now: Time) -> Observations {
-        Observations { latest: BTreeMap::new(), trusted_from: now + GRACE, last_heard: now }
+        Observations { latest: BTreeMap::new(), strangers: BTreeMap::new(), trusted_from: now + GRACE, last_heard: now }
     }
 
     pub fn record(&mut self, report: Report, now: Time) {
@@ -28,6 +30,14 @@ impl Observations {
         }
         self.last_heard = now;
         self.latest.insert(report.node, (report, now));
+    }
+
+    pub fn record_stranger(&mut self, in_place_of: NodeId, now: Time) {
+        self.strangers.insert(in_place_of, now);
+    }
+
+    pub fn has_stranger_at(&self, id: NodeId, now: Time) -> bool {
+        self.strangers.get(&id).is_some_and(|&heard| now < heard + RECENT)
     }
 
     pub fn report(&self, id: NodeId) -> Option<&Report> {

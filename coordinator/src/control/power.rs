@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use ebb_common::{ClusterMap, NodeId, NodeState};
+use ebb_common::{ClusterMap, NodeId};
 
 /// The nodes of the power level, and whichever others the data needs.
 pub fn wanted(map: &ClusterMap) -> BTreeSet<NodeId> {
@@ -23,7 +23,7 @@ pub fn wanted(map: &ClusterMap) -> BTreeSet<NodeId> {
 
 /// Whether nodes that are not wanted may go now.
 pub(super) fn may_sleep(map: &ClusterMap) -> bool {
-    let degraded = map.nodes.iter().any(|node| node.state() == NodeState::Down);
+    let degraded = map.nodes.iter().any(|node| node.state().is_down());
     let catching_up = || map.partitions.iter().any(|partition| partition.catching_up().next().is_some());
     // Waking comes first, so that writes never have fewer nodes than the level. After a failure
     // catch-up comes first too, so that the readers kept on are the lowest ranks and not the quickest.

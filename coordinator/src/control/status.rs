@@ -69,7 +69,7 @@ fn health(map: &ClusterMap, unavailable: usize, missing: &[NodeId]) -> (&'static
 fn advice(map: &ClusterMap) -> Option<String> {
     let (has, suits) = (map.settings.primaries, Settings::defaults(map.shape()).primaries);
     (has < suits)
-        .then(|| format!("{has} primaries are few for {} nodes; {suits} would spread the load evenly", map.nodes.len()))
+        .then(|| format!("primaries is {has}; with {} nodes, {suits} would spread the load evenly", map.nodes.len()))
 }
 
 impl Controller {
@@ -112,8 +112,10 @@ impl Controller {
             let Some(note) = self.pending_step(map, node, wanted.contains(&node.id), now) else {
                 if node.is_on() && !in_level.contains(&node.id) {
                     notes.insert(node.id, "kept on for data that no other node can serve".to_owned());
-                } else if node.state() == NodeState::Down && report(node).is_some() {
+                } else if node.state().is_down() && report(node).is_some() {
                     notes.insert(node.id, "running, but cannot reach every other node".to_owned());
+                } else if node.state().is_down() {
+                    notes.extend(self.obstacle(node, now).map(|obstacle| (node.id, obstacle)));
                 }
                 continue;
             };
@@ -127,8 +129,8 @@ impl Controller {
         let (health, summary) = health(map, unavailable, &missing);
         let has_map = |node| report(node).is_some_and(|report| report.epoch == map.epoch);
         let at_level = |node: &Node| match node.state() {
-            NodeState::On => in_level.contains(&node.id),
-            NodeState::Off | NodeState::Down => !in_level.contains(&node.id),
+            NodeState::On => in_level.contains(&node.id) && live.contains(&node.id),
+            NodeState::Off | NodeState::Down | NodeState::Unwoken => !in_level.contains(&node.id),
             NodeState::Stopping | NodeState::Starting => false,
         };
         let totals = || map.nodes.iter().map(|node| total(&self.tallies.get(state, node.id)));
@@ -151,10 +153,18 @@ impl Controller {
         }
     }
 
+    /// Why a node does not come on, or go off.
+    fn obstacle(&self, node: &Node, now: Time) -> Option<String> {
+        if self.observations.has_stranger_at(node.id, now) {
+            return Some("a new node runs at its address, so its data directory was wiped or replaced".to_owned());
+        }
+        self.switches.failure(node).map(|failure| format!("its power hook failed: {failure}"))
+    }
+
     /// What is under way, or due, for a node.
     fn pending_step(&self, map: &ClusterMap, node: &Node, wanted: bool, now: Time) -> Option<String> {
-        if let Some(failure) = self.switches.failure(node) {
-            return Some(format!("its power hook failed: {failure}"));
+        if let Some(obstacle) = self.obstacle(node, now).filter(|_| !node.state().is_down()) {
+            return Some(obstacle);
         }
         let step = match (node.state(), self.observations.recent_report(node.id, now)) {
             (NodeState::Stopping, _) => "switching off",
@@ -164,7 +174,9 @@ impl Controller {
             (NodeState::On, _) if !wanted => "due to sleep",
             (NodeState::On, Some(report)) if report.renew_through.is_some() => "restarting",
             (NodeState::On, Some(report)) if report.sweeping => "dropping copies that it stood in for",
-            (NodeState::Down, Some(report)) if report.reaches_all || report.epoch < map.epoch => "coming back",
+            (NodeState::Down | NodeState::Unwoken, Some(report)) if report.reaches_all || report.epoch < map.epoch => {
+                "coming back"
+            }
             _ => return None,
         };
         Some(step.to_owned())

@@ -49,7 +49,7 @@ fn has_handed_over(map: &ClusterMap, id: NodeId) -> bool {
 
 impl Switches {
     pub fn plan(&mut self, map: &ClusterMap, seen: &Observations, now: Time) -> Vec<Change> {
-        use NodeState::{Down, Off, On, Starting, Stopping};
+        use NodeState::{Off, On, Starting, Stopping, Unwoken};
         self.follow(map, now);
         let wanted = power::wanted(map);
         let wants = |node: &Node| wanted.contains(&node.id);
@@ -73,7 +73,7 @@ impl Switches {
             set_states(map, Stopping, &level, |node| {
                 !wants(node) && (idle_in(node, Starting) || node.is_on() && may_sleep)
             }),
-            set_states(map, Down, "did not wake", |node| idle_in(node, Starting) && is_late(node)),
+            set_states(map, Unwoken, "did not wake", |node| idle_in(node, Starting) && is_late(node)),
         ];
         changes.into_iter().flatten().collect()
     }
@@ -83,11 +83,14 @@ impl Switches {
         let mut hooks = Vec::new();
         for node in &map.nodes {
             let switch = match node.state() {
-                NodeState::Starting => Switch::On,
+                NodeState::Starting | NodeState::Unwoken => Switch::On,
                 NodeState::Stopping if has_handed_over(map, node.id) => Switch::Off,
                 _ => continue,
             };
-            let due = self.outcome(node).is_none_or(|(outcome, at)| outcome.is_err() && now >= *at + HOOK_RETRY);
+            let due = self.outcome(node).is_none_or(|(outcome, at)| match node.state() {
+                NodeState::Unwoken => now >= *at + map.settings.wake_timeout(),
+                _ => outcome.is_err() && now >= *at + HOOK_RETRY,
+            });
             if due && self.running.insert(node.id) {
                 hooks.push(Hook { node: node.clone(), switch });
             }

@@ -74,7 +74,9 @@ impl AdminService {
 impl Admin for AdminService {
     async fn form(&self, request: Request<pb::FormRequest>) -> Reply<Changed> {
         let pb::FormRequest { nodes, replicas, settings } = request.into_inner();
-        self.0.consensus.term_led()?;
+        if self.current_map().await?.is_formed() {
+            return Err(refused(Rejection::AlreadyFormed));
+        }
         let first = ClusterMap::form(nodes, replicas, &settings).map_err(refused)?;
         self.change(|map| Ok(map.change("the cluster is formed", Action::Form(first.clone())))).await
     }

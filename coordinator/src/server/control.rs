@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use ebb_common::command::Kind;
-use ebb_common::{Command, DirtyAnswer, DirtyLists, DirtyQuery, Report};
+use ebb_common::{Command, DirtyAnswer, DirtyLists, DirtyQuery, Node, Report};
 use ebb_proto::internal::Done;
 use ebb_proto::internal::control_server::Control;
 use tonic::{Request, Response, Status};
@@ -18,9 +18,9 @@ impl Control for ControlService {
         let report = request.into_inner();
         let has_news = !report.progress.is_empty() || report.renew_through.is_some();
         let was_on = self.0.as_leader(|controller, state, now| {
-            let was_on = state.map.node(report.node)?.is_on();
+            let was_on = state.map.node(report.node).map(Node::is_on);
             controller.observe(state, report, now);
-            Some(was_on)
+            was_on
         })?;
         let was_on = was_on.ok_or_else(|| Status::failed_precondition("this node is not a member of the cluster"))?;
         if has_news || !was_on {

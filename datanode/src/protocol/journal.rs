@@ -25,6 +25,8 @@ pub(super) struct Journal {
     unapplied: VecDeque<(Ticket, Milestone)>,
     unsynced: VecDeque<(Ticket, Milestone)>,
     sync_due: Option<Time>,
+    /// When each batch that the disk has not finished was sealed.
+    sealed: VecDeque<(Ticket, Time)>,
 }
 
 impl Journal {
@@ -44,6 +46,7 @@ impl Journal {
             return None;
         }
         batch.ticket = self.open;
+        self.sealed.push_back((self.open, now));
         self.open.0 += 1;
         Some(batch)
     }
@@ -52,7 +55,13 @@ impl Journal {
         self.sync_due.is_some()
     }
 
+    /// How long the oldest unfinished batch has waited.
+    pub fn lag(&self, now: Time) -> Duration {
+        self.sealed.front().map_or(Duration::ZERO, |&(_, sealed)| now.since(sealed))
+    }
+
     pub fn next_applied(&mut self, done: Ticket) -> Option<Milestone> {
+        while self.sealed.pop_front_if(|(ticket, _)| *ticket <= done).is_some() {}
         self.unapplied.pop_front_if(|(ticket, _)| *ticket <= done).map(|(_, milestone)| milestone)
     }
 

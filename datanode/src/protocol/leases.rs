@@ -63,10 +63,10 @@ impl Leases {
         let shared = map.partitions.iter().filter(|partition| partition.has_copy_on(me));
         let sharing: BTreeSet<NodeId> = shared.flat_map(|partition| partition.copies()).collect();
         // A node that wants to come back must show that it reaches everyone it may be put with.
-        let returning = map.node(me).is_some_and(|node| matches!(node.state(), NodeState::Down | NodeState::Starting));
+        let returning = map.node(me).is_some_and(|node| node.state().is_down() || node.state() == NodeState::Starting);
         let peers = map.nodes.iter().filter(|node| node.id != me && node.state() != NodeState::Off);
         let probed: BTreeSet<NodeId> =
-            peers.filter(|node| sharing.contains(&node.id) || returning && node.is_on()).map(|node| node.id).collect();
+            peers.filter(|node| sharing.contains(&node.id) || returning).map(|node| node.id).collect();
 
         for id in probed.difference(&self.probed) {
             let peer = self.peers.entry(*id).or_default();
@@ -146,6 +146,10 @@ impl Leases {
 
     pub fn is_answering(&self, id: NodeId) -> bool {
         self.probed.contains(&id) && self.peers.get(&id).is_some_and(|peer| peer.answered && peer.unanswered <= 2)
+    }
+
+    pub fn unreachable(&self) -> impl Iterator<Item = NodeId> {
+        self.probed.iter().copied().filter(|&id| self.is_unreachable(id))
     }
 
     pub fn is_unreachable(&self, id: NodeId) -> bool {

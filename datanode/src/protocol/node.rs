@@ -19,6 +19,9 @@ use super::*;
 const BUSY_TICK: Duration = Duration::from_millis(10);
 const IDLE_TICK: Duration = Duration::from_millis(50);
 
+/// A node whose disk is stuck for this long falls silent, so that the cluster goes on without it.
+const STALLED_DISK: Duration = Duration::from_secs(5);
+
 pub struct Node {
     me: NodeId,
     /// Always on disk already. That makes it this node's promise to every generation in it.
@@ -117,7 +120,9 @@ impl Node {
         self.puller.advance(&self.replicas, context!(self, now));
         self.source.advance(&self.replicas, context!(self, now));
         self.sweeper.advance(&mut self.out);
-        self.reporter.advance(&self.replicas, &self.source, &self.sweeper, context!(self, now));
+        if self.journal.lag(now) < STALLED_DISK {
+            self.reporter.advance(&self.replicas, &self.source, &self.sweeper, context!(self, now));
+        }
 
         let stamp = |(to, body)| (to, PeerMessage { epoch: self.map.epoch, body: Some(body) });
         Effects {

@@ -52,14 +52,14 @@ impl Reporter {
             return;
         }
         (self.last_report, self.has_news) = (Some(cx.now), false);
-        let others = || cx.map.nodes_on().map(|node| node.id).filter(|&id| id != cx.me);
+        let mut others = cx.map.nodes_on().map(|node| node.id).filter(|&id| id != cx.me);
         cx.out.calls.push(Call::Report(Report {
             node: cx.me,
             epoch: cx.map.epoch,
             renew_through: replicas.values().filter_map(|replica| replica.generation_to_renew()).max(),
             progress: replicas.values().filter_map(|replica| replica.news(cx.me)).collect(),
-            unreachable: others().filter(|&id| cx.leases.is_unreachable(id)).collect(),
-            reaches_all: others().all(|id| cx.leases.is_answering(id)),
+            unreachable: cx.leases.unreachable().collect(),
+            reaches_all: others.all(|id| cx.leases.is_answering(id)),
             shipping: replicas.values().any(|replica| replica.has_dirty_writes_to_ship()),
             sweeping: sweeper.is_busy(),
             counters: Counters { boot: self.boot, reads: 0, copied_bytes: source.copied_bytes() },

@@ -3,8 +3,9 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
+use ebb_common::fetch_reply::Outcome;
 use ebb_common::peer_message::Body;
-use ebb_common::{ClusterMap, NodeId, PeerMessage};
+use ebb_common::{ClusterMap, FetchReply, NodeId, PeerMessage};
 use ebb_net::{ClusterId, batches, cause};
 use ebb_proto::internal::Frame;
 use ebb_proto::internal::peer_client::PeerClient;
@@ -13,14 +14,33 @@ use prost::Message;
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 
-const QUEUE: usize = 16 << 10;
 const REDIAL_PAUSE: Duration = Duration::from_millis(50);
 
-/// Each has a connection of its own, so that catch-up does not delay writes and leases.
+/// Each has a connection of its own, so that catch-up does not delay writes, nor writes leases.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Lane {
-    Live,
-    Bulk,
+    Probes,
+    Replication,
+    Pages,
+}
+
+impl Lane {
+    fn of(message: &PeerMessage) -> Lane {
+        match &message.body {
+            Some(Body::Probe(_) | Body::ProbeReply(_)) => Lane::Probes,
+            Some(Body::FetchReply(FetchReply { outcome: Some(Outcome::Page(_)), .. })) => Lane::Pages,
+            _ => Lane::Replication,
+        }
+    }
+
+    /// In messages. Queued writes share their bytes with the logs, which bound them; pages do not.
+    fn capacity(self) -> usize {
+        match self {
+            Lane::Probes => 64,
+            Lane::Replication => 16 << 10,
+            Lane::Pages => 4,
+        }
+    }
 }
 
 struct Stream {
@@ -53,10 +73,10 @@ impl Links {
     }
 
     pub fn send(&mut self, to: NodeId, message: PeerMessage) {
-        let lane = if matches!(message.body, Some(Body::FetchReply(_))) { Lane::Bulk } else { Lane::Live };
+        let lane = Lane::of(&message);
         if self.streams.get(&(to, lane)).is_none_or(|stream| stream.task.is_finished()) {
             let Some(address) = self.addresses.get(&to) else { return };
-            let (queue, messages) = mpsc::channel(QUEUE);
+            let (queue, messages) = mpsc::channel(lane.capacity());
             let task = tokio::spawn(deliver(self.cluster.clone(), address.clone(), self.me, to, messages));
             self.streams.insert((to, lane), Stream { queue, task });
         }

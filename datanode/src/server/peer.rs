@@ -45,7 +45,7 @@ impl Peer for PeerService {
     }
 
     async fn identify(&self, _: Request<IdentifyRequest>) -> Result<Response<Node>, Status> {
-        Ok(Response::new(self.0.identity.clone()))
+        Ok(Response::new(Node { since: self.0.map.borrow().epoch, ..self.0.identity.clone() }))
     }
 
     async fn inspect(&self, request: Request<InspectRequest>) -> Result<Response<Inspection>, Status> {

@@ -9,6 +9,7 @@ use ebbstore::Version;
 
 use super::{bench, dev};
 
+pub const CONFIG_VARIABLE: &str = "ECADMIN_CONFIG";
 const EXIT_CODES: &str =
     "Exit codes: 0 done, 1 failed or refused, 2 usage, 3 key not found, 4 condition not met, 5 outcome unknown.";
 
@@ -19,8 +20,8 @@ pub struct Cli {
     /// Print one JSON document on stdout
     #[arg(long, global = true, help_heading = "Global options")]
     pub json: bool,
-    /// The cluster's client.toml [default: that of the default dev cluster]
-    #[arg(long, global = true, env = "ECADMIN_CONFIG", value_name = "FILE", help_heading = "Global options")]
+    /// The cluster's client.toml [default: $ECADMIN_CONFIG, else that of the default dev cluster]
+    #[arg(long, global = true, value_name = "FILE", help_heading = "Global options")]
     pub config: Option<PathBuf>,
     #[command(subcommand)]
     pub command: Command,
@@ -32,7 +33,7 @@ pub struct Target {
     #[arg(long, default_value = "default", value_name = "NAME")]
     pub bucket: String,
     /// How long each request may take, retries included
-    #[arg(long, default_value = "10s", value_parser = parse_duration, value_name = "T")]
+    #[arg(long, default_value = "10s", value_parser = parse_timeout, value_name = "T")]
     pub timeout: Duration,
 }
 
@@ -159,4 +160,9 @@ pub enum Settings {
         #[arg(required = true, value_name = "NAME=VALUE")]
         assignments: Vec<String>,
     },
+}
+
+fn parse_timeout(text: &str) -> Result<Duration, String> {
+    let timeout = parse_duration(text).map_err(|error| error.to_string())?;
+    if timeout.is_zero() { Err("a request needs some time".to_owned()) } else { Ok(timeout) }
 }

@@ -10,7 +10,7 @@ use ebbstore::{Bucket, Condition, MAX_VALUE_BYTES, Version};
 use futures::TryStreamExt;
 use serde_json::json;
 
-use super::output::{Output, plain};
+use super::output::{Output, plain, printed};
 
 #[derive(Debug, thiserror::Error)]
 #[error("key not found: {0:?}")]
@@ -52,7 +52,7 @@ pub async fn get(bucket: &Bucket, key: &str, file: Option<&Path>, out: Output) -
     let record = bucket.get(key).await?.ok_or_else(|| NotFound(key.to_owned()))?;
     let Some(path) = named(file) else {
         let mut stdout = io::stdout().lock();
-        return Ok(stdout.write_all(&record.value).and_then(|()| stdout.flush())?);
+        return printed(stdout.write_all(&record.value).and_then(|()| stdout.flush()));
     };
     fs::write(path, &record.value).with_context(|| format!("cannot write {}", path.display()))?;
     out.print(&json!({ "version": record.version.to_string(), "size": record.value.len() }), String::new)
@@ -75,17 +75,24 @@ pub async fn delete(bucket: &Bucket, key: &str, if_version: Option<Version>, out
 /// Prints as the pages come, so that a listing of any length takes little memory.
 pub async fn list(bucket: &Bucket, prefix: &str, out: Output) -> Result<()> {
     let (mut entries, mut stdout) = (pin!(bucket.list(prefix)), BufWriter::new(io::stdout().lock()));
-    let mut before = "[";
+    let mut is_first = true;
     while let Some(entry) = entries.try_next().await? {
-        if out.json {
-            write!(stdout, "{before}\n  {}", json!({ "key": entry.key, "size": entry.size }))?;
-            before = ",";
+        let written = if out.json {
+            let before = if std::mem::take(&mut is_first) { "[" } else { "," };
+            write!(stdout, "{before}\n  {}", json!({ "key": entry.key, "size": entry.size }))
         } else {
-            writeln!(stdout, "{:>8}  {}", entry.size, plain(&entry.key))?;
+            writeln!(stdout, "{:>8}  {}", entry.size, plain(&entry.key))
+        };
+        if written.is_err() {
+            return printed(written);
         }
     }
-    if out.json {
-        writeln!(stdout, "{}]", if before == "[" { "[" } else { "\n" })?;
-    }
-    Ok(stdout.flush()?)
+    let end = if !out.json {
+        ""
+    } else if is_first {
+        "[]\n"
+    } else {
+        "\n]\n"
+    };
+    printed(stdout.write_all(end.as_bytes()).and_then(|()| stdout.flush()))
 }

@@ -5,7 +5,7 @@ use ebb_common::{Key, Token};
 use ebb_proto::v1::{DirtyRequest, EpochsRequest, PartitionStatus, PartitionsRequest, Status};
 
 use super::cluster::Cluster;
-use super::output::{Output, size, table};
+use super::output::{Output, counted, size, table};
 
 pub async fn status(cluster: &Cluster, out: Output) -> Result<()> {
     let status = cluster.status(true).await?;
@@ -22,7 +22,7 @@ fn describe(status: &Status) -> String {
             status.power_level,
             status.power_floor
         ),
-        format!("dirty    {} entries; {} copied so far", status.dirty_entries, size(status.copied_bytes)),
+        format!("dirty    {}; {} copied so far", counted(status.dirty_entries, "entry"), size(status.copied_bytes)),
         format!("epoch    {}", status.epoch),
     ];
     lines.extend(status.waiting.iter().map(|waiting| format!("waiting  {waiting}")));

@@ -12,7 +12,6 @@ mod settings;
 mod tree;
 mod verify;
 
-use std::io::ErrorKind;
 use std::process::ExitCode;
 
 use anyhow::Result;
@@ -28,10 +27,6 @@ pub fn main() -> ExitCode {
     let Err(error) = runtime.map_err(Into::into).and_then(|runtime| runtime.block_on(run(cli))) else {
         return ExitCode::SUCCESS;
     };
-    // The reader has what it wants, as with `ecadmin list | head`.
-    if error.downcast_ref::<std::io::Error>().is_some_and(|error| error.kind() == ErrorKind::BrokenPipe) {
-        return ExitCode::SUCCESS;
-    }
     output::note(format!("error: {error:#}"));
     ExitCode::from(match error.downcast_ref() {
         _ if error.is::<data::NotFound>() => 3,
@@ -43,9 +38,11 @@ pub fn main() -> ExitCode {
 
 async fn run(cli: Cli) -> Result<()> {
     let out = Output { json: cli.json };
-    let cluster = || Cluster::load(cli.config.as_deref());
+    let from_environment = std::env::var_os(args::CONFIG_VARIABLE).filter(|path| !path.is_empty());
+    let config = cli.config.or(from_environment.map(Into::into));
+    let cluster = || Cluster::load(config.as_deref());
     match cli.command {
-        Command::Dev(command) => dev::run(command, cli.config.as_deref(), out).await,
+        Command::Dev(command) => dev::run(command, config.as_deref(), out).await,
         Command::Put { key, file, if_version, if_absent, target } => {
             let condition = if_version.map(Condition::Version).or(if_absent.then_some(Condition::Absent));
             data::put(&cluster()?.bucket(&target).await?, &key, file.as_deref(), condition, out).await

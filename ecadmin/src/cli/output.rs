@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use bytesize::ByteSize;
 use comfy_table::{CellAlignment, Table, presets};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
@@ -17,10 +17,15 @@ pub struct Output {
 impl Output {
     pub fn print(self, document: &impl Serialize, for_people: impl FnOnce() -> String) -> Result<()> {
         let text = if self.json { serde_json::to_string_pretty(document)? } else { for_people() };
-        if !text.is_empty() {
-            writeln!(io::stdout().lock(), "{text}")?;
-        }
-        Ok(())
+        if text.is_empty() { Ok(()) } else { printed(writeln!(io::stdout().lock(), "{text}")) }
+    }
+}
+
+/// A reader that has gone has what it wants, as with `ecadmin list | head`, so that is no failure.
+pub fn printed(outcome: io::Result<()>) -> Result<()> {
+    match outcome {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        outcome => outcome.context("cannot write to stdout"),
     }
 }
 
@@ -38,7 +43,11 @@ pub fn size(bytes: u64) -> String {
 }
 
 pub fn counted(count: u64, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+    match noun.strip_suffix('y').filter(|stem| !stem.ends_with('e')) {
+        _ if count == 1 => format!("1 {noun}"),
+        Some(stem) => format!("{count} {stem}ies"),
+        None => format!("{count} {noun}s"),
+    }
 }
 
 /// A heading that starts with `>` makes its column flush right.

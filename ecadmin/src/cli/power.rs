@@ -2,13 +2,15 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use ebb_proto::v1::{PowerPlan, PowerRequest, Status};
 use serde_json::json;
 
 use super::cluster::Cluster;
-use super::output::{Output, note, progress, size};
+use super::output::{Output, counted, note, progress, size};
 
+/// However short the timeout, there is time to ask once.
+const LAST_LOOK: Duration = Duration::from_millis(1500);
 const POLL: Duration = Duration::from_millis(25);
 /// How often a wait that goes on says why, where no progress bar can.
 const REMIND: Duration = Duration::from_secs(10);
@@ -17,15 +19,23 @@ const REMIND: Duration = Duration::from_secs(10);
 async fn watch(
     cluster: &Cluster,
     timeout: Option<Duration>,
-    fresh: bool,
+
     arrived: impl Fn(&Status) -> Result<bool>,
 ) -> Result<Status> {
     let (start, spinner) = (Instant::now(), progress(None, ""));
-    let mut remind_after = REMIND;
+    let (mut remind_after, mut fresh) = (REMIND, false);
     loop {
-        let status = cluster.status(fresh).await?;
-        if arrived(&status)? {
-            return Ok(status);
+        let left = timeout.map_or(Duration::MAX, |timeout| timeout.saturating_sub(start.elapsed()).max(LAST_LOOK));
+        let status = tokio::time::timeout(left, cluster.status(fresh)).await;
+        let status = status.context("timed out waiting for the coordinators to have a leader")??;
+        match arrived(&status)? {
+            true if fresh => return Ok(status),
+            // Quick looks go by heartbeats that may be old, so the last one must be a fresh one.
+            true => {
+                fresh = true;
+                continue;
+            }
+            false => fresh = false,
         }
         let waiting = if status.waiting.is_empty() { status.summary } else { status.waiting.join("; ") };
         if timeout.is_some_and(|timeout| start.elapsed() >= timeout) {
@@ -52,7 +62,7 @@ pub async fn set(cluster: &Cluster, level: u32, dry_run: bool, timeout: Duration
         ensure!(!status.settled || on == level as usize, "{on} nodes are on instead of {level}; {}", status.summary);
         Ok(status.power_reached && on == level as usize)
     };
-    let status = watch(cluster, Some(timeout), false, arrived).await?;
+    let status = watch(cluster, Some(timeout), arrived).await?;
     out.print(&plan, || {
         let (total, seconds) = (status.nodes.len(), start.elapsed().as_secs_f64());
         let next = if status.catching_up > 0 { "; `ecadmin wait` returns when they have caught up" } else { "" };
@@ -76,8 +86,8 @@ fn preview(plan: &PowerPlan) -> String {
 
 pub async fn wait(cluster: &Cluster, timeout: Option<Duration>, out: Output) -> Result<()> {
     let Status { epoch, dirty_entries, copied_bytes, .. } =
-        watch(cluster, timeout, true, |status| Ok(status.settled)).await?;
+        watch(cluster, timeout, |status| Ok(status.settled)).await?;
     out.print(&json!({ "epoch": epoch, "dirty_entries": dirty_entries, "copied_bytes": copied_bytes }), || {
-        format!("settled, with {dirty_entries} dirty entries and {} copied so far", size(copied_bytes))
+        format!("settled, with {} and {} copied so far", counted(dirty_entries, "dirty entry"), size(copied_bytes))
     })
 }

@@ -61,7 +61,7 @@ pub async fn run(cluster: &Cluster, out: Output) -> Result<()> {
     drop(bar);
     all.details.iter().for_each(|detail| note(plain(detail)));
     out.print(&all, || {
-        format!("checked {} in {} copies: {} mismatches", counted(all.checked, "key"), all.copies, all.mismatches)
+        format!("checked {} in {}: {} wrong", counted(all.checked, "key"), counted(all.copies, "copy"), all.mismatches)
     })?;
     ensure!(all.mismatches == 0, "the replicas of {} differ or are damaged", counted(all.mismatches, "key"));
     Ok(())

@@ -29,7 +29,7 @@ pub(crate) struct Coordinator {
     controller: Controller,
     term: u64,
     leaderless_until: Time,
-    pub hook_failures: f64,
+    hook_failures: f64,
 }
 
 pub(crate) enum CoordinatorEvent {
@@ -65,6 +65,11 @@ impl World {
     pub fn set_power(&mut self, level: u32) -> Result<(), Failure> {
         self.change(Action::SetPowerLevel(level))?;
         self.settle()
+    }
+
+    /// The share of power hooks that fail from now on.
+    pub fn set_hook_failures(&mut self, share: f64) {
+        self.coordinator.hook_failures = share;
     }
 
     /// The leader is lost, and after `outage` another starts from a snapshot.

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use ebb_common::peer_message::Body;
 use ebb_common::{ClusterMap, DirtyAnswer, NodeId, PeerMessage, Time};
 use ebb_datanode::protocol::{Effects, Input, Node, Request, RequestId};
 use rand::RngExt;
@@ -25,8 +26,7 @@ pub(crate) struct Host {
     booted_at: Time,
     clock_rate: f64,
     frozen_until: Time,
-    /// The longest that a batch takes.
-    pub slow_disk: Duration,
+    slow_disk: Duration,
     next_tick: Time,
 }
 
@@ -85,6 +85,11 @@ impl World {
         host.disk.crash(share);
     }
 
+    /// The longest that a batch takes from now on.
+    pub fn slow_down_disk(&mut self, id: NodeId, longest: Duration) {
+        self.host_mut(id).slow_disk = longest;
+    }
+
     pub fn freeze(&mut self, id: NodeId, duration: Duration) {
         self.host_mut(id).frozen_until = self.now + duration;
     }
@@ -140,7 +145,9 @@ impl World {
         }
         for (to, message) in effects.messages {
             self.oracle.notice_message(&message);
-            if !self.network.drops.as_ref().is_some_and(|drops| drops(id, to, &message)) {
+            if matches!(message.body, Some(Body::FetchReply(_))) && !self.network.page_delay.is_zero() {
+                self.schedule(self.network.page_delay, Event::Host(to, HostEvent::Peer(id, message)));
+            } else if !self.network.drops.as_ref().is_some_and(|drops| drops(id, to, &message)) {
                 self.transmit(Party::Node(id), Party::Node(to), || {
                     Event::Host(to, HostEvent::Peer(id, message.clone()))
                 });

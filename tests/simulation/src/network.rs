@@ -22,6 +22,8 @@ pub struct Network {
     /// The share of messages that take up to `long_delay`.
     pub lateness: f64,
     pub long_delay: Duration,
+    /// Added to every answer to a fetch, as on a link that bulk copies have filled.
+    pub page_delay: Duration,
     pub drops: Option<Filter>,
     /// From, to.
     cuts: BTreeSet<(Party, Party)>,

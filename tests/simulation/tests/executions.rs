@@ -274,3 +274,71 @@ fn a_change_that_one_node_hears_of_starts_without_the_coordinators() -> Outcome 
         Ok(())
     })
 }
+
+#[test]
+fn a_leader_that_loses_its_peers_one_at_a_time_does_not_outlast_them() -> Outcome {
+    story(|world, [a, b, c]| {
+        fail(world, &[4, 5, 6, 7].map(NodeId))?;
+        for peer in [b, c] {
+            world.network.cut(Party::Node(a), Party::Node(peer));
+            world.run_for(5 * SECOND)?;
+        }
+        world.insist(&key("k"), Write(Some(1)))?;
+        assert_eq!(world.partition().write, [b, c]);
+        Ok(())
+    })
+}
+
+#[test]
+fn the_last_node_left_on_makes_way_for_two_that_reach_each_other() -> Outcome {
+    story(|world, [a, b, c]| {
+        fail(world, &[4, 5, 6, 7].map(NodeId))?;
+        [(a, b), (a, c), (b, c)]
+            .into_iter()
+            .for_each(|(one, other)| world.network.cut(Party::Node(one), Party::Node(other)));
+        world.run_for(10 * SECOND)?;
+        let epoch = world.map().epoch;
+        world.run_for(10 * SECOND)?;
+        assert_eq!(world.map().epoch, epoch, "with no working link there is nothing to try");
+
+        let out: Vec<_> = [a, b, c].into_iter().filter(|&id| !world.map().is_on(id)).map(Party::Node).collect();
+        world.network.mend(out[0], out[1]);
+        world.insist(&key("k"), Write(Some(1))).map(drop)
+    })
+}
+
+#[test]
+fn a_node_that_did_not_wake_is_tried_again() -> Outcome {
+    story(|world, _| {
+        let settings = ebb_common::Settings { wake_timeout_ms: 5000, ..world.map().settings };
+        world.change(ebb_common::change::Action::SetSettings(settings))?;
+        world.set_power(6)?;
+        world.set_hook_failures(1.0);
+        world.set_power(7)?;
+        world.run_for(SECOND)?;
+        assert!(world.status().nodes[6].state == "down" && world.status().nodes[6].note.contains("hook failed"));
+        world.set_hook_failures(0.0);
+        world.run_until("it is on", |world| world.map().is_on(NodeId(7)))
+    })
+}
+
+#[test]
+fn a_holder_whose_disk_hangs_is_given_up() -> Outcome {
+    story(|world, [_, b, _]| {
+        world.slow_down_disk(b, 1_000_000 * SECOND);
+        world.insist(&key("k"), Write(Some(1)))?;
+        assert!(!world.map().is_on(b));
+        Ok(())
+    })
+}
+
+#[test]
+fn catch_up_finishes_over_a_link_that_is_slower_than_its_timeout() -> Outcome {
+    story(|world, [_, b, _]| {
+        fail(world, &[b])?;
+        world.insist(&key("k"), Write(Some(1)))?;
+        world.network.page_delay = 30 * SECOND;
+        revive(world, &[b])?;
+        world.check_replicas()
+    })
+}

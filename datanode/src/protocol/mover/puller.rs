@@ -15,7 +15,9 @@ use crate::protocol::replica::Replicas;
 use crate::protocol::{Call, Context, Outputs};
 
 const MAX_IN_FLIGHT: usize = 4;
+/// It doubles each time that it runs out, so that a slow link is not filled with repeats.
 const TIMEOUT: Duration = Duration::from_secs(3);
+const MOST_DOUBLINGS: u32 = 3;
 const REST: Duration = Duration::from_millis(50);
 /// How long a leader's outbox has to reach the dirty table before it is taken as lost.
 const OUTBOX_GRACE: Duration = Duration::from_secs(1);
@@ -36,7 +38,6 @@ enum Method {
 const NEW_SCAN: Method = Method::Scan { span: None, resume_after: None };
 
 struct InFlight {
-    id: u64,
     /// `None` for the dirty table.
     source: Option<NodeId>,
     deadline: Time,
@@ -44,7 +45,10 @@ struct InFlight {
 
 struct Pull {
     method: Method,
+    /// Of the request for the next step. A repeat keeps it, so a late answer is as good as any.
+    id: Option<u64>,
     in_flight: Option<InFlight>,
+    timeouts: u32,
     rest_until: Time,
     /// Counts the sources that failed, to take them in turn.
     turn: usize,
@@ -64,7 +68,14 @@ impl Puller {
     }
 
     pub fn want(&mut self, start: Token, now: Time) {
-        let new = || Pull { method: Method::Ask { since: now }, in_flight: None, rest_until: now, turn: 0 };
+        let new = || Pull {
+            method: Method::Ask { since: now },
+            id: None,
+            in_flight: None,
+            timeouts: 0,
+            rest_until: now,
+            turn: 0,
+        };
         self.pulls.entry(start).or_insert_with(new);
     }
 
@@ -106,7 +117,8 @@ impl Puller {
 
     pub fn on_dirty_answer(&mut self, answer: DirtyAnswer, cx: &mut Context) {
         let start = answer.query.range.start;
-        let Some(pull) = take_in_flight(&mut self.pulls, start, answer.query.id) else { return };
+        let Some(pull) = answered(&mut self.pulls, start, answer.query.id) else { return };
+        pull.id = None;
         match (answer.list, &pull.method) {
             (Some(list), _) if list.keys.is_empty() => {
                 self.fetched.push((start, Vec::new(), Some(list.span)));
@@ -121,7 +133,7 @@ impl Puller {
     }
 
     pub fn on_reply(&mut self, reply: FetchReply, cx: &mut Context) {
-        let Some(pull) = take_in_flight(&mut self.pulls, reply.range.start, reply.id) else { return };
+        let Some(pull) = answered(&mut self.pulls, reply.range.start, reply.id) else { return };
         match reply.outcome {
             Some(Outcome::Page(page)) => {
                 self.budget.spend(page.writes.iter().map(Write::size).sum());
@@ -136,9 +148,10 @@ impl Puller {
     }
 }
 
-fn take_in_flight(pulls: &mut BTreeMap<Token, Pull>, start: Token, id: u64) -> Option<&mut Pull> {
-    let pull = pulls.get_mut(&start)?;
-    pull.in_flight.take_if(|request| request.id == id).map(|_| pull)
+fn answered(pulls: &mut BTreeMap<Token, Pull>, start: Token, id: u64) -> Option<&mut Pull> {
+    let pull = pulls.get_mut(&start).filter(|pull| pull.id == Some(id))?;
+    pull.in_flight = None;
+    Some(pull)
 }
 
 impl Pull {
@@ -146,17 +159,18 @@ impl Pull {
         let late =
             |it: &mut InFlight| cx.now >= it.deadline || it.source.is_some_and(|id| cx.leases.is_unreachable(id));
         match self.in_flight.take_if(late) {
-            Some(InFlight { source: None, .. }) => self.method = NEW_SCAN,
-            Some(_) => self.turn += 1,
+            Some(InFlight { source: None, .. }) => (self.method, self.id) = (NEW_SCAN, None),
+            Some(_) => (self.turn, self.timeouts) = (self.turn + 1, MOST_DOUBLINGS.min(self.timeouts + 1)),
             None => {}
         }
     }
 
     fn request(&mut self, gap: Span, partition: &Partition, cx: &mut Context) {
-        let (id, range, deadline) = (cx.out.new_id(), partition.range, cx.now + TIMEOUT);
+        let id = *self.id.get_or_insert_with(|| cx.out.new_id());
+        let (range, deadline) = (partition.range, cx.now + TIMEOUT * (1 << self.timeouts));
         let (span, keys, resume_after) = match &mut self.method {
             Method::Ask { .. } => {
-                self.in_flight = Some(InFlight { id, source: None, deadline });
+                self.in_flight = Some(InFlight { source: None, deadline });
                 return cx.out.calls.push(Call::ReadDirty(DirtyQuery { id, range, span: gap }));
             }
             Method::Keys(list) => (list.span, list.keys.iter().map(|dirty| dirty.key.clone()).collect(), None),
@@ -168,7 +182,7 @@ impl Pull {
         let sources: Vec<NodeId> = copies.filter(|&id| id != cx.me && cx.leases.is_answering(id)).collect();
         match self.turn.checked_rem(sources.len()).map(|turn| sources[turn]) {
             Some(source) => {
-                self.in_flight = Some(InFlight { id, source: Some(source), deadline });
+                self.in_flight = Some(InFlight { source: Some(source), deadline });
                 cx.out.send(source, Body::Fetch(Fetch { id, range, span, keys, resume_after }));
             }
             None => self.rest_until = cx.now + REST,
@@ -177,6 +191,7 @@ impl Pull {
 
     /// Moves on past a page. Returns the span that the copy covers once it has stored the page.
     fn turn_page(&mut self, page: &Page, now: Time) -> Option<Span> {
+        (self.id, self.timeouts) = (None, self.timeouts.saturating_sub(1));
         let span = match (&mut self.method, &page.stopped_at) {
             (Method::Keys(list), None) => Some(list.span),
             (Method::Keys(list), Some(key)) => {

@@ -8,12 +8,15 @@ use ebb_common::{Fence, Generation, NodeId, Partition, Promise, Tail, Time};
 
 use crate::protocol::Context;
 
+/// It grows with each try, since every answer carries a whole log and the link may just be slow.
 const ASK_AGAIN: Duration = Duration::from_millis(200);
+const MOST_GROWTH: u32 = 16;
 
 #[derive(Default)]
 pub(super) struct Candidate {
     promises: BTreeMap<NodeId, Promise>,
-    asked: BTreeMap<NodeId, Time>,
+    /// How often each holder has been asked, and when it may be again.
+    asked: BTreeMap<NodeId, (u32, Time)>,
 }
 
 impl Candidate {
@@ -37,8 +40,10 @@ impl Candidate {
 
         let others = open.filter(|earlier| !earlier.holders.contains(&cx.me)).flat_map(|earlier| &earlier.holders);
         for &id in others.filter(|&&id| cx.leases.knows_of(id, partition.generation)) {
-            if self.asked.get(&id).is_none_or(|&asked| cx.now >= asked + ASK_AGAIN) {
-                self.asked.insert(id, cx.now);
+            let (tries, next) = self.asked.entry(id).or_default();
+            if cx.now >= *next {
+                *tries = MOST_GROWTH.min(*tries + 1);
+                *next = cx.now + ASK_AGAIN * *tries;
                 cx.out.send_step(id, partition, Step::Fence(Fence {}));
             }
         }

@@ -81,9 +81,9 @@ impl Leader {
         let Some((committed, stable)) = least else { return };
 
         ledger.settle(committed, cx.out);
-        let dirty = partition.lacks_a_home();
+
         let share = Outbox::share_of_memory(cx.map);
-        ledger.stabilize(stable, cx.out, |write| outbox.note(write, dirty, share));
+        ledger.stabilize(stable, cx.out, |write| outbox.note(write, partition, share));
 
         let current_homes = self.current_homes(partition, ledger, cx.me).count();
         cx.out.has_news |= !self.started || current_homes != self.current_homes;

@@ -5,7 +5,7 @@
 
 use std::collections::VecDeque;
 
-use ebb_common::{ClusterMap, DirtyKey, DirtyList, Key, Span, TokenRange, Version, Write};
+use ebb_common::{ClusterMap, DirtyKey, DirtyList, Key, Partition, Span, TokenRange, Version, Write};
 
 /// For all of a node's outboxes together. They fill only while the coordinators are away.
 const MEMORY_BYTES: usize = 32 << 20;
@@ -31,21 +31,28 @@ impl Outbox {
     /// Carries on into a new generation if this node saw every write before it, and starts over if not.
     pub(super) fn continue_from(&mut self, stable: Version) {
         if self.span.through != stable {
-            *self = Outbox { span: Span { after: stable, through: stable }, ..Outbox::default() };
+            self.start_after(stable, false);
         }
     }
 
     /// Takes each write as it becomes stable. Until then a later generation may still give it to every home.
-    pub(super) fn note(&mut self, write: &Write, dirty: bool, most_bytes: usize) {
+    pub(super) fn note(&mut self, write: &Write, partition: &Partition, most_bytes: usize) {
         self.span.through = write.version;
-        if !dirty {
+        if partition.is_whole() {
+            // No home can ask about this write unless its disk has lost it, and then it must scan.
+            return self.start_after(write.version, false);
+        } else if !partition.lacks_a_home() {
             return;
         }
         self.bytes += cost(&write.key);
         self.keys.push_back(DirtyKey { key: write.key.detached(), version: write.version });
         if self.bytes > most_bytes {
-            *self = Outbox { span: Span { after: write.version, ..self.span }, overflowed: true, ..Outbox::default() };
+            self.start_after(write.version, true);
         }
+    }
+
+    fn start_after(&mut self, version: Version, overflowed: bool) {
+        *self = Outbox { span: Span { after: version, through: version }, overflowed, ..Outbox::default() };
     }
 
     pub(super) fn is_empty(&self) -> bool {

@@ -72,9 +72,10 @@ impl DevDir {
     pub fn create(root: PathBuf, manifest: Manifest) -> Result<DevDir> {
         let dev = DevDir { root, manifest };
         let servers = || dev.servers(Kind::Coordinator).chain(dev.servers(Kind::Datanode));
-        for path in servers().map(|server| server.dir()).chain([dev.client_config()]) {
+        for path in servers().flat_map(|server| [server.dir(), server.config()]).chain([dev.client_config()]) {
             ensure!(!path.exists(), "{} is in the way of a new dev cluster; choose another --dir", path.display());
         }
+        let power = dev.hooks()?;
         fs::create_dir_all(dev.root.join("conf"))?;
 
         let cluster =
@@ -86,7 +87,7 @@ impl DevDir {
         let dir = |server: &Server| Path::new("..").join(&server.name);
 
         for ((id, listen), server) in (1..).zip(listens).zip(dev.servers(Kind::Coordinator)) {
-            let (cluster, dir, power, peers) = (cluster.clone(), dir(&server), dev.hooks()?, peers.clone());
+            let (cluster, dir, power, peers) = (cluster.clone(), dir(&server), power.clone(), peers.clone());
             write_toml(
                 &server.config(),
                 &ebb_coordinator::Config { cluster, id, dir, listen, snapshot_every: None, power, peers },
@@ -109,11 +110,15 @@ impl DevDir {
         Ok(dev)
     }
 
-    /// The hooks name this program and this directory, either of which may have moved.
-    pub fn refresh_hooks(&self) -> Result<()> {
+    /// Brings up to date the hooks, which name this program and this directory, and a lost `client.toml`.
+    pub fn refresh(&self) -> Result<()> {
         let hooks = self.hooks()?;
         for server in self.servers(Kind::Coordinator) {
             let config: ebb_coordinator::Config = ebb_net::config::read(&server.config())?;
+            if !self.client_config().exists() {
+                let coordinators = config.peers.iter().map(|peer| peer.address.clone()).collect();
+                write_toml(&self.client_config(), &ebbstore::Config::new(config.cluster.clone(), coordinators))?;
+            }
             if config.power != hooks && config.power.on.get(1).is_some_and(|word| word == "dev") {
                 write_toml(&server.config(), &ebb_coordinator::Config { power: hooks.clone(), ..config })?;
             }

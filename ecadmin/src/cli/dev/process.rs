@@ -65,9 +65,10 @@ impl Server {
         Ok(ebb_net::config::read::<Listening>(&self.config())?.listen)
     }
 
-    /// Returns once the server listens. Does nothing if it runs already.
+    /// Returns once the server listens. One that runs already is only resumed, in case it is frozen.
     pub async fn start(&self) -> Result<()> {
-        if self.pid()?.is_some() {
+        if let Some(pid) = self.pid()? {
+            kill_process(pid, Signal::CONT).ok();
             return Ok(());
         }
         let address = self.usable_address().await?;

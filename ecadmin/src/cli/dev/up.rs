@@ -16,6 +16,7 @@ use tonic::Code;
 
 use super::layout::{self, DevDir, Manifest};
 use super::process::Server;
+use crate::cli::args::CONFIG_VARIABLE;
 use crate::cli::cluster::Cluster;
 use crate::cli::output::{Output, progress};
 use crate::cli::settings;
@@ -34,7 +35,7 @@ enum Layout {
 #[derive(Args)]
 pub struct Options {
     /// Data nodes [default: 10]
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(..=MAX_NODES))]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=MAX_NODES))]
     nodes: Option<u32>,
     /// Copies of each key [default: 3]
     #[arg(long, value_name = "R")]
@@ -52,13 +53,14 @@ pub async fn run(root: PathBuf, options: Options, out: Output) -> Result<()> {
     let manifest = Manifest { nodes: nodes.unwrap_or(10), replicas: replicas.unwrap_or(3), settings: settings.clone() };
     if !DevDir::exists(&root) {
         Settings::for_new_cluster(manifest.nodes as usize, manifest.replicas, &manifest.settings)?;
+        ensure!(!root.is_file(), "{} is a file, not a directory", root.display());
         std::fs::create_dir_all(&root).with_context(|| format!("cannot make the directory {}", root.display()))?;
     }
     let _lock = layout::lock(&root, layout::COMMAND_LOCK, false)?;
     let is_new = !DevDir::exists(&root);
     let dev = if is_new { DevDir::create(root, manifest)? } else { DevDir::open(root)? };
     check_unchanged(&dev, nodes, replicas, &settings)?;
-    dev.refresh_hooks()?;
+    dev.refresh()?;
 
     let was_stopped =
         dev.servers(Kind::Coordinator).chain(dev.servers(Kind::Datanode)).all(|it| matches!(it.pid(), Ok(None)));
@@ -74,11 +76,11 @@ pub async fn run(root: PathBuf, options: Options, out: Output) -> Result<()> {
     let (config, on) = (dev.client_config(), status.nodes.iter().filter(|node| node.state == "on").count());
     out.print(&json!({ "dir": dev.root, "config": config, "nodes": status.nodes.len(), "on": on }), || {
         let is_default = super::default_dir().is_ok_and(|default| default == dev.root);
-        let is_chosen = std::env::var_os("ECADMIN_CONFIG").map_or(is_default, |chosen| config == chosen);
+        let is_chosen = std::env::var_os(CONFIG_VARIABLE).map_or(is_default, |chosen| config == chosen);
         let next = if is_chosen {
             String::new()
         } else {
-            format!("\nto use it: export ECADMIN_CONFIG={}", shell_word(&config.to_string_lossy()))
+            format!("\nto use it: export {CONFIG_VARIABLE}={}", shell_word(&config.to_string_lossy()))
         };
         format!("serving, with 3 coordinators and {on} of {} data nodes on{next}", status.nodes.len())
     })
@@ -141,7 +143,7 @@ async fn bring_up(dev: &DevDir, cluster: &Cluster) -> Result<Status> {
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error("the data directory of {0} was wiped or replaced, so it is a new node and not a member of the cluster")]
+#[error("the data directory of {0} was wiped or replaced, so it is not a member of the cluster; put the old one back")]
 struct Stranger(String);
 
 async fn serving(dev: &DevDir, cluster: &Cluster) -> Result<Status> {

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use std::os::fd::OwnedFd;
 use std::path::Path;
 
-use rustix::fs::{AtFlags, Mode, OFlags, mkdirat, openat, renameat, unlinkat};
+use rustix::fs::{AtFlags, FileType, Mode, OFlags, fchmod, mkdirat, openat, renameat, statat, unlinkat};
 use rustix::io::Errno;
 
 /// Goes down one name at a time and follows no symbolic link, so neither a key nor a link leads out.
@@ -13,6 +13,9 @@ pub(super) struct ConfinedDir(OwnedFd);
 
 impl ConfinedDir {
     pub fn create(path: &Path) -> io::Result<ConfinedDir> {
+        if path.is_file() {
+            return Err(Errno::NOTDIR.into());
+        }
         fs::create_dir_all(path)?;
         Ok(ConfinedDir(File::open(path)?.into()))
     }
@@ -31,11 +34,23 @@ impl ConfinedDir {
         let temporary = format!(".ecadmin-{:016x}", rand::random::<u64>());
         let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
         let mut file = File::from(openat(&dir, &temporary, flags, Mode::from(0o666))?);
-        let written = file.write_all(content).and_then(|()| Ok(renameat(&dir, &temporary, &dir, name)?));
+        let written = keep_mode(&dir, name, &file)
+            .and_then(|()| file.write_all(content))
+            .and_then(|()| Ok(renameat(&dir, &temporary, &dir, name)?));
         if written.is_err() {
             unlinkat(&dir, &temporary, AtFlags::empty()).ok();
         }
         written
+    }
+}
+
+/// A private file must not become readable by being replaced.
+fn keep_mode(dir: &OwnedFd, name: &str, replacement: &File) -> io::Result<()> {
+    match statat(dir, name, AtFlags::SYMLINK_NOFOLLOW) {
+        Ok(old) if FileType::from_raw_mode(old.st_mode).is_file() => {
+            Ok(fchmod(replacement, Mode::from(old.st_mode & 0o777))?)
+        }
+        _ => Ok(()),
     }
 }
 

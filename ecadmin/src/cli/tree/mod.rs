@@ -84,16 +84,33 @@ async fn import_file(bucket: &Bucket, dir: &Path, prefix: &str, entry: DirEntry)
 pub async fn export(bucket: &Bucket, dir: &Path, prefix: &str, out: Output) -> Result<()> {
     let root =
         Arc::new(ConfinedDir::create(dir).with_context(|| format!("cannot write to the directory {}", dir.display()))?);
-    let fates = bucket.list(prefix).err_into().map_ok(|entry| export_key(bucket, root.clone(), prefix, entry));
+    // The keys so far that the current one starts with. In key order, a file comes before all below it.
+    let mut above: Vec<String> = Vec::new();
+    let fates = bucket.list(prefix).err_into().map_ok(|Entry { key, .. }| {
+        above.retain(|earlier| key.starts_with(earlier));
+        let is_in_the_way = |earlier: &&String| key[earlier.len()..].starts_with('/') && earlier.len() > prefix.len();
+        let (clash, root) = (above.iter().find(is_in_the_way).cloned(), root.clone());
+        above.push(key.clone());
+        async move {
+            match clash {
+                Some(file) => skipped(&key, format!("the key {file:?} is a file where this one needs a directory")),
+                None => export_key(bucket, root, prefix, key).await,
+            }
+        }
+    });
     summarise(fates.try_buffer_unordered(IN_FLIGHT), None, "exported", out).await
 }
 
-async fn export_key(bucket: &Bucket, root: Arc<ConfinedDir>, prefix: &str, entry: Entry) -> Result<Fate> {
-    let Some(record) = bucket.get(&entry.key).await.with_context(|| plain(&entry.key))? else { return Ok(Fate::Gone) };
-    let (bytes, relative) = (record.value.len() as u64, entry.key.strip_prefix(prefix).unwrap_or_default().to_owned());
+async fn export_key(bucket: &Bucket, root: Arc<ConfinedDir>, prefix: &str, key: String) -> Result<Fate> {
+    let relative = key.strip_prefix(prefix).unwrap_or_default().to_owned();
+    if relative.starts_with('/') {
+        return skipped(&key, format!("its path would be absolute; --prefix {prefix}/ exports it"));
+    }
+    let Some(record) = bucket.get(&key).await.with_context(|| plain(&key))? else { return Ok(Fate::Gone) };
+    let bytes = record.value.len() as u64;
     match spawn_blocking(move || root.write(&relative, &record.value)).await? {
         Ok(()) => Ok(Fate::Copied { bytes }),
-        Err(error) => skipped(&entry.key, error),
+        Err(error) => skipped(&key, error),
     }
 }
 
