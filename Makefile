@@ -1,11 +1,11 @@
 CARGO = scripts/with-rocksdb cargo
 
-.PHONY: build demo test lint
+.PHONY: build demo test lint simulation jepsen planted-bugs
 
 # Puts ecadmin and ebbd in target/release.
 build:
 	@scripts/setup
-	$(CARGO) build --release --locked --package ecadmin
+	$(CARGO) build --release --locked --workspace
 
 # `make demo DIR=path` stores that directory instead of the system's C headers.
 demo: build
@@ -20,3 +20,18 @@ lint:
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --workspace --all-targets --locked -- --deny warnings
 	shellcheck .ci/run scripts/*
+
+SEED ?= 0
+SEEDS ?= 10000
+simulation: build
+	$(CARGO) run --release --locked --bin ebb-simulation -- --seed $(SEED) --count $(SEEDS)
+
+# An hour of faults. docs/testing.md lists what ARGS can hold.
+ARGS ?= --rounds 12 --duration 5m
+jepsen: build
+	@scripts/setup test
+	$(CARGO) run --release --locked --bin ebb-jepsen -- run $(ARGS)
+
+planted-bugs:
+	@scripts/setup test
+	$(CARGO) test --workspace --locked --test seeds --test rounds planted_bug -- --nocapture

@@ -6,6 +6,10 @@ const HAND_WRITTEN: [&str; 7] = ["NodeId", "Epoch", "Token", "TokenRange", "Vers
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=../proto/ebb/model");
+    println!("cargo::rustc-check-cfg=cfg(planted_bugs)");
+    if std::env::var("PROFILE")? == "debug" {
+        println!("cargo::rustc-cfg=planted_bugs");
+    }
     let files = protox::compile(["ebb/model/control.proto"], ["../proto"])?;
     let mut config = prost_build::Config::new();
     for name in HAND_WRITTEN {

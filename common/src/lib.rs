@@ -8,6 +8,7 @@ mod ids;
 pub mod limits;
 pub mod map;
 pub mod placement;
+pub mod planted;
 mod record;
 pub mod settings;
 mod time;

@@ -20,6 +20,11 @@ fn sizes(contents: &Contents) -> impl Iterator<Item = (String, usize)> {
     contents.iter().map(|(key, value)| (key.clone(), value.len()))
 }
 
+fn lose_the_first_two(cluster: &Cluster) {
+    cluster.kill(&["node-1", "node-2"]);
+    eventually("both are down", || cluster.state("node-1") == "down" && cluster.state("node-2") == "down");
+}
+
 fn stored_bytes(cluster: &Cluster) -> u64 {
     cluster.nodes().iter().map(|node| node["bytes"].as_u64().unwrap()).sum()
 }
@@ -55,7 +60,7 @@ async fn switching_off_copies_nothing_and_waking_copies_exactly_what_was_missed(
     assert_eq!(cluster.run("verify")["copies"], 3 * stored.len());
 
     cluster.run("settings set failure_timeout=1s");
-    cluster.kill(&["node-1", "node-2"]);
+    lose_the_first_two(&cluster);
     cluster.assert_holds(&stored).await;
 }
 
@@ -79,7 +84,7 @@ async fn keys_deleted_while_a_home_sleeps_stay_deleted() {
     assert_eq!(cluster.running("datanode").len(), 3);
     cluster.run("power set 6");
     cluster.wait();
-    cluster.kill(&["node-1", "node-2"]);
+    lose_the_first_two(&cluster);
     cluster.assert_holds(&stored).await;
 }
 

@@ -4,10 +4,11 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
+use ebb_common::planted::Bug;
 use ebb_common::{ClusterMap, Time, Token};
 
 use super::replica::Progress;
-use super::{DiskBatch, Ticket};
+use super::{DiskBatch, Operation, Ticket};
 
 /// How long a batch that nobody waits for stays unsynced, in the hope of sharing a later sync.
 const LAZY_SYNC: Duration = Duration::from_millis(10);
@@ -44,6 +45,9 @@ impl Journal {
             self.sync_due.get_or_insert(now + LAZY_SYNC);
         } else if batch.queries.is_empty() {
             return None;
+        }
+        if Bug::AnswerBeforeSyncing.is_planted() {
+            batch.sync &= batch.operations.iter().any(|operation| matches!(operation, Operation::SaveMap(_)));
         }
         batch.ticket = self.open;
         self.sealed.push_back((self.open, now));

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ebb_common::peer_message::Body;
+use ebb_common::planted::Bug;
 use ebb_common::{ClusterMap, Epoch, NodeId, PeerMessage, ReplicaState, Time, Token, TokenRange, Write};
 
 use super::journal::{Journal, Milestone};
@@ -233,7 +234,7 @@ impl Node {
             }
         }
         let mut newest_map = None;
-        while done.synced
+        while (done.synced || Bug::AnswerBeforeSyncing.is_planted())
             && let Some(milestone) = self.journal.next_synced(done.ticket)
         {
             match milestone {

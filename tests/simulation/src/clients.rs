@@ -3,19 +3,18 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use ebb_checker::{Action, Content, Operation, Outcome, Verdict};
+use ebb_checker::{Action, Content, Operation, Outcome};
 use ebb_common::{Key, NodeId, Time, Value, Version};
 use ebb_datanode::protocol::{Answer, Condition, Request, RequestId};
 use rand::RngExt;
 
-use crate::World;
 use crate::host::HostEvent;
 use crate::oracle::Failure;
 use crate::world::Event;
+use crate::{World, linearizable};
 
 /// A node answers a request well within this, unless it is frozen or the write is stuck.
 const ANSWER_TIME: Duration = Duration::from_millis(400);
-const CHECK_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Names a request in the history.
 #[derive(Clone, Copy)]
@@ -25,6 +24,8 @@ pub struct Ticket(usize);
 pub(crate) struct Clients {
     /// An operation is unknown until it is answered.
     pub history: Vec<(Key, Operation)>,
+    /// The version of each acknowledged write, by its place in the history.
+    acknowledged: BTreeMap<usize, Version>,
     /// The version of each content that a client has seen.
     versions: BTreeMap<u64, Version>,
 }
@@ -42,7 +43,7 @@ pub(crate) fn content_of(value: Option<&Value>) -> Content {
     value.and_then(|value| std::str::from_utf8(&value.bytes).ok()?.parse().ok())
 }
 
-fn micros(time: Time) -> u64 {
+pub(crate) fn micros(time: Time) -> u64 {
     time.as_nanos() / 1000
 }
 
@@ -102,16 +103,15 @@ impl World {
         Ok(last.map_or(Outcome::Failed, |ticket| self.outcome(ticket)))
     }
 
-    pub(crate) fn on_answer(&mut self, node: NodeId, id: RequestId, answer: Answer) -> Result<(), Failure> {
+    pub(crate) fn on_answer(&mut self, node: NodeId, id: RequestId, answer: Answer) {
         let ticket = Ticket(id.0 as usize);
-        let (key, operation) = self.clients.history[ticket.0].clone();
-        match (answer, operation.action) {
+        match (answer, self.clients.history[ticket.0].1.action) {
             (Answer::Readable, _) => {
                 let (delay, run) = (Duration::from_micros(self.rng.random_range(0..3000)), self.host(node).run);
                 self.schedule(delay, Event::Client(ClientEvent::ReadStore { node, run, ticket }));
             }
             (Answer::Written(version), Action::Write(new) | Action::Swap { new, .. }) => {
-                self.check_acknowledged(&key, version, new)?;
+                self.clients.acknowledged.insert(ticket.0, version);
                 self.clients.versions.extend(new.map(|content| (content, version)));
                 self.finish(ticket, Outcome::Written);
             }
@@ -119,20 +119,17 @@ impl World {
             (Answer::Refused(_), _) => self.finish(ticket, Outcome::Failed),
             (Answer::Unknown | Answer::Written(_), _) => {}
         }
-        Ok(())
     }
 
-    pub(crate) fn on_client_event(&mut self, event: ClientEvent) -> Result<(), Failure> {
+    pub(crate) fn on_client_event(&mut self, event: ClientEvent) {
         let ClientEvent::ReadStore { node, run, ticket } = event;
         if run != self.host(node).run {
-            self.finish(ticket, Outcome::Failed);
-            return Ok(());
+            return self.finish(ticket, Outcome::Failed);
         }
         let record = self.disk(node).records.get(&self.clients.history[ticket.0].0);
         let seen = record.and_then(|write| Some((content_of(write.value.as_ref())?, write.version)));
         self.clients.versions.extend(seen);
         self.finish(ticket, Outcome::Saw(seen.map(|(content, _)| content)));
-        Ok(())
     }
 
     fn finish(&mut self, ticket: Ticket, outcome: Outcome) {
@@ -141,20 +138,13 @@ impl World {
     }
 
     pub fn check_linearizable(&self) -> Result<(), Failure> {
-        let mut by_key: BTreeMap<&Key, Vec<Operation>> = BTreeMap::new();
-        for (key, operation) in &self.clients.history {
-            // Unlike a client, the simulation knows which unanswered writes no disk ever settled.
-            let is_void = matches!(operation.action, Action::Write(new) | Action::Swap { new, .. }
-                if operation.outcome == Outcome::Unknown && !self.oracle.was_committed(key, new));
-            by_key.entry(key).or_default().extend((!is_void).then_some(*operation));
+        let mut by_key: BTreeMap<&Key, Vec<_>> = BTreeMap::new();
+        for (index, (key, operation)) in self.clients.history.iter().enumerate() {
+            by_key.entry(key).or_default().push((*operation, self.clients.acknowledged.get(&index).copied()));
         }
-        by_key.into_iter().try_for_each(|(key, operations)| match ebb_checker::check(&operations, CHECK_TIMEOUT) {
-            Verdict::Linearizable => Ok(()),
-            Verdict::TimedOut => Err(Failure::Stuck(format!("checking the history of {}", key.name()))),
-            Verdict::Violation(shown) => {
-                let lines: Vec<String> = shown.iter().map(|operation| format!("\n  {operation}")).collect();
-                Err(Failure::Broken(format!("the history of {} is not linearizable:{}", key.name(), lines.concat())))
-            }
+        by_key.into_iter().try_for_each(|(key, operations)| {
+            linearizable::check(self.oracle.committed.get(key).unwrap_or(&BTreeMap::new()), &operations)
+                .map_err(|why| Failure::Broken(format!("the history of {} is not linearizable: {why}", key.name())))
         })
     }
 }

@@ -154,7 +154,8 @@ impl World {
             }
         }
         effects.calls.into_iter().for_each(|call| self.call_coordinators(id, call));
-        effects.answers.into_iter().try_for_each(|(request, answer)| self.on_answer(id, request, answer))
+        effects.answers.into_iter().for_each(|(request, answer)| self.on_answer(id, request, answer));
+        Ok(())
     }
 
     fn schedule_disk(&mut self, id: NodeId) {

@@ -7,9 +7,12 @@
 mod clients;
 mod coordinator;
 mod disk;
+mod faults;
 mod host;
+mod linearizable;
 mod network;
 mod oracle;
+pub mod random;
 mod world;
 
 pub use clients::{Ticket, key};

@@ -1,6 +1,7 @@
 //! Watches every disk and every map from outside, and checks the protocol's invariants.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use ebb_checker::Content;
 use ebb_common::change::Action;
@@ -11,8 +12,9 @@ use ebb_common::{ClusterMap, Command, Key, NodeId, PeerMessage, ReplicaState, Ve
 use ebb_datanode::protocol::{DiskBatch, Operation};
 
 use crate::World;
-use crate::clients::content_of;
+use crate::clients::{content_of, micros};
 use crate::disk::Image;
+use crate::linearizable::Commit;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Failure {
@@ -59,7 +61,8 @@ impl Path {
 #[derive(Default)]
 pub struct Oracle {
     /// Every write that any node has settled.
-    committed: BTreeMap<Key, BTreeMap<Version, Content>>,
+    pub(crate) committed: BTreeMap<Key, BTreeMap<Version, Commit>>,
+    batches: u64,
     pub paths: BTreeMap<Path, u64>,
 }
 
@@ -74,18 +77,14 @@ impl Oracle {
         }
     }
 
-    pub(crate) fn was_committed(&self, key: &Key, content: Content) -> bool {
-        self.committed.get(key).is_some_and(|writes| writes.values().any(|&it| it == content))
-    }
-
     fn content_at(&self, key: &Key, version: Version) -> Option<Content> {
-        self.committed.get(key)?.get(&version).copied()
+        self.committed.get(key)?.get(&version).map(|commit| commit.content)
     }
 
     fn latest(&self) -> impl Iterator<Item = (&Key, Version, Content)> {
         self.committed
             .iter()
-            .filter_map(|(key, writes)| writes.last_key_value().map(|(&at, &content)| (key, at, content)))
+            .filter_map(|(key, writes)| writes.last_key_value().map(|(&at, commit)| (key, at, commit.content)))
     }
 
     pub(crate) fn notice_message(&mut self, message: &PeerMessage) {
@@ -128,11 +127,16 @@ impl World {
         if copies < holders.max(self.map().settings.min_copies as usize) {
             return broken(format!("node {by} settled {name} at {version} with only {copies} copies synced"));
         }
-        self.oracle.committed.entry(write.key.clone()).or_default().insert(version, content);
+        self.oracle
+            .committed
+            .entry(write.key.clone())
+            .or_default()
+            .insert(version, Commit { content, at: micros(self.now) });
         Ok(())
     }
 
     pub(crate) fn inspect_batch(&mut self, id: NodeId, batch: &DiskBatch) -> Result<(), Failure> {
+        self.oracle.batches += 1;
         for operation in &batch.operations {
             match operation {
                 Operation::Store { write, .. } => self.note_committed(id, write)?,
@@ -157,13 +161,6 @@ impl World {
         Ok(())
     }
 
-    pub(crate) fn check_acknowledged(&self, key: &Key, version: Version, content: Content) -> Result<(), Failure> {
-        if self.oracle.content_at(key, version) == Some(content) {
-            return Ok(());
-        }
-        broken(format!("a write of {} was acknowledged as {version}, which is not what committed", key.name()))
-    }
-
     /// If a key's latest version lies in a copy's coverage, the copy has it.
     pub(crate) fn check_coverage(&self, id: NodeId) -> Result<(), Failure> {
         let image = self.disk(id);
@@ -183,10 +180,20 @@ impl World {
         let state = &self.coordinator.state;
         for (old, new) in before.partitions.iter().zip(&state.map.partitions) {
             self.oracle.count(Path::FenceAcrossGenerations, old.history.len() > 1 && new.started);
-            let was_parked = |id: &NodeId| {
-                self.coordinator.maps.iter().rev().any(|map| map.node(*id).is_some_and(|it| it.state().is_asleep()))
+            // It is current again, without any of the homes that last were.
+            let last_readers = || {
+                self.coordinator
+                    .maps
+                    .iter()
+                    .rev()
+                    .filter_map(|map| map.partition(new.range))
+                    .skip(1)
+                    .find(|it| !it.read.is_empty())
             };
-            self.oracle.count(Path::RebuildFromParkedCopy, old.read.is_empty() && new.read.iter().any(was_parked));
+            let is_rebuilt = old.read.is_empty()
+                && !new.read.is_empty()
+                && last_readers().is_some_and(|last| !last.read.iter().any(|id| new.write.contains(id)));
+            self.oracle.count(Path::RebuildFromParkedCopy, is_rebuilt);
             for &id in &new.read {
                 let copy = self.host(id).disk.durable.states.get(&new.range.start);
                 if let Some(gap) = copy.and_then(|copy| copy.coverage.first_gap(copy.stable)) {
@@ -210,6 +217,19 @@ impl World {
             _ => {}
         }
         Ok(())
+    }
+
+    /// With no load and no fault, the map stays as it is and no disk is written.
+    pub fn check_quiet(&mut self) -> Result<(), Failure> {
+        self.run_for(Duration::from_secs(2))?;
+        let before = (self.map().epoch, self.oracle.batches);
+        self.run_for(Duration::from_secs(2))?;
+        let after = (self.map().epoch, self.oracle.batches);
+        if before == after {
+            Ok(())
+        } else {
+            broken(format!("at rest, the epoch and the disk batches went from {before:?} to {after:?}"))
+        }
     }
 
     /// At rest and at full power, every home has the latest of every key and no other node has any.

@@ -42,7 +42,7 @@ pub struct World {
     pub(crate) clients: Clients,
     /// By time, and then by the order of scheduling.
     events: BTreeMap<(Time, u64), Event>,
-    scheduled: u64,
+    pub(crate) scheduled: u64,
 }
 
 impl World {
@@ -95,7 +95,7 @@ impl World {
             match next.remove() {
                 Event::Host(id, event) => self.on_host_event(id, event)?,
                 Event::Coordinator(event) => self.on_coordinator_event(event)?,
-                Event::Client(event) => self.on_client_event(event)?,
+                Event::Client(event) => self.on_client_event(event),
             }
         }
         self.now = end;
@@ -129,10 +129,5 @@ impl World {
         let delays = self.network.delays(from, to, &mut self.rng);
         delays.iter().for_each(|&delay| self.schedule(delay, event()));
         !delays.is_empty()
-    }
-
-    /// Differs between any two runs that did not go the same way.
-    pub fn fingerprint(&self) -> (u64, Time) {
-        (self.scheduled, self.now)
     }
 }

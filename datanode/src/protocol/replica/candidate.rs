@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use ebb_common::planted::Bug;
 use ebb_common::replication::Step;
 use ebb_common::{Fence, Generation, NodeId, Partition, Promise, Tail, Time};
 
@@ -29,7 +30,8 @@ impl Candidate {
         self.promises.extend(own.map(|own| (cx.me, own)));
         // A write commits only on all of a generation's holders, so one of them is enough to stop it.
         let unfenced = |earlier: &&Generation| !earlier.holders.iter().any(|id| self.promises.contains_key(id));
-        let mut open = partition.history.iter().filter(unfenced).peekable();
+        let skipped = usize::from(Bug::SkipFence.is_planted() && partition.history.len() > 1);
+        let mut open = partition.history.iter().skip(skipped).filter(unfenced).peekable();
         if open.peek().is_none() {
             // Any log of the last generation joined has all that was committed. This node's own is
             // best, since the writes that clients wait for are in it.

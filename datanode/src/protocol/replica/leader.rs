@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use ebb_common::planted::Bug;
 use ebb_common::replication::Step;
 use ebb_common::{Ack, Append, Behind, NodeId, Partition, Time, Version};
 
@@ -88,7 +89,7 @@ impl Leader {
         let current_homes = self.current_homes(partition, ledger, cx.me).count();
         cx.out.has_news |= !self.started || current_homes != self.current_homes;
         (self.started, self.current_homes) = (true, current_homes);
-        self.may_purge = current_homes == partition.homes.len();
+        self.may_purge = current_homes == partition.homes.len() || Bug::PurgeTombstoneEarly.is_planted();
         if self.may_purge {
             ledger.allow_purge(ledger.stable());
         }

@@ -7,6 +7,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use ebb_common::planted::Bug;
 use ebb_common::{Epoch, Key, Promise, ReplicaState, Span, Tail, Time, TokenRange, Version, Write};
 
 use crate::protocol::{Operation, Outputs};
@@ -204,7 +205,8 @@ impl Ledger {
     }
 
     fn progress(&self) -> Progress {
-        Progress { joined: self.joined(), last: self.last(), settled: self.settled(), complete: self.gap().is_none() }
+        let complete = self.gap().is_none() || Bug::ReadTokenBeforeCatchUp.is_planted();
+        Progress { joined: self.joined(), last: self.last(), settled: self.settled(), complete }
     }
 
     fn clear_log(&mut self, out: &mut Outputs) {

@@ -10,6 +10,7 @@ mod requests;
 use std::collections::BTreeMap;
 
 use candidate::Candidate;
+use ebb_common::planted::Bug;
 use ebb_common::replication::Step;
 use ebb_common::{Epoch, NodeId, Partition, PartitionProgress, Promise, Replication, Span, Token};
 use follower::Follower;
@@ -150,7 +151,7 @@ impl Replica {
         let unleased = partition.write.iter().find(|&&id| id != cx.me && !cx.leases.holds_one_from(id, cx.now));
         let read = if !leads && !partition.read.contains(&cx.me) {
             Err(Refusal::NoToken)
-        } else if let Some(&id) = unleased {
+        } else if let Some(&id) = unleased.filter(|_| !Bug::ReadWithoutLease.is_planted()) {
             Err(Refusal::NoLease(id))
         } else if matches!(self.role, Role::Restarted) || ledger.applied.joined != partition.generation {
             Err(Refusal::NotStarted)

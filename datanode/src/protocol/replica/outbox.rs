@@ -5,6 +5,7 @@
 
 use std::collections::VecDeque;
 
+use ebb_common::planted::Bug;
 use ebb_common::{ClusterMap, DirtyKey, DirtyList, Key, Partition, Span, TokenRange, Version, Write};
 
 /// For all of a node's outboxes together. They fill only while the coordinators are away.
@@ -41,7 +42,7 @@ impl Outbox {
         if partition.is_whole() {
             // No home can ask about this write unless its disk has lost it, and then it must scan.
             return self.start_after(write.version, false);
-        } else if !partition.lacks_a_home() {
+        } else if !partition.lacks_a_home() || Bug::DropDirtyEntry.is_planted() && write.version.sequence == 3 {
             return;
         }
         self.bytes += cost(&write.key);

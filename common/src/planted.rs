@@ -1,0 +1,48 @@
+//! Bugs planted on purpose, to prove that the tests can catch their kind.
+//!
+//! A debug build turns on the one that `EBB_PLANTED_BUG` names. A release build has none: there
+//! [`Bug::is_planted`] is the constant `false`, and the variable is never read.
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Bug {
+    AnswerBeforeSyncing,
+    ReadWithoutLease,
+    ReadTokenBeforeCatchUp,
+    DropDirtyEntry,
+    SkipFence,
+    PurgeTombstoneEarly,
+}
+
+impl Bug {
+    pub const ALL: [Bug; 6] = [
+        Bug::AnswerBeforeSyncing,
+        Bug::ReadWithoutLease,
+        Bug::ReadTokenBeforeCatchUp,
+        Bug::DropDirtyEntry,
+        Bug::SkipFence,
+        Bug::PurgeTombstoneEarly,
+    ];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Bug::AnswerBeforeSyncing => "answer-before-syncing",
+            Bug::ReadWithoutLease => "read-without-lease",
+            Bug::ReadTokenBeforeCatchUp => "read-token-before-catch-up",
+            Bug::DropDirtyEntry => "drop-dirty-entry",
+            Bug::SkipFence => "skip-fence",
+            Bug::PurgeTombstoneEarly => "purge-tombstone-early",
+        }
+    }
+
+    #[cfg(planted_bugs)]
+    pub fn is_planted(self) -> bool {
+        static NAMED: std::sync::LazyLock<String> =
+            std::sync::LazyLock::new(|| std::env::var("EBB_PLANTED_BUG").unwrap_or_default());
+        *NAMED == self.name()
+    }
+
+    #[cfg(not(planted_bugs))]
+    pub const fn is_planted(self) -> bool {
+        false
+    }
+}

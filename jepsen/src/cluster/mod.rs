@@ -1,0 +1,143 @@
+//! The servers under test, each with its own network, disk and wall clock.
+
+mod disk;
+mod hooks;
+mod network;
+mod server;
+
+use std::collections::BTreeSet;
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use ebb_net::{ClusterId, Coordinators};
+use ebb_proto::internal::IdentifyRequest;
+use ebb_proto::internal::peer_client::PeerClient;
+use ebb_proto::v1::FormRequest;
+use ebb_proto::v1::admin_client::AdminClient;
+pub use hooks::call_hook;
+pub use network::Network;
+use rand::RngExt;
+use rand::rngs::SmallRng;
+use rand::seq::IndexedRandom;
+pub use server::Server;
+
+use crate::history::Plan;
+use crate::nemesis::Fault;
+
+pub const COORDINATORS: usize = 3;
+const START_TIMEOUT: Duration = Duration::from_secs(60);
+
+pub struct Cluster {
+    /// The coordinators, and then the data nodes in rank order.
+    pub servers: Arc<[Server]>,
+    /// Only with namespaces.
+    pub network: Option<Network>,
+    pub config: ebbstore::Config,
+    config_path: PathBuf,
+}
+
+fn beside_this_program(name: &str) -> Result<PathBuf> {
+    let path = std::env::current_exe()?.with_file_name(name);
+    ensure!(path.exists(), "{} is missing; build the whole workspace first", path.display());
+    Ok(path)
+}
+
+/// Below the ports that the kernel gives to outgoing connections, which could take a stopped server's.
+fn loopback_addresses(count: usize) -> Vec<SocketAddr> {
+    let mut seen = BTreeSet::new();
+    let ports = std::iter::repeat_with(|| rand::random_range(10_240..32_768)).filter(|&port| seen.insert(port));
+    ports
+        .map(|port| (Ipv4Addr::LOCALHOST, port).into())
+        .filter(|address| TcpListener::bind(address).is_ok())
+        .take(count)
+        .collect()
+}
+
+impl Cluster {
+    pub async fn start(plan: &Plan, out: &Path, rng: &mut SmallRng) -> Result<Cluster> {
+        let (scratch, count) = (std::env::current_dir()?, COORDINATORS + usize::from(plan.nodes));
+        let network = plan.isolated.then(|| Network::create(count)).transpose()?;
+        let addresses =
+            if plan.isolated { (0..count).map(Network::address).collect() } else { loopback_addresses(count) };
+        let name = format!("jepsen-{:016x}", rand::random::<u64>());
+        let config = ebbstore::Config::new(name, addresses[..COORDINATORS].iter().map(ToString::to_string).collect());
+        let config_path = scratch.join("client.toml");
+        std::fs::write(&config_path, toml::to_string(&config)?)?;
+
+        let (socket, has) = (scratch.join("hooks.sock"), |fault| plan.faults.contains(&fault));
+        let site = server::Site {
+            scratch: &scratch,
+            logs: &out.join("logs"),
+            cluster: &config,
+            hook_socket: &socket,
+            isolated: plan.isolated,
+            own_disks: has(Fault::PowerLoss) || has(Fault::Blackout),
+            own_clocks: has(Fault::Clock),
+        };
+        let servers = addresses.iter().enumerate().map(|(index, &address)| Server::new(&site, index, address));
+        let cluster = Cluster { servers: servers.collect::<Result<_>>()?, network, config, config_path };
+        hooks::serve(&socket, cluster.servers.clone())?;
+        let formed = tokio::time::timeout(START_TIMEOUT, cluster.form(rng)).await;
+        formed
+            .context("it took too long")
+            .flatten()
+            .context("cannot form the cluster")
+            .inspect_err(|_| cluster.stop())?;
+        Ok(cluster)
+    }
+
+    async fn form(&self, rng: &mut SmallRng) -> Result<()> {
+        self.servers.iter().try_for_each(|server| server.switch(true))?;
+        let id = ClusterId::try_from(self.config.cluster.clone()).map_err(anyhow::Error::msg)?;
+        let settings = vec![
+            format!("initial_partitions={}", [4, 16, 64].choose(rng).unwrap_or(&1)),
+            format!("dirty_limit={}", if rng.random_bool(0.3) { 100 } else { 100_000 }),
+        ];
+        let mut request = FormRequest { nodes: Vec::new(), replicas: 3, settings };
+        for server in &self.servers[COORDINATORS..] {
+            let mut peer = PeerClient::new(id.link(&server.address.to_string())?);
+            request.nodes.push(loop {
+                self.check_no_crash()?;
+                match peer.identify(IdentifyRequest {}).await {
+                    Ok(node) => break node.into_inner(),
+                    Err(_) => tokio::time::sleep(Duration::from_millis(50)).await,
+                }
+            });
+        }
+        let (coordinators, request) = (Coordinators::new(id, &self.config.coordinators)?, &request);
+        let form = |link| async move { AdminClient::new(link).form(request.clone()).await };
+        coordinators.call(START_TIMEOUT, START_TIMEOUT, form).await?;
+        self.ecadmin(&["wait"]).await.map(drop)
+    }
+
+    /// Runs the real command line, and returns its JSON.
+    pub async fn ecadmin(&self, arguments: &[&str]) -> Result<serde_json::Value> {
+        let mut command = tokio::process::Command::new(beside_this_program("ecadmin")?);
+        let output = command
+            .args(arguments)
+            .args(["--json", "--config"])
+            .arg(&self.config_path)
+            .kill_on_drop(true)
+            .output()
+            .await?;
+        ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr).trim());
+        Ok(serde_json::from_slice(&output.stdout)?)
+    }
+
+    pub fn switch(&self, name: &str, on: bool) -> Result<()> {
+        hooks::switch(&self.servers, name, on)
+    }
+
+    pub fn check_no_crash(&self) -> Result<String> {
+        let crashes: Vec<String> = self.servers.iter().flat_map(Server::crashes).collect();
+        ensure!(crashes.is_empty(), "{}", crashes.join("; "));
+        Ok(format!("over {} starts", self.servers.iter().map(Server::starts).sum::<u64>()))
+    }
+
+    pub fn stop(&self) {
+        self.servers.iter().for_each(Server::kill);
+    }
+}

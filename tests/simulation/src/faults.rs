@@ -1,0 +1,152 @@
+//! Deals out faults at random. Each seed has its own mix, since too many at once hide each other.
+
+use std::time::Duration;
+
+use ebb_common::change::Action;
+use ebb_common::{Epoch, NodeId, NodeState, Time};
+use rand::RngExt;
+use rand::rngs::SmallRng;
+use rand::seq::IndexedRandom;
+
+use crate::{Failure, Party, World};
+
+#[derive(Clone, Copy)]
+enum Fault {
+    Crash,
+    CrashAll,
+    Freeze,
+    Isolate,
+    CutLink,
+    /// The node's map goes stale, unless its peers pass it on.
+    CutFromCoordinators,
+    BadNetwork,
+    SlowDisk,
+    Power,
+    FailingHooks,
+    DeposeCoordinator,
+    /// The failure detector is wrong about a node that is well.
+    FalseAlarm,
+}
+
+const FAULTS: [Fault; 12] = [
+    Fault::Crash,
+    Fault::CrashAll,
+    Fault::Freeze,
+    Fault::Isolate,
+    Fault::CutLink,
+    Fault::CutFromCoordinators,
+    Fault::BadNetwork,
+    Fault::SlowDisk,
+    Fault::Power,
+    Fault::FailingHooks,
+    Fault::DeposeCoordinator,
+    Fault::FalseAlarm,
+];
+
+enum Remedy {
+    Boot(NodeId),
+    HealNetwork,
+}
+
+pub(crate) struct Nemesis {
+    mix: Vec<Fault>,
+    /// Of a fault at each step.
+    chance: f64,
+    remedies: Vec<(Time, Remedy)>,
+    epoch: Epoch,
+}
+
+fn up_to(most: Duration, rng: &mut SmallRng) -> Duration {
+    most.mul_f64(rng.random())
+}
+
+impl Nemesis {
+    /// The longest that a freeze, an outage or a late message lasts.
+    pub const AFTERMATH: Duration = Duration::from_secs(3);
+
+    pub fn new(rng: &mut SmallRng) -> Nemesis {
+        let mix =
+            FAULTS.into_iter().flat_map(|fault| vec![fault; *[0, 0, 1, 1, 3].choose(rng).unwrap_or(&0)]).collect();
+        Nemesis { mix, chance: rng.random_range(0.005..0.06), remedies: Vec::new(), epoch: Epoch::ZERO }
+    }
+
+    pub fn step(&mut self, world: &mut World, rng: &mut SmallRng) -> Result<(), Failure> {
+        let now = world.now;
+        for (_, remedy) in self.remedies.extract_if(.., |(due, _)| *due <= now) {
+            match remedy {
+                Remedy::Boot(id) => world.boot(id),
+                Remedy::HealNetwork => world.network.heal(),
+            }
+        }
+        // The protocol is most exposed just after the map has changed.
+        let is_changing = std::mem::replace(&mut self.epoch, world.map().epoch) != world.map().epoch;
+        match self.mix.choose(rng) {
+            Some(&fault) if rng.random_bool(self.chance * if is_changing { 4.0 } else { 1.0 }) => {
+                self.strike(fault, world, rng)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn strike(&mut self, fault: Fault, world: &mut World, rng: &mut SmallRng) -> Result<(), Failure> {
+        let all: Vec<NodeId> = world.node_ids().collect();
+        let holders = world.map().partitions.choose(rng).map(|it| it.write.clone()).unwrap_or_default();
+        let pool = if rng.random_bool(0.7) { &holders } else { &all };
+        let count = rng.random_range(1..=pool.len().min(3));
+        let victims: Vec<NodeId> = pool.sample(rng, count).copied().collect();
+        let (victim, lasts) = (victims[0], up_to(Nemesis::AFTERMATH, rng));
+        let heal = (world.now + 2 * lasts, Remedy::HealNetwork);
+        match fault {
+            Fault::Crash => self.crash(&victims, world, rng),
+            Fault::CrashAll if rng.random_bool(0.3) => self.crash(&all, world, rng),
+            Fault::CrashAll => {}
+            Fault::Freeze => victims.iter().for_each(|&id| world.freeze(id, lasts)),
+            Fault::Isolate => world.isolate(&victims),
+            Fault::CutLink => {
+                all.sample(rng, 2).for_each(|&to| world.network.cut_one_way(Party::Node(victim), Party::Node(to)))
+            }
+            Fault::CutFromCoordinators => {
+                victims.iter().for_each(|&id| world.network.cut(Party::Node(id), Party::Coordinators))
+            }
+            Fault::BadNetwork => {
+                let network = &mut world.network;
+                [network.loss, network.duplication, network.lateness] = [0.3; 3].map(|most| most * rng.random::<f64>());
+                network.long_delay = lasts.mul_f64(rng.random());
+            }
+            Fault::SlowDisk => world.slow_down_disk(victim, up_to(Duration::from_millis(80), rng)),
+            Fault::Power => {
+                let (floor, nodes) = (world.map().power_floor(), all.len() as u32);
+                let level = if rng.random() { floor } else { rng.random_range(floor..=nodes) };
+                // The map may refuse it while nodes are down.
+                if world.map().apply(&world.map().change("", Action::SetPowerLevel(level))).is_ok() {
+                    world.change(Action::SetPowerLevel(level))?;
+                }
+            }
+            Fault::FailingHooks => world.set_hook_failures(rng.random_range(0.0..0.8)),
+            Fault::DeposeCoordinator => world.depose_coordinator(lasts),
+            Fault::FalseAlarm => {
+                let on: Vec<NodeId> = victims.into_iter().filter(|&id| world.map().is_on(id)).collect();
+                world.set_states(&on, NodeState::Down)?;
+            }
+        }
+        if matches!(fault, Fault::Isolate | Fault::CutLink | Fault::CutFromCoordinators | Fault::BadNetwork) {
+            self.remedies.push(heal);
+        }
+        Ok(())
+    }
+
+    fn crash(&mut self, victims: &[NodeId], world: &mut World, rng: &mut SmallRng) {
+        for &id in victims.iter().filter(|&&id| world.is_running(id)).collect::<Vec<_>>() {
+            world.crash(id);
+            // Back before anyone notices, or long after.
+            let outage = up_to(if rng.random() { Duration::from_millis(300) } else { Duration::from_secs(6) }, rng);
+            self.remedies.push((world.now + outage, Remedy::Boot(id)));
+        }
+    }
+
+    pub fn stop(self, world: &mut World) {
+        world.network.heal();
+        world.set_hook_failures(0.0);
+        world.node_ids().for_each(|id| world.slow_down_disk(id, Duration::ZERO));
+    }
+}

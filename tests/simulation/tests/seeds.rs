@@ -1,0 +1,39 @@
+//! The short form of the seeded simulation, and the proof that it can fail.
+
+use std::process::Command;
+
+use ebb_simulation::random;
+
+/// Returns whether the run was clean, and what it printed.
+fn simulate(seeds: u64, planted_bug: &str) -> (bool, String) {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_ebb-simulation"));
+    let output = command.args(["--count", &seeds.to_string()]).env("EBB_PLANTED_BUG", planted_bug).output();
+    output.map_or_else(
+        |error| (false, error.to_string()),
+        |it| (it.status.success(), String::from_utf8_lossy(&it.stdout).into()),
+    )
+}
+
+#[test]
+fn a_thousand_seeds_are_clean_and_reach_every_rare_path() {
+    let (is_clean, report) = simulate(1000, "");
+    assert!(is_clean, "{report}");
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    let runs = [7, 7, 8].map(|seed| random::run(seed).unwrap());
+    assert_eq!(runs[0], runs[1]);
+    assert_ne!(runs[0], runs[2]);
+}
+
+/// A release build has no planted bugs.
+#[cfg(debug_assertions)]
+#[test]
+fn every_planted_bug_is_caught() {
+    for bug in ebb_common::planted::Bug::ALL {
+        let (is_clean, report) = simulate(3000, bug.name());
+        println!("{}: {report}", bug.name());
+        assert!(!is_clean && report.contains(" fails: "), "{} went unnoticed", bug.name());
+    }
+}
