@@ -34,4 +34,4 @@ jepsen: build
 
 planted-bugs:
 	@scripts/setup test
-	$(CARGO) test --workspace --locked --test seeds --test rounds planted_bug -- --nocapture
+	EBB_NEEDS_POWER_LOSS=1 $(CARGO) test --workspace --locked --test seeds --test rounds planted_bug -- --nocapture

@@ -36,14 +36,15 @@ pub(crate) async fn page(bucket: &Bucket, prefix: &str, after: &str, limit: usiz
         for partition in &map.partitions {
             shares.entry(reader_in_turn(&map, partition, tries.count)).or_default().push(partition.range);
         }
-        let deadline = tries.deadline.min(Instant::now() + PATIENCE * (tries.count + 1));
+        let began = Instant::now();
+        let deadline = tries.deadline.min(began + PATIENCE * (tries.count + 1));
         let asked = shares
             .into_iter()
             .map(|(id, ranges)| ask(router, &map, id, ListRequest { ranges, ..request.clone() }, deadline));
         match try_join_all(asked).await {
             Ok(responses) => return Ok(merge(responses, limit)),
             Err(reason) => {
-                router.ask_around(&map, tries.count).await;
+                router.ask_around(&map, &tries, began);
                 tries.pause(&reason).await?;
             }
         }

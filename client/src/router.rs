@@ -11,6 +11,7 @@ use ebb_proto::v1::data_client::DataClient;
 use ebb_proto::v1::request::Operation;
 use ebb_proto::v1::response::Outcome;
 use ebb_proto::v1::{Found, GetMapRequest, Request};
+use rand::seq::IteratorRandom;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::Error;
@@ -24,6 +25,7 @@ const MAX_PAUSE: Duration = Duration::from_millis(50);
 /// A node holds a request for a while before refusing it. A last try that is cut short in that
 /// time would turn a sure failure into an unknown outcome.
 const LAST_TRY: Duration = Duration::from_millis(400);
+const SLOW_TRY: Duration = Duration::from_millis(400);
 const MAP_FETCH_TIMEOUT: Duration = Duration::from_millis(500);
 const MAP_FETCH_GAP: Duration = Duration::from_millis(100);
 
@@ -80,13 +82,14 @@ impl Router {
     }
 
     /// Repeats a read until it is answered, and a write only while it has surely had no effect.
-    pub async fn send(&self, token: Token, request: Request, timeout: Duration) -> Result<Outcome, Error> {
+    pub async fn send(self: &Arc<Self>, token: Token, request: Request, timeout: Duration) -> Result<Outcome, Error> {
         let is_write = matches!(request.operation, Some(Operation::Put(_) | Operation::Delete(_)));
         let mut tries = Tries::new(timeout);
         loop {
             let map = self.maps.map();
             let node = self.pick(&map, token, is_write, tries.count);
             let node = node.ok_or_else(|| Error::Unavailable("the map has no node for the key".to_owned()))?;
+            let began = Instant::now();
             let patience = if is_write { timeout } else { READ_PATIENCE * (tries.count + 1) };
             let reason = match self.try_on(node, request.clone(), tries.deadline.min(Instant::now() + patience)).await {
                 Ok(Outcome::Refused(refused)) => {
@@ -99,11 +102,11 @@ impl Router {
                 Ok(Outcome::Invalid(reason)) => return Err(Error::Invalid(reason)),
                 Ok(Outcome::Unknown(reason)) => return Err(Error::OutcomeUnknown(reason)),
                 Ok(outcome) => return Ok(outcome),
-                Err(Failure { sent: true, cause }) if is_write => {
-                    return Err(Error::OutcomeUnknown(format!("{}: {cause}", node.name)));
-                }
-                Err(Failure { cause, .. }) => {
-                    self.ask_around(&map, tries.count).await;
+                Err(Failure { sent, cause }) => {
+                    self.ask_around(&map, &tries, began);
+                    if sent && is_write {
+                        return Err(Error::OutcomeUnknown(format!("{}: {cause}", node.name)));
+                    }
                     format!("cannot reach {}: {cause}", node.name)
                 }
             };
@@ -174,11 +177,12 @@ impl Router {
     }
 
     /// A node that stays out of reach may have been replaced in a map that only its peers can give.
-    pub async fn ask_around(&self, map: &ClusterMap, turn: u32) {
-        if turn >= 3
-            && let Some(node) = map.nodes.get(rand::random_range(0..map.nodes.len().max(1)))
-        {
-            self.fetch_map(node).await;
+    /// It runs beside the call, which may have no time left.
+    pub fn ask_around(self: &Arc<Self>, map: &ClusterMap, tries: &Tries, try_began: Instant) {
+        let is_due = tries.count >= 3 || try_began.elapsed() >= SLOW_TRY;
+        if is_due && let Some(node) = map.nodes_on().choose(&mut rand::rng()).cloned() {
+            let router = self.clone();
+            tokio::spawn(async move { router.fetch_map(&node).await });
         }
     }
 

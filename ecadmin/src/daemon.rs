@@ -32,6 +32,12 @@ enum Role {
 
 pub fn main() {
     let role = Role::parse();
+    // A server with a dead task must stop, so that the cluster goes on without it.
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort()
+    }));
     let filter = EnvFilter::try_from_env("EBBD_LOG").unwrap_or_else(|_| EnvFilter::new("info,openraft=off"));
     let log = tracing_subscriber::fmt().with_env_filter(filter).with_target(false).log_internal_errors(false);
     log.with_writer(std::io::stderr).with_ansi(std::io::stderr().is_terminal()).init();

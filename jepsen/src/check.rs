@@ -6,11 +6,14 @@ use std::time::Duration;
 use ebb_checker::{Action, Operation, Outcome, Verdict};
 
 use crate::history::{History, Plan, Via};
+use crate::nemesis::Fault;
 use crate::workload::insert_name;
 
 const TIMEOUT_PER_KEY: Duration = Duration::from_secs(60);
 /// Fewer successful writes a second than this, in either workload, prove too little.
 const LEAST_WRITE_RATE: f64 = 10.0;
+/// No mix of faults lasts half as long, so writes must get through between them.
+const LONGEST_DROUGHT_SECONDS: f64 = 40.0;
 const MOST_EXAMPLES: usize = 5;
 
 pub struct Check {
@@ -98,7 +101,15 @@ fn enough(history: &History) -> Check {
         keys.values().flatten().filter(|operation| operation.outcome == Outcome::Written).count() as f64 / seconds
     };
     let answers = |via| history.reads.get(&via).is_some_and(|&(_, answered)| answered > 0);
-    let passed = rate(&history.registers).min(rate(&history.inserts)) >= LEAST_WRITE_RATE
+    let written = history.operations().filter(|operation| operation.outcome == Outcome::Written);
+    let times: BTreeSet<u64> = written.map(|operation| operation.returned).chain([0, (seconds * 1e6) as u64]).collect();
+    let drought = times.iter().zip(times.iter().skip(1)).map(|(one, next)| next - one).max().unwrap_or(0) as f64 / 1e6;
+    // A round with few power changes may never have a stand-in to ask.
+    let asked_stand_ins = history.outages.iter().filter(|it| it.fault == Fault::Power).count() < 8
+        || history.reads.contains_key(&Via::StandIn);
+    let passed = drought <= LONGEST_DROUGHT_SECONDS
+        && asked_stand_ins
+        && rate(&history.registers).min(rate(&history.inserts)) >= LEAST_WRITE_RATE
         && [Via::Library, Via::Leader, Via::Follower].into_iter().all(answers);
     let count = |of: fn(&Operation) -> bool| history.operations().filter(|operation| of(operation)).count();
     let (ok, unknown) = (count(Operation::succeeded), count(|it| it.outcome == Outcome::Unknown));
@@ -106,7 +117,9 @@ fn enough(history: &History) -> Check {
     check(
         "enough operations succeed",
         passed,
-        format!("{ok} ok, {failed} failed and {unknown} unknown in {seconds:.0} s"),
+        format!(
+            "{ok} ok, {failed} failed and {unknown} unknown in {seconds:.0} s; at most {drought:.1} s without a write"
+        ),
     )
 }
 

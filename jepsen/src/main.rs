@@ -46,7 +46,7 @@ struct Options {
     #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..))]
     rounds: u32,
     /// Data nodes
-    #[arg(long, default_value_t = 6, value_parser = clap::value_parser!(u8).range(3..=50))]
+    #[arg(long, default_value_t = 6, value_parser = clap::value_parser!(u8).range(3..=22))]
     nodes: u8,
     /// [default: all]
     #[arg(long, value_enum, value_delimiter = ',')]
@@ -103,8 +103,9 @@ fn run(options: &Options) -> Result<()> {
         }
         .save(&dir)?;
         println!("seed {seed}: running in {}", dir.display());
-        abilities.run_round(&dir)?;
-        judge(&dir)?;
+        // A round that broke off still gets its report.
+        let ran = abilities.run_round(&dir);
+        ran.and(judge(&dir))?;
     }
     Ok(())
 }

@@ -33,10 +33,9 @@ fn run(flags: &str, planted_bug: &str) -> (bool, String) {
 /// Power loss needs root. Without it, all that can be checked is that the harness says so.
 fn ran_a_blackout(printed: &str) -> bool {
     let was_left_out = printed.contains("left out: blackout, which needs root");
-    assert!(
-        !was_left_out || std::env::var_os("CI").is_none() || !rustix::process::geteuid().is_root(),
-        "CI must test power loss"
-    );
+    let is_due = std::env::var_os("EBB_NEEDS_POWER_LOSS").is_some()
+        || std::env::var_os("CI").is_some() && rustix::process::geteuid().is_root();
+    assert!(!(was_left_out && is_due), "this run must test power loss");
     !was_left_out
 }
 

@@ -2,7 +2,7 @@
 
 use ebbstore::{Client, Config};
 
-use crate::harness::{Cluster, NO_FAILOVER, contents};
+use crate::harness::{Cluster, NO_FAILOVER, PATIENCE, contents};
 use crate::load::Load;
 
 #[tokio::test(flavor = "multi_thread")]
@@ -68,4 +68,20 @@ async fn a_coordinator_that_missed_a_purged_log_gets_a_snapshot() {
     cluster.run("dev up");
     assert_eq!(cluster.run("settings list")["dirty_limit"], 3029);
     assert_eq!((cluster.run("dirty"), cluster.count("power_level")), (dirty, 3));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_client_that_has_lost_its_coordinator_learns_of_a_failover_from_the_nodes() {
+    let cluster = Cluster::up("--nodes 4 --set initial_partitions=1");
+    let Config { cluster: name, mut coordinators, .. } = cluster.config();
+    coordinators.truncate(1);
+    let client = Client::connect(&Config::new(name, coordinators)).await.unwrap();
+    let bucket = client.with_timeout(std::time::Duration::from_secs(1)).bucket("default").unwrap();
+    cluster.kill(&["coordinator-1"]);
+    cluster.signal("node-1", rustix::process::Signal::STOP);
+
+    let start = std::time::Instant::now();
+    while let Err(error) = bucket.put("k", "v").await {
+        assert!(start.elapsed() < PATIENCE, "{error}");
+    }
 }

@@ -20,6 +20,8 @@ use super::*;
 const BUSY_TICK: Duration = Duration::from_millis(10);
 const IDLE_TICK: Duration = Duration::from_millis(50);
 
+/// Catch-up asks for no more while the disk is this far behind, so that pages do not pile up before it.
+const BEHIND_DISK: Duration = Duration::from_millis(100);
 /// A node whose disk is stuck for this long falls silent, so that the cluster goes on without it.
 const STALLED_DISK: Duration = Duration::from_secs(5);
 
@@ -118,7 +120,9 @@ impl Node {
         for start in take(&mut self.touched) {
             self.advance_replica(start, now);
         }
-        self.puller.advance(&self.replicas, context!(self, now));
+        if self.journal.lag(now) < BEHIND_DISK {
+            self.puller.advance(&self.replicas, context!(self, now));
+        }
         self.source.advance(&self.replicas, context!(self, now));
         self.sweeper.advance(&mut self.out);
         if self.journal.lag(now) < STALLED_DISK {

@@ -34,7 +34,7 @@ struct Driver {
     shared: Arc<Shared>,
     links: Links,
     control: Control,
-    /// Bounded by the replicas' logs, which take no more writes until the disk has caught up.
+    /// Bounded, since both the logs and catch-up take no more until the disk has caught up.
     disk: std::sync::mpsc::Sender<DiskBatch>,
     responders: HashMap<RequestId, Responder>,
     last_request: RequestId,

@@ -115,7 +115,16 @@ impl World {
                 self.clients.versions.extend(new.map(|content| (content, version)));
                 self.finish(ticket, Outcome::Written);
             }
-            (Answer::ConditionFailed { .. }, _) => self.finish(ticket, Outcome::ConditionFailed),
+            (Answer::ConditionFailed { current }, _) => {
+                self.finish(ticket, Outcome::ConditionFailed);
+                // The version that it names is a read too. One that never committed reads as a content that none wrote.
+                let (key, swap) = self.clients.history[ticket.0].clone();
+                let content =
+                    current.map(|version| self.oracle.content_at(&key, version).flatten().unwrap_or(u64::MAX));
+                self.clients
+                    .history
+                    .push((key, Operation { action: Action::Read, outcome: Outcome::Saw(content), ..swap }));
+            }
             (Answer::Refused(_), _) => self.finish(ticket, Outcome::Failed),
             (Answer::Unknown | Answer::Written(_), _) => {}
         }

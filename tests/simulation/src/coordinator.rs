@@ -125,7 +125,7 @@ impl World {
                 Err(Failure::Rejected(Rejection::Stale { .. })) => {}
                 outcome => outcome?,
             },
-            CoordinatorEvent::Hook { term, hook } => self.run_hook(term, &hook),
+            CoordinatorEvent::Hook { term, hook } => self.run_hook(term, &hook)?,
         }
         Ok(())
     }
@@ -167,7 +167,11 @@ impl World {
     }
 
     /// A hook that a deposed leader began still acts, though nobody hears how it went.
-    fn run_hook(&mut self, term: u64, hook: &Hook) {
+    fn run_hook(&mut self, term: u64, hook: &Hook) -> Result<(), Failure> {
+        let is_stopping = self.map().node(hook.node.id).is_none_or(|node| node.state() == NodeState::Stopping);
+        if hook.switch == Switch::Off && term == self.coordinator.term && !is_stopping {
+            return Err(Failure::Broken(format!("the leader switched off {}, which is not stopping", hook.node.name)));
+        }
         let fails = self.rng.random_bool(self.coordinator.hook_failures);
         match hook.switch {
             _ if fails => {}
@@ -178,5 +182,6 @@ impl World {
             let outcome = if fails { Err("the simulated hook failed".to_owned()) } else { Ok(()) };
             self.coordinator.controller.hook_finished(hook, outcome, self.now);
         }
+        Ok(())
     }
 }

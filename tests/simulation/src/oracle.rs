@@ -8,7 +8,7 @@ use ebb_common::change::Action;
 use ebb_common::command::Kind;
 use ebb_common::map::Rejection;
 use ebb_common::peer_message::Body;
-use ebb_common::{ClusterMap, Command, Key, NodeId, PeerMessage, ReplicaState, Version, Write};
+use ebb_common::{ClusterMap, Command, Key, NodeId, PeerMessage, ReplicaState, TokenRange, Version, Write};
 use ebb_datanode::protocol::{DiskBatch, Operation};
 
 use crate::World;
@@ -77,7 +77,7 @@ impl Oracle {
         }
     }
 
-    fn content_at(&self, key: &Key, version: Version) -> Option<Content> {
+    pub(crate) fn content_at(&self, key: &Key, version: Version) -> Option<Content> {
         self.committed.get(key)?.get(&version).map(|commit| commit.content)
     }
 
@@ -140,7 +140,7 @@ impl World {
         for operation in &batch.operations {
             match operation {
                 Operation::Store { write, .. } => self.note_committed(id, write)?,
-                Operation::Purge { .. } => self.oracle.count(Path::TombstonePurged, true),
+                Operation::Purge { range, floor } => self.check_purge(*range, *floor)?,
                 Operation::Log(write) => {
                     let map = self.host(id).process.as_ref().map(|node| node.map());
                     let generation = map.and_then(|map| map.partition_of(write.key.token())).map(|it| it.generation);
@@ -156,6 +156,32 @@ impl World {
                     self.oracle.count(Path::UnsettledWriteDiscarded, unsettled && !logged_again);
                 }
                 Operation::SaveMap(_) | Operation::SaveState(_) => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// A tombstone goes only once every home has it on disk.
+    fn check_purge(&mut self, range: TokenRange, floor: Version) -> Result<(), Failure> {
+        self.oracle.count(Path::TombstonePurged, true);
+        for (key, version, _) in self
+            .oracle
+            .latest()
+            .filter(|(key, at, content)| range.contains(key.token()) && *at <= floor && content.is_none())
+        {
+            let homes =
+                self.map().partition_of(key.token()).into_iter().flat_map(|partition| partition.homes.iter().copied());
+            for id in homes {
+                if self
+                    .host(id)
+                    .disk
+                    .durable
+                    .records
+                    .get(key)
+                    .is_some_and(|record| record.version < version && record.value.is_some())
+                {
+                    return broken(format!("tombstones up to {floor} were purged before node {id}, a home, had them"));
+                }
             }
         }
         Ok(())

@@ -342,3 +342,19 @@ fn catch_up_finishes_over_a_link_that_is_slower_than_its_timeout() -> Outcome {
         world.check_replicas()
     })
 }
+
+#[test]
+fn catch_up_waits_for_the_receivers_disk() -> Outcome {
+    story(|world, [_, b, _]| {
+        fail(world, &[b])?;
+        (0..100).try_for_each(|index| world.insist(&key(&format!("k{index}")), Write(Some(index))).map(drop))?;
+        world.network.page_delay = SECOND / 20;
+        world.boot(b);
+        let fetches = |world: &World| world.oracle.paths.get(&Path::CatchUpByKeys).copied().unwrap_or(0);
+        world.run_until("it fetches", |world| fetches(world) > 0)?;
+        world.slow_down_disk(b, 1_000_000 * SECOND);
+        world.run_for(2 * SECOND)?;
+        assert!(fetches(world) < 8, "{} pages for a disk that takes none", fetches(world));
+        Ok(())
+    })
+}

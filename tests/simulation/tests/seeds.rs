@@ -5,9 +5,9 @@ use std::process::Command;
 use ebb_simulation::random;
 
 /// Returns whether the run was clean, and what it printed.
-fn simulate(seeds: u64, planted_bug: &str) -> (bool, String) {
+fn simulate(flags: &[&str], planted_bug: &str) -> (bool, String) {
     let mut command = Command::new(env!("CARGO_BIN_EXE_ebb-simulation"));
-    let output = command.args(["--count", &seeds.to_string()]).env("EBB_PLANTED_BUG", planted_bug).output();
+    let output = command.args(["--count", "1000"]).args(flags).env("EBB_PLANTED_BUG", planted_bug).output();
     output.map_or_else(
         |error| (false, error.to_string()),
         |it| (it.status.success(), String::from_utf8_lossy(&it.stdout).into()),
@@ -16,7 +16,7 @@ fn simulate(seeds: u64, planted_bug: &str) -> (bool, String) {
 
 #[test]
 fn a_thousand_seeds_are_clean_and_reach_every_rare_path() {
-    let (is_clean, report) = simulate(1000, "");
+    let (is_clean, report) = simulate(&[], "");
     assert!(is_clean, "{report}");
 }
 
@@ -31,9 +31,19 @@ fn a_seed_replays_exactly() {
 #[cfg(debug_assertions)]
 #[test]
 fn every_planted_bug_is_caught() {
-    for bug in ebb_common::planted::Bug::ALL {
-        let (is_clean, report) = simulate(3000, bug.name());
+    use ebb_common::planted::Bug;
+    for bug in Bug::ALL {
+        let symptoms: &[&str] = match bug {
+            Bug::AnswerBeforeSyncing => &["copies synced"],
+            Bug::ReadWithoutLease => &["not linearizable"],
+            Bug::ReadTokenBeforeCatchUp => &["holds a read token but lacks"],
+            Bug::DropDirtyEntry => &["claims to cover"],
+            Bug::SkipFence => &["claims to cover", "not linearizable"],
+            Bug::PurgeTombstoneEarly => &["a home, had them"],
+        };
+        // The same seeds that are clean without the bug, and one thread so that the first to fail is the same.
+        let (is_clean, report) = simulate(&["--threads", "1"], bug.name());
         println!("{}: {report}", bug.name());
-        assert!(!is_clean && report.contains(" fails: "), "{} went unnoticed", bug.name());
+        assert!(!is_clean && symptoms.iter().any(|symptom| report.contains(symptom)), "{} went unnoticed", bug.name());
     }
 }

@@ -8,7 +8,7 @@ use std::collections::VecDeque;
 use ebb_common::planted::Bug;
 use ebb_common::{ClusterMap, DirtyKey, DirtyList, Key, Partition, Span, TokenRange, Version, Write};
 
-/// For all of a node's outboxes together. They fill only while the coordinators are away.
+/// Divided evenly among the cluster's partitions.
 const MEMORY_BYTES: usize = 32 << 20;
 
 #[derive(Default)]
