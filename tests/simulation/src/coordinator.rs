@@ -28,6 +28,7 @@ pub(crate) struct Coordinator {
     pub maps: Vec<Arc<ClusterMap>>,
     controller: Controller,
     term: u64,
+    is_proposing: bool,
     leaderless_until: Time,
     hook_failures: f64,
 }
@@ -44,7 +45,15 @@ impl Coordinator {
         let mut state = State::default();
         state.apply(&Command { kind: Some(Kind::Change(state.map.change("formed", Action::Form(first)))) })?;
         let (maps, controller) = (vec![state.map.clone()], Controller::new(Time::default()));
-        Ok(Coordinator { state, maps, controller, term: 0, leaderless_until: Time::default(), hook_failures: 0.0 })
+        Ok(Coordinator {
+            state,
+            maps,
+            controller,
+            term: 0,
+            is_proposing: false,
+            leaderless_until: Time::default(),
+            hook_failures: 0.0,
+        })
     }
 }
 
@@ -121,31 +130,41 @@ impl World {
                     Event::Host(from, HostEvent::DirtyAnswer(answer.clone()))
                 });
             }
-            CoordinatorEvent::Commit(command) => match self.commit(&command) {
-                Err(Failure::Rejected(Rejection::Stale { .. })) => {}
-                outcome => outcome?,
-            },
+            CoordinatorEvent::Commit(command) => {
+                self.coordinator.is_proposing = false;
+                match self.commit(&command) {
+                    Ok(()) | Err(Failure::Rejected(Rejection::Stale { .. })) => self.start_hooks(),
+                    Err(failure) => return Err(failure),
+                }
+            }
             CoordinatorEvent::Hook { term, hook } => self.run_hook(term, &hook)?,
         }
         Ok(())
     }
 
+    /// Like the real loop, it waits for its proposal before it runs any hook or plans again.
     fn reconcile(&mut self) {
         self.schedule(TICK, Event::Coordinator(CoordinatorEvent::Tick));
+        if !self.has_leader() || self.coordinator.is_proposing {
+            return;
+        }
+        let Coordinator { controller, state, is_proposing, .. } = &mut self.coordinator;
+        let Some(change) = controller.plan(&state.map, self.now) else { return self.start_hooks() };
+        *is_proposing = true;
+        let delay = Duration::from_millis(self.rng.random_range(1..60));
+        self.schedule(
+            delay,
+            Event::Coordinator(CoordinatorEvent::Commit(Command { kind: Some(Kind::Change(change)) })),
+        );
+    }
+
+    fn start_hooks(&mut self) {
         if !self.has_leader() {
             return;
         }
         let Coordinator { controller, state, term, .. } = &mut self.coordinator;
-        let (change, hooks, term) =
-            (controller.plan(&state.map, self.now), controller.start_hooks(&state.map, self.now), *term);
-        if let Some(change) = change {
-            let delay = Duration::from_millis(self.rng.random_range(1..60));
-            self.schedule(
-                delay,
-                Event::Coordinator(CoordinatorEvent::Commit(Command { kind: Some(Kind::Change(change)) })),
-            );
-        }
-        for hook in hooks {
+        let term = *term;
+        for hook in controller.start_hooks(&state.map, self.now) {
             let delay = Duration::from_millis(self.rng.random_range(1..300));
             self.schedule(delay, Event::Coordinator(CoordinatorEvent::Hook { term, hook }));
         }
