@@ -1,6 +1,6 @@
 CARGO = scripts/with-rocksdb cargo
 
-.PHONY: build demo test lint simulation jepsen planted-bugs
+.PHONY: build demo test lint simulation jepsen planted-bugs bench-grow
 
 # Puts ecadmin and ebbd in target/release.
 build:
@@ -35,3 +35,6 @@ jepsen: build
 planted-bugs:
 	@scripts/setup test
 	EBB_NEEDS_POWER_LOSS=1 $(CARGO) test --workspace --locked --test seeds --test rounds planted_bug -- --nocapture
+
+bench-grow: build
+	$(CARGO) run --release --locked --bin ebb-grow

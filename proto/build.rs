@@ -9,8 +9,20 @@ const FILES: [&str; 4] =
     ["ebb/v1/data.proto", "ebb/v1/admin.proto", "ebb/internal/node.proto", "ebb/internal/raft.proto"];
 
 /// The replies that `ecadmin --json` prints as they are.
-const PRINTED: [&str; 8] =
-    ["Changed", "Status", "NodeStatus", "PartitionStatus", "EpochStatus", "Dirty", "DirtyEntry", "PowerPlan"];
+const PRINTED: [&str; 12] = [
+    "Changed",
+    "Status",
+    "NodeStatus",
+    "PartitionStatus",
+    "EpochStatus",
+    "Dirty",
+    "DirtyEntry",
+    "PowerPlan",
+    "OperationStatus",
+    "Preview",
+    "NodeTransfer",
+    "Loss",
+];
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=ebb");

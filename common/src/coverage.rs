@@ -24,6 +24,12 @@ impl Coverage {
         self.spans.insert(place, new);
     }
 
+    /// Forgets the versions up to `floor`.
+    pub fn clip(&mut self, floor: Version) {
+        self.spans.retain(|span| span.through > floor);
+        self.spans.iter_mut().for_each(|span| span.after = span.after.max(floor));
+    }
+
     /// How far the copy goes on without a gap from `from`.
     pub fn reach(&self, from: Version) -> Version {
         let span = self.spans.iter().find(|span| span.after <= from && from < span.through);

@@ -29,6 +29,21 @@ impl Epoch {
 #[prost(skip_debug)]
 pub struct Token(#[prost(fixed64, required, tag = "1")] pub u64);
 
+impl Token {
+    /// The hash space is cut into this many equal cells. Partitions begin and end at their edges,
+    /// and nodes count bytes by cell, so a split or a merge needs no recount.
+    pub const CELLS: usize = 1 << Token::CELL_BITS;
+    const CELL_BITS: u32 = 20;
+
+    pub fn cell(self) -> usize {
+        (self.0 >> (u64::BITS - Token::CELL_BITS)) as usize
+    }
+
+    pub fn first_of_cell(cell: usize) -> Token {
+        Token((cell as u64) << (u64::BITS - Token::CELL_BITS))
+    }
+}
+
 /// A stretch of the hash space, with both ends inside it.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Message)]
 pub struct TokenRange {
@@ -45,13 +60,21 @@ impl TokenRange {
         self.start <= token && token <= self.end
     }
 
-    /// Cuts the hash space into `count` equal ranges.
+    pub fn overlap(&self, other: TokenRange) -> Option<TokenRange> {
+        Some(TokenRange { start: self.start.max(other.start), end: self.end.min(other.end) })
+            .filter(|it| it.start <= it.end)
+    }
+
+    /// The parts before `at` and from it on, if neither is empty.
+    pub fn cut(&self, at: Token) -> Option<[TokenRange; 2]> {
+        let halves = || [TokenRange { end: Token(at.0 - 1), ..*self }, TokenRange { start: at, ..*self }];
+        (self.start < at && at <= self.end).then(halves)
+    }
+
+    /// Cuts the hash space into `count` ranges, as equal as whole cells allow.
     pub fn equal_parts(count: u32) -> impl Iterator<Item = TokenRange> {
-        let boundary = move |index: u32| (u128::from(index) << 64) / u128::from(count);
-        (0..count).map(move |index| TokenRange {
-            start: Token(boundary(index) as u64),
-            end: Token((boundary(index + 1) - 1) as u64),
-        })
+        let edge = move |index: u32| Token::first_of_cell(index as usize * Token::CELLS / count as usize);
+        (0..count).map(move |index| TokenRange { start: edge(index), end: Token(edge(index + 1).0.wrapping_sub(1)) })
     }
 }
 

@@ -9,6 +9,9 @@ pub const MAX_REPLICAS: u32 = 7;
 pub const MAX_NODES: usize = 4096;
 pub const MAX_INITIAL_PARTITIONS: u32 = 1 << 17;
 
+/// No partition splits past this, so that the map fits in a message.
+pub const MAX_PARTITIONS: usize = 150_000;
+
 /// A sender stops adding to a batch at this size.
 pub const BATCH_BYTES: usize = 1 << 20;
 /// The largest gRPC message. It has room for a replica's whole log, or the largest map.

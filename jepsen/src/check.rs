@@ -6,7 +6,7 @@ use std::time::Duration;
 use ebb_checker::{Action, Operation, Outcome, Verdict};
 
 use crate::history::{History, Plan, Via};
-use crate::nemesis::Fault;
+use crate::nemesis::{Fault, REFUSED};
 use crate::workload::insert_name;
 
 const TIMEOUT_PER_KEY: Duration = Duration::from_secs(60);
@@ -124,7 +124,8 @@ fn enough(history: &History) -> Check {
 }
 
 fn faults(plan: &Plan, history: &History) -> Check {
-    let count = |fault| history.outages.iter().filter(|outage| outage.fault == fault).count();
+    let count =
+        |fault| history.outages.iter().filter(|outage| outage.fault == fault && !outage.what.contains(REFUSED)).count();
     let counts: Vec<String> = plan.faults.iter().map(|&fault| format!("{} {fault}", count(fault))).collect();
     let passed = history.is_whole && plan.faults.iter().all(|&fault| count(fault) > 0);
     check("the round ran to its end, with every fault", passed, counts.join(", "))

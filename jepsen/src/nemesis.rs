@@ -13,12 +13,18 @@ use serde::{Deserialize, Serialize};
 use tokio::task::block_in_place;
 use tokio::time::{sleep, timeout};
 
-use crate::cluster::{COORDINATORS, Cluster};
+use crate::cluster::{COORDINATORS, Cluster, Server};
 use crate::history::{Entry, Outage, Plan, Recorder};
 
 /// With three replicas and up to 22 nodes.
 const POWER_FLOOR: usize = 3;
-const POWER_COMMAND_TIMEOUT: Duration = Duration::from_secs(3);
+const COMMAND_TIMEOUT: Duration = Duration::from_secs(3);
+const MOST_OVERTIME: Duration = Duration::from_secs(180);
+const START_TIME: Duration = Duration::from_millis(400);
+/// For a node to be found down, to stay so for `repair_after`, and for the first moves.
+const REPAIR_TIME: Duration = Duration::from_secs(4);
+/// Marks the account of a fault that did not happen.
+pub const REFUSED: &str = "refused";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -48,6 +54,16 @@ pub enum Fault {
     PowerLoss,
     /// Every server loses power at once
     Blackout,
+    /// The largest size of a partition falls, so that they split
+    Split,
+    /// The smallest size of a partition rises, so that they merge
+    Merge,
+    /// An empty node joins
+    Bootstrap,
+    /// A node leaves
+    Decommission,
+    /// A node stays dead until its replicas are rebuilt elsewhere
+    Repair,
 }
 
 impl fmt::Display for Fault {
@@ -67,12 +83,18 @@ pub async fn run(plan: &Plan, cluster: &Cluster, recorder: &Recorder, rng: &mut 
     let mut nemesis = Nemesis { cluster, rng };
     while !alone.is_empty() || start.elapsed() < plan.duration {
         sleep(nemesis.seconds(1.0, 4.0)).await;
-        let faults = alone.pop().map_or_else(|| nemesis.mix(&plan.faults), |fault| vec![fault]);
+        let single = alone.pop();
+        let faults = single.map_or_else(|| nemesis.mix(&plan.faults), |fault| vec![fault]);
         let mut outages = Vec::new();
         for fault in faults {
             let from = recorder.now();
             outages.push(Outage { fault, from, to: from, what: nemesis.strike(fault).await? });
             sleep(nemesis.seconds(0.0, 1.5)).await;
+        }
+        // One that the cluster was in no state for gets another turn.
+        if outages.iter().any(|outage| outage.what.contains(REFUSED)) && start.elapsed() < plan.duration + MOST_OVERTIME
+        {
+            alone.splice(0..0, single);
         }
         // Some end before the failure detector has noticed, and most long after.
         let (least, most) = if nemesis.rng.random_bool(0.25) { (0.0, 0.2) } else { (1.0, 4.0) };
@@ -135,22 +157,66 @@ impl Nemesis<'_> {
                 struck().try_for_each(|server| server.set_clock_offset(seconds))?;
                 return Ok(format!("{} by {seconds:+} s", self.names(&victims)));
             }
-            Fault::Power => return Ok(self.change_power().await),
+            Fault::Power | Fault::Split | Fault::Merge | Fault::Bootstrap | Fault::Decommission | Fault::Repair => {
+                return self.operate(fault).await;
+            }
             _ => return self.harm_network(fault, &victims),
         }
         Ok(self.names(&victims))
     }
 
-    async fn change_power(&mut self) -> String {
-        let nodes = self.cluster.servers.len() - COORDINATORS;
-        let level = [POWER_FLOOR, nodes, self.rng.random_range(POWER_FLOOR..=nodes)][self.rng.random_range(0..3)];
-        // It does not wait for the change, so that the next fault can land in the middle of it.
-        let arguments = ["power", "set", &level.to_string(), "--timeout", "0"];
-        match timeout(POWER_COMMAND_TIMEOUT, self.cluster.ecadmin(&arguments)).await {
-            Ok(Err(error)) if !error.to_string().contains("timed out;") => format!("to {level}, refused: {error}"),
-            Ok(_) => format!("to {level}"),
-            Err(_) => format!("to {level}, unanswered"),
+    /// The data nodes in the map, if the coordinators say.
+    async fn members(&self) -> Option<Vec<String>> {
+        let status = timeout(COMMAND_TIMEOUT, self.cluster.ecadmin(&["status"])).await.ok()?.ok()?;
+        status["nodes"].as_array()?.iter().map(|node| Some(node["name"].as_str()?.to_owned())).collect()
+    }
+
+    /// No command waits for what it begins, so that the next fault can land in the middle of that.
+    async fn command(&self, line: &str) -> String {
+        match timeout(COMMAND_TIMEOUT, self.cluster.ecadmin(&line.split(' ').collect::<Vec<_>>())).await {
+            Ok(Err(error)) if !error.to_string().contains("timed out;") => format!("{line}, {REFUSED}: {error}"),
+            Ok(_) => line.to_owned(),
+            Err(_) => format!("{line}, unanswered"),
         }
+    }
+
+    async fn operate(&mut self, fault: Fault) -> Result<String> {
+        let Some(members) = self.members().await else { return Ok(format!("{REFUSED}: no coordinator leads")) };
+        let nodes = &self.cluster.servers[COORDINATORS..];
+        let (inside, outside): (Vec<&Server>, Vec<&Server>) = nodes.iter().partition(|it| members.contains(&it.name));
+        let member = inside.choose(self.rng).context("the cluster has no nodes")?;
+        Ok(match (fault, outside.choose(self.rng)) {
+            (Fault::Split, _) => self.command("settings set partition_min_size=0 partition_max_size=8KiB").await,
+            (Fault::Merge, _) => self.command("settings set partition_min_size=1GiB partition_max_size=2GiB").await,
+            (Fault::Bootstrap, None) => format!("{REFUSED}: every node is a member"),
+            (Fault::Bootstrap, Some(new)) => {
+                new.switch(true)?;
+                sleep(START_TIME).await;
+                let line = format!("bootstrap-node {} --no-wait", new.address);
+                let said = self.command(&line).await;
+                // Only a node that has left is wiped: one whose joining went unanswered may be a member.
+                if !said.contains("is not empty") || self.members().await.is_none_or(|it| it.contains(&new.name)) {
+                    return Ok(said);
+                }
+                block_in_place(|| new.wipe())?;
+                sleep(START_TIME).await;
+                self.command(&line).await
+            }
+            (Fault::Decommission, _) if inside.len() <= POWER_FLOOR + 1 => format!("{REFUSED}: too few nodes"),
+            (Fault::Decommission, _) => self.command(&format!("decommission-node {} --no-wait", member.name)).await,
+            (Fault::Repair, _) => {
+                let said = self.command("settings set repair_after=1s").await;
+                block_in_place(|| member.kill());
+                sleep(REPAIR_TIME).await;
+                format!("{} killed, {said}, then {}", member.name, self.command("settings set repair_after=10m").await)
+            }
+            _ => {
+                let levels =
+                    [POWER_FLOOR, inside.len(), self.rng.random_range(POWER_FLOOR..=inside.len().max(POWER_FLOOR))];
+                let level = levels[self.rng.random_range(0..levels.len())];
+                self.command(&format!("power set {level} --timeout 0")).await
+            }
+        })
     }
 
     fn harm_network(&mut self, fault: Fault, victims: &[usize]) -> Result<String> {

@@ -40,10 +40,21 @@ async fn exercise(plan: &Plan, cluster: &Cluster, recorder: Arc<Recorder>, rng: 
     };
     demand("serves again", within(SERVE_WITHIN, || workloads.probe()).await);
     workloads.stop().await;
-    demand("drains its dirty table", within(SETTLE_WITHIN, || drain(cluster, plan.nodes)).await);
+    demand("drains its dirty table", within(SETTLE_WITHIN, || drain(cluster)).await);
     demand("answers the final reads", workloads.read_everything().await);
     let verified = cluster.ecadmin(&["verify"]).await;
     demand("passes verify", verified.map(|found| format!("{} keys in {} copies", found["checked"], found["copies"])));
+    let status = cluster.ecadmin(&["status"]).await;
+    demand(
+        "ends healthy",
+        status.and_then(|status| {
+            ensure!(status["health"] == "healthy", "{}", status["summary"]);
+            Ok(format!(
+                "at epoch {}, with {} partitions and {} bytes copied",
+                status["epoch"], status["partitions"], status["copied_bytes"]
+            ))
+        }),
+    );
     demand("no server ends by itself", cluster.check_no_crash());
     recorder.finish()
 }
@@ -62,12 +73,13 @@ async fn within<Fut: Future<Output = Result<()>>>(bound: Duration, mut attempt: 
     }
 }
 
-async fn drain(cluster: &Cluster, nodes: u8) -> Result<()> {
+async fn drain(cluster: &Cluster) -> Result<()> {
     // The off hook of a coordinator that was killed can land late, on a node that is wanted again.
     let status = cluster.ecadmin(&["status"]).await?;
     for node in status["nodes"].as_array().into_iter().flatten().filter(|node| node["state"] == "down") {
         cluster.switch(node["name"].as_str().unwrap_or_default(), true)?;
     }
+    let nodes = status["nodes"].as_array().map_or(0, Vec::len);
     cluster.ecadmin(&["power", "set", &nodes.to_string(), "--timeout", "10s"]).await?;
     let settled = cluster.ecadmin(&["wait", "--timeout", "10s"]).await?;
     ensure!(settled["dirty_entries"] == 0, "{} entries are left", settled["dirty_entries"]);

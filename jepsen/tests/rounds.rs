@@ -62,7 +62,8 @@ fn the_planted_bug_of_answering_before_syncing_is_caught_by_power_loss() {
 
 #[test]
 fn without_root_it_says_what_it_left_out_and_its_history_can_be_checked_again() {
-    let (is_clean, printed) = run("--seed 3 --duration 1s --nodes 4 --unprivileged", "");
+    let (is_clean, printed) =
+        run("--seed 3 --duration 1s --nodes 4 --unprivileged --faults kill,pause,halves,clock,power", "");
     assert!(is_clean && printed.contains("left out: halves") && printed.contains("1 kill, 1 pause, 1 clock, 1 power"));
 
     let stored = std::path::Path::new(printed.lines().find_map(|line| line.split_once("running in ")).unwrap().1);

@@ -6,6 +6,7 @@ mod bad_input;
 mod coordinators;
 mod data;
 mod failures;
+mod growth;
 mod harness;
 mod load;
 mod power;

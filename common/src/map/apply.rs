@@ -2,52 +2,11 @@
 
 use std::collections::HashSet;
 
-use super::Violation;
+use super::Rejection;
 use crate::change::Action;
-use crate::limits::{MAX_NODES, MAX_REPLICAS};
-use crate::settings::BadSetting;
-use crate::{Change, ClusterMap, Epoch, Node, NodeId, PartitionProgress, Renew, SetStates, Settings};
+use crate::settings::Shape;
 
-/// Why a change leaves the map as it is.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Rejection {
-    #[error("the change was planned for epoch {planned}, but the map is at {current}")]
-    Stale { planned: Epoch, current: Epoch },
-    #[error("the cluster is not formed yet")]
-    NotFormed,
-    #[error("the cluster is already formed")]
-    AlreadyFormed,
-    #[error("{0} has been in a formed cluster, so the coordinators have lost their data; restore their directories")]
-    UsedNode(String),
-    #[error("the change is of a kind that this release does not know")]
-    UnknownAction,
-    #[error("node {0} is not a member")]
-    UnknownNode(NodeId),
-    #[error("replicas must be from 1 to {MAX_REPLICAS}")]
-    Replicas,
-    #[error("with replicas at {replicas}, a cluster has from {replicas} to {MAX_NODES} nodes, not {nodes}")]
-    NodeCount { nodes: usize, replicas: u32 },
-    #[error(
-        "power level {level} is below the floor of {floor}, the larger of primaries ({primaries}) and replicas ({replicas})"
-    )]
-    BelowFloor { level: u32, floor: u32, primaries: u32, replicas: u32 },
-    #[error("power level {level} is more than the cluster's {nodes} nodes")]
-    AboveSize { level: u32, nodes: usize },
-    #[error("power level {level} needs more nodes than are left with {down} down")]
-    TooManyDown { level: u32, down: String },
-    #[error("{partitions} partitions would lose their last read token{}", while_down(.down))]
-    LastReadToken { partitions: usize, down: String },
-    #[error("{0} is a primary, and primaries never sleep")]
-    PrimarySleeps(String),
-    #[error(transparent)]
-    Setting(#[from] BadSetting),
-    #[error(transparent)]
-    Invalid(#[from] Violation),
-}
-
-fn while_down(down: &str) -> String {
-    if down.is_empty() { String::new() } else { format!(" with {down} down") }
-}
+use crate::{Change, ClusterMap, Node, NodeId, NodeState, PartitionProgress, Renew, SetStates, Settings};
 
 impl ClusterMap {
     /// A change planned against this map.
@@ -72,12 +31,24 @@ impl ClusterMap {
             Action::SetAddress(moved) => next.node_mut(moved.node)?.address.clone_from(&moved.address),
             Action::RecordProgress(progress) => next.record_progress(&progress.partitions),
             Action::Renew(renew) => next.renew(renew),
+            Action::Reshard(reshard) => next.reshard(reshard)?,
+            Action::AddNode(added) => next.add_node(added)?,
+            Action::Decommission(id) => next.decommission(*id)?,
+            Action::Repair(id) => next.repair(*id),
+            Action::Rebalance(rebalance) => next.rebalance(&rebalance.ranks)?,
+            Action::BeginMoves(moves) => next.begin_moves(&moves.moves)?,
+            Action::AbortMoves(moves) => next.abort_moves(|it| moves.moves.contains(it)),
+            Action::Finish(id) => next.finish(*id)?,
+            Action::Cancel(id) => next.cancel(*id)?,
+            Action::AcceptLoss(id) => next.accept_loss(*id)?,
         }
+        next.salvage();
+        next.reassign_tokens();
         next.check()?;
         Ok(next)
     }
 
-    fn node_mut(&mut self, id: NodeId) -> Result<&mut Node, Rejection> {
+    pub(super) fn node_mut(&mut self, id: NodeId) -> Result<&mut Node, Rejection> {
         self.nodes.iter_mut().find(|node| node.id == id).ok_or(Rejection::UnknownNode(id))
     }
 
@@ -94,18 +65,20 @@ impl ClusterMap {
     fn set_states(&mut self, change: &SetStates) -> Result<(), Rejection> {
         let (state, epoch, readable) = (change.state(), self.epoch, self.count_readable());
         for &id in &change.nodes {
-            if state.is_asleep() && self.is_primary(id) {
+            if state == NodeState::Stopping && self.is_primary(id) {
                 return Err(Rejection::PrimarySleeps(self.name(id)));
             }
             let node = self.node_mut(id)?;
+            if node.state() == NodeState::Lost {
+                return Err(Rejection::Lost(node.name.clone()));
+            }
             node.set_state(state);
-            node.since = epoch;
+            (node.since, node.spared) = (epoch, false);
         }
         let lost = readable.saturating_sub(self.count_readable());
         if state.is_asleep() && lost > 0 {
             return Err(Rejection::LastReadToken { partitions: lost, down: self.down_names() });
         }
-        self.reassign_tokens();
         Ok(())
     }
 
@@ -133,16 +106,18 @@ impl ClusterMap {
     fn set_settings(&mut self, settings: &Settings) -> Result<(), Rejection> {
         settings.check(self.shape())?;
         self.settings.check_successor(settings)?;
-        self.settings = *settings;
-        // A lower min_copies can let a partition go on with the nodes that it has.
-        self.reassign_tokens();
-        Ok(())
+        if std::mem::replace(&mut self.settings, *settings).primaries == settings.primaries {
+            return Ok(());
+        }
+        let leaving = self.nodes.iter().filter(|node| self.is_leaving(node.id)).count() as u32;
+        settings.check(Shape { nodes: self.shape().nodes - leaving, ..self.shape() })?;
+        self.power_level = self.power_level.max(self.power_floor());
+        self.rebalance(&[])
     }
 
     fn record_progress(&mut self, reports: &[PartitionProgress]) {
         for report in reports {
-            let found = self.partitions.binary_search_by_key(&report.range, |partition| partition.range);
-            let Ok(index) = found else { continue };
+            let Some(index) = self.index_of(report.range) else { continue };
             let partition = &mut self.partitions[index];
             if partition.generation != report.generation {
                 continue;
@@ -152,12 +127,8 @@ impl ClusterMap {
             let current = |id: &&NodeId| partition.read.contains(id) || report.current.contains(id);
             let holding = partition.homes.iter().filter(|id| partition.write.contains(id));
             partition.read = holding.filter(current).copied().collect();
-            if partition.is_whole() {
-                partition.parked.clear();
-            }
+            partition.salvage &= partition.read.is_empty();
         }
-        // A primary that has caught up takes the lead back.
-        self.reassign_tokens();
     }
 
     fn renew(&mut self, renew: &Renew) {

@@ -43,7 +43,9 @@ impl ClusterMap {
         }
         let mut next_start = Some(0);
         let gapless = self.partitions.iter().all(|partition| {
-            let fits = next_start == Some(partition.range.start.0) && partition.range.start <= partition.range.end;
+            let fits = next_start == Some(partition.range.start.0)
+                && partition.range.start <= partition.range.end
+                && partition.range.start == Token::first_of_cell(partition.range.start.cell());
             next_start = partition.range.end.0.checked_add(1);
             fits
         });
@@ -51,6 +53,10 @@ impl ClusterMap {
             (gapless && next_start.is_none(), "the partitions do not cover the hash space"),
             (distinct(self.nodes.iter().map(|node| node.id)), "a node is listed twice"),
             (distinct(self.nodes.iter().map(|node| &node.name)), "two nodes have one name"),
+            (
+                self.operations.iter().flat_map(|it| it.node).all(|id| self.node(id).is_some()),
+                "an operation is on an unknown node",
+            ),
             (self.settings.check(self.shape()).is_ok(), "a setting is out of bounds"),
             ((self.power_floor()..=self.shape().nodes).contains(&self.power_level), "the power level is out of bounds"),
         ])
@@ -63,12 +69,24 @@ impl ClusterMap {
     }
 
     fn check_partition(&self, partition: &Partition, known: &HashSet<NodeId>) -> Result<(), &'static str> {
-        let Partition { homes, write, read, parked, history, leader, generation, .. } = partition;
+        let Partition { homes, write, read, parked, history, leader, generation, moving, .. } = partition;
         let holds_as_home = |id: &NodeId| homes.contains(id) && write.contains(id);
         let no_repeats = |ids: &[NodeId]| ids.iter().enumerate().all(|(index, id)| !ids[..index].contains(id));
         first_broken([
             (partition.copies().all(|id| known.contains(&id)), "a copy is on an unknown node"),
-            (homes.len() == self.replicas as usize && no_repeats(homes), "the homes are not r different nodes"),
+            (
+                moving.iter().all(|it| {
+                    it.range == partition.range
+                        && it.from != it.to
+                        && homes.contains(&it.from)
+                        && homes.contains(&it.to)
+                }),
+                "a move is not between homes",
+            ),
+            (
+                homes.len() == self.replicas as usize + moving.iter().count() && no_repeats(homes),
+                "the homes are not r different nodes",
+            ),
             (write.len() <= homes.len() && no_repeats(write), "there are too many write tokens"),
             (holds_as_home(leader), "the leader is not a home with a write token"),
             (read.iter().all(holds_as_home), "a reader is not a home with a write token"),

@@ -4,26 +4,36 @@ use super::Rejection;
 use crate::limits::{MAX_NODES, MAX_REPLICAS};
 use crate::placement::assign_homes;
 use crate::settings::Shape;
-use crate::{ClusterMap, Epoch, Node, NodeId, NodeState, Partition, Settings, TokenRange};
+use crate::{ClusterMap, Epoch, Layout, Node, NodeId, NodeState, Partition, Settings, TokenRange};
 
 impl Settings {
     /// The settings of a new cluster: the defaults, with each `NAME=VALUE` applied.
-    pub fn for_new_cluster(nodes: usize, replicas: u32, assignments: &[String]) -> Result<Settings, Rejection> {
+    pub fn for_new_cluster(
+        nodes: usize,
+        replicas: u32,
+        layout: Layout,
+        assignments: &[String],
+    ) -> Result<Settings, Rejection> {
         if !(1..=MAX_REPLICAS).contains(&replicas) {
             return Err(Rejection::Replicas);
         }
         if !(replicas as usize..=MAX_NODES).contains(&nodes) {
             return Err(Rejection::NodeCount { nodes, replicas });
         }
-        let shape = Shape { nodes: nodes as u32, replicas };
+        let shape = Shape { nodes: nodes as u32, replicas, layout };
         Ok(Settings::defaults(shape).with(assignments, shape)?)
     }
 }
 
 impl ClusterMap {
     /// The map of epoch 1, with `nodes` ranked in the order given and all on.
-    pub fn form(mut nodes: Vec<Node>, replicas: u32, assignments: &[String]) -> Result<ClusterMap, Rejection> {
-        let settings = Settings::for_new_cluster(nodes.len(), replicas, assignments)?;
+    pub fn form(
+        mut nodes: Vec<Node>,
+        replicas: u32,
+        layout: Layout,
+        assignments: &[String],
+    ) -> Result<ClusterMap, Rejection> {
+        let settings = Settings::for_new_cluster(nodes.len(), replicas, layout, assignments)?;
         let epoch = Epoch::ZERO.next();
         for node in &mut nodes {
             if node.since != Epoch::ZERO {
@@ -45,7 +55,16 @@ impl ClusterMap {
             ..Partition::default()
         };
         let partitions = ranges.into_iter().zip(homes).map(partition).collect();
-        let map = ClusterMap { epoch, power_level: nodes.len() as u32, nodes, partitions, replicas, settings };
+        let map = ClusterMap {
+            epoch,
+            power_level: nodes.len() as u32,
+            nodes,
+            partitions,
+            replicas,
+            settings,
+            layout: layout.into(),
+            operations: Vec::new(),
+        };
         map.check()?;
         Ok(map)
     }

@@ -4,14 +4,18 @@ mod apply;
 mod check;
 mod form;
 mod holders;
+mod loss;
+mod operations;
 mod partition;
+mod rejection;
+mod reshard;
 
-pub use apply::Rejection;
 pub use check::Violation;
 use prost::Message;
+pub use rejection::Rejection;
 
 use crate::settings::Shape;
-use crate::{ClusterMap, Epoch, Node, NodeId, NodeState, Partition, Token, TokenRange};
+use crate::{ClusterMap, Epoch, Layout, Node, NodeId, NodeState, Partition, Token, TokenRange};
 
 impl NodeState {
     pub fn is_asleep(self) -> bool {
@@ -19,15 +23,24 @@ impl NodeState {
     }
 
     pub fn is_down(self) -> bool {
-        matches!(self, NodeState::Down | NodeState::Unwoken)
+        matches!(self, NodeState::Down | NodeState::Unwoken | NodeState::Lost)
     }
 
     /// The state as users see it.
     pub fn word(self) -> &'static str {
         match self {
             NodeState::On => "on",
-            NodeState::Down | NodeState::Unwoken => "down",
+            NodeState::Down | NodeState::Unwoken | NodeState::Lost => "down",
             NodeState::Stopping | NodeState::Off | NodeState::Starting => "asleep",
+        }
+    }
+}
+
+impl Layout {
+    pub fn word(self) -> &'static str {
+        match self {
+            Layout::EqualWork => "equal-work",
+            Layout::Uniform => "uniform",
         }
     }
 }
@@ -47,12 +60,20 @@ impl ClusterMap {
         self.nodes.iter().find(|node| node.id == id)
     }
 
+    pub fn node_named(&self, name: &str) -> Result<&Node, Rejection> {
+        self.nodes.iter().find(|node| node.name == name).ok_or_else(|| Rejection::UnknownName(name.to_owned()))
+    }
+
     pub fn nodes_on(&self) -> impl Iterator<Item = &Node> {
         self.nodes.iter().filter(|node| node.is_on())
     }
 
     pub fn is_on(&self, id: NodeId) -> bool {
         self.node(id).is_some_and(Node::is_on)
+    }
+
+    pub fn is_lost(&self, id: NodeId) -> bool {
+        self.node(id).is_some_and(|node| node.state() == NodeState::Lost)
     }
 
     pub fn is_primary(&self, id: NodeId) -> bool {
@@ -84,8 +105,18 @@ impl ClusterMap {
         self.partition_of(range.start).filter(|partition| partition.range == range)
     }
 
+    /// The partitions that share a token with `range`.
+    pub fn partitions_in(&self, range: TokenRange) -> impl Iterator<Item = &Partition> {
+        let first = self.partitions.partition_point(|partition| partition.range.end < range.start);
+        self.partitions[first..].iter().take_while(move |partition| partition.range.start <= range.end)
+    }
+
+    fn index_of(&self, range: TokenRange) -> Option<usize> {
+        self.partitions.binary_search_by_key(&range, |partition| partition.range).ok()
+    }
+
     pub fn shape(&self) -> Shape {
-        Shape { nodes: self.nodes.len() as u32, replicas: self.replicas }
+        Shape { nodes: self.nodes.len() as u32, replicas: self.replicas, layout: self.layout() }
     }
 
     /// The fewest nodes that hold a copy of everything and can take every copy of a write.

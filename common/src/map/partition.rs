@@ -27,6 +27,11 @@ impl Partition {
         self.homes.iter().filter(|home| self.write.contains(home) && !self.read.contains(home)).copied()
     }
 
+    /// The homes that are there to stay, or to be replaced: all but a move's target.
+    pub fn established_homes(&self) -> impl Iterator<Item = NodeId> {
+        self.homes.iter().copied().filter(|&id| self.moving.is_none_or(|moving| moving.to != id))
+    }
+
     /// Some home takes no writes in this generation, so they are dirty.
     pub fn lacks_a_home(&self) -> bool {
         self.homes.iter().any(|home| !self.write.contains(home))

@@ -5,7 +5,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::Rejection;
 use crate::change::Action;
-use crate::{ClusterMap, Node, NodeId, NodeState, Partition, PartitionProgress, RecordProgress, SetStates};
+use crate::{ClusterMap, Layout, Node, NodeId, NodeState, Partition, PartitionProgress, RecordProgress, SetStates};
 
 /// Nodes with ids drawn from `seed`, dealt in turn into `zones` zones.
 pub fn nodes(count: usize, seed: u64, zones: usize) -> Vec<Node> {
@@ -19,7 +19,8 @@ pub fn nodes(count: usize, seed: u64, zones: usize) -> Vec<Node> {
 }
 
 pub fn form(nodes: Vec<Node>, replicas: u32, settings: &[&str]) -> ClusterMap {
-    ClusterMap::form(nodes, replicas, &settings.iter().map(|&it| it.to_owned()).collect::<Vec<_>>()).unwrap()
+    ClusterMap::form(nodes, replicas, Layout::EqualWork, &settings.iter().map(|&it| it.to_owned()).collect::<Vec<_>>())
+        .unwrap()
 }
 
 pub fn cluster(count: usize) -> ClusterMap {
@@ -131,7 +132,7 @@ fn a_name_that_a_hook_could_misread_is_refused() {
     for name in ["", "-rf", "a b", "../x", "a;b"] {
         let mut nodes = nodes(3, 0, 0);
         nodes[1].name = name.to_owned();
-        assert!(matches!(ClusterMap::form(nodes, 3, &[]), Err(Rejection::Invalid(_))), "{name:?}");
+        assert!(matches!(ClusterMap::form(nodes, 3, Layout::EqualWork, &[]), Err(Rejection::Invalid(_))), "{name:?}");
     }
 }
 
@@ -153,7 +154,7 @@ proptest! {
                 prop_assert!(old.copies().all(|id| new.has_copy_on(id)));
                 prop_assert!(new.read.iter().all(|id| old.read.contains(id)));
                 if new.generation == old.generation {
-                    prop_assert_eq!(old, new);
+                    prop_assert_eq!((&old.history, old.leader), (&new.history, new.leader));
                 } else {
                     prop_assert!(old.write.iter().all(|id| new.earlier_holders().any(|it| it == *id)));
                     prop_assert!(new.write.len() >= 2 && new.write.iter().all(|&id| map.is_on(id)));

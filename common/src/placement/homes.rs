@@ -37,8 +37,13 @@ pub(crate) fn assign_homes(
     replicas: usize,
 ) -> Vec<Vec<NodeId>> {
     let mut layout = Layout { nodes, ranges, primaries, homes: vec![Vec::new(); ranges.len()] };
-    let mut slots = layout.slots(0..primaries, 1);
-    slots.extend(layout.slots(primaries..nodes.len(), replicas - 1));
+    let slots = if primaries == 0 {
+        // With no order of sleep to serve, every band gets its part of every node.
+        let slots = layout.slots(0..nodes.len(), replicas);
+        (0..replicas).flat_map(|band| slots.iter().copied().skip(band).step_by(replicas)).collect()
+    } else {
+        [layout.slots(0..primaries, 1), layout.slots(primaries..nodes.len(), replicas - 1)].concat()
+    };
     for band in slots.chunks(ranges.len()) {
         let mut picks = layout.walk_band(band);
         layout.swap_clashes(&mut picks);
@@ -51,8 +56,11 @@ impl Layout<'_> {
     /// Shares `copies` homes per partition among `group` by weight. Lists each node once per home.
     fn slots(&self, group: Range<usize>, copies: usize) -> Vec<usize> {
         // Sainte-Laguë's method, with no node getting more than one home per partition.
-        let claim =
-            |index, held: usize| Reverse(((2 * held as u64 + 1) * weight_divisor(index, self.primaries), index, held));
+        let divisor = |index: usize| match self.primaries {
+            0 => u128::from(u64::MAX / self.nodes[index].capacity.max(1)),
+            primaries => u128::from(weight_divisor(index, primaries)),
+        };
+        let claim = |index, held: usize| Reverse(((2 * held as u128 + 1) * divisor(index), index, held));
         let mut claims: BinaryHeap<_> = group.map(|index| claim(index, 0)).collect();
         let mut slots = Vec::new();
         while slots.len() < copies * self.ranges.len()

@@ -21,7 +21,7 @@ impl<'a> Ring<'a> {
     pub(crate) fn new(nodes: &'a [Node], primaries: usize, member: impl Fn(usize) -> bool) -> Self {
         let mut ring = Ring { nodes, points: Vec::new(), members: 0 };
         for (index, node) in nodes.iter().enumerate().filter(|&(index, _)| member(index)) {
-            let count = FEWEST_POINTS * nodes.len() as u64 / weight_divisor(index, primaries);
+            let count = FEWEST_POINTS * weight_divisor(nodes.len() - 1, primaries) / weight_divisor(index, primaries);
             let position = |point: u64| Token(xxh3_64_with_seed(&point.to_le_bytes(), node.id.0));
             ring.points.extend((0..count).map(|point| (position(point), index)));
             ring.members += 1;

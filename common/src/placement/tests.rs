@@ -89,3 +89,13 @@ fn picks_follow_the_shares() {
         assert!((picks.count() as f64 / 1000.0 - share).abs() < 0.002);
     }
 }
+
+#[test]
+fn the_uniform_layout_spreads_homes_and_leaders_by_capacity() {
+    let mut nodes = nodes(5, 1, 0);
+    nodes.iter_mut().zip([2, 2, 2, 1, 1]).for_each(|(node, terabytes)| node.capacity = terabytes << 40);
+    let map = ClusterMap::form(nodes, 3, crate::Layout::Uniform, &[]).unwrap();
+    assert_eq!(homes_per_rank(&map), [192, 192, 192, 96, 96]);
+    let led = map.nodes.iter().map(|node| map.partitions.iter().filter(|it| it.leader == node.id).count());
+    assert_eq!(Vec::from_iter(led), [64, 64, 64, 32, 32]);
+}

@@ -26,7 +26,9 @@ impl Detector {
             }),
             set_states(map, NodeState::Down, "cut off from a peer", |node| Some(node.id) == cut_off),
             // Heartbeats alone would bring a node with a cut link straight back, again and again.
-            set_states(map, NodeState::On, "back", |node| node.state().is_down() && seen.is_ready(node, now)),
+            set_states(map, NodeState::On, "back", |node| {
+                node.state().is_down() && node.state() != NodeState::Lost && seen.is_ready(node, now)
+            }),
         ];
         changes.into_iter().flatten().collect()
     }

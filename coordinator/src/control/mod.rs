@@ -5,7 +5,9 @@
 
 mod detector;
 mod observations;
-pub mod power;
+mod operations;
+mod orders;
+pub mod planners;
 mod status;
 mod switches;
 mod tallies;
@@ -16,6 +18,9 @@ use ebb_common::{
     Change, ClusterMap, Node, NodeId, NodeState, RecordProgress, Renew, Report, SetAddress, SetStates, Tallies, Time,
 };
 use observations::Observations;
+use operations::departures;
+pub use orders::operations_of;
+use planners::{Loads, balance, power};
 use switches::Switches;
 pub use switches::{Hook, Switch};
 use tallies::LiveTallies;
@@ -51,11 +56,22 @@ impl Controller {
     /// The most urgent change that the map would accept. Call it again after each, until there is none.
     pub fn plan(&mut self, map: &ClusterMap, now: Time) -> Option<Change> {
         let failures = self.detector.plan(map, &self.observations, now);
-        let power = self.switches.plan(map, &self.observations, now);
-        let mut changes = self.moved(map).into_iter().chain(failures).chain(self.renewals(map));
         let valid = |change: &Change| map.apply(change).is_ok();
+        if let Some(change) =
+            self.moved(map).into_iter().chain(failures).chain(self.renewals(map)).chain(departures(map)).find(valid)
+        {
+            return Some(change);
+        }
+        let loads = self.loads(map);
+        let plan = balance::plan(map, &loads);
+        let power = self.switches.plan(map, &power::wanted(map, &plan), &self.observations, now);
         // Power comes before progress, of which a long catch-up has more to record at every turn.
-        changes.find(valid).or_else(|| power.into_iter().chain(self.progress(map)).find(valid))
+        let change = power.into_iter().chain(self.progress(map)).find(valid);
+        change.or_else(|| self.operation_changes(map, &loads, &plan, now).into_iter().find(valid))
+    }
+
+    pub fn loads(&self, map: &ClusterMap) -> Loads {
+        Loads::new(map, map.nodes.iter().filter_map(|node| self.observations.report(node.id)))
     }
 
     /// The power hooks to run now. Each must be followed by one call of [`Self::hook_finished`].

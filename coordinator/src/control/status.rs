@@ -2,11 +2,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use ebb_common::{ClusterMap, Node, NodeId, NodeState, Partition, Settings, Time, Token};
+use ebb_common::{ClusterMap, Node, NodeId, NodeState, OperationKind, Partition, Settings, Time};
 use ebb_proto::v1::{NodeStatus, Status};
 
+use super::Controller;
+use super::operations::describe;
+use super::orders::{operation_status, whole_plan};
+use super::planners::{power, sharding};
 use super::tallies::total;
-use super::{Controller, power};
 use crate::state::State;
 
 /// What holds a partition up. The first three make it unavailable.
@@ -49,6 +52,14 @@ fn hold(partition: &Partition, live: &BTreeSet<NodeId>, min_copies: u32) -> Opti
     }
 }
 
+fn state_word(map: &ClusterMap, node: &Node) -> &'static str {
+    match map.operation_on(node.id, OperationKind::Bootstrap) {
+        Some(bootstrap) if bootstrap.moves_done == 0 && (node.is_on() || node.since == bootstrap.id) => "joining",
+        _ if map.is_leaving(node.id) && !node.state().is_down() => "leaving",
+        _ => node.state().word(),
+    }
+}
+
 fn count(partitions: usize) -> String {
     format!("{partitions} partition{}", if partitions == 1 { "" } else { "s" })
 }
@@ -68,22 +79,15 @@ fn health(map: &ClusterMap, unavailable: usize, missing: &[NodeId]) -> (&'static
 
 fn advice(map: &ClusterMap) -> Option<String> {
     let (has, suits) = (map.settings.primaries, Settings::defaults(map.shape()).primaries);
-    (has < suits)
-        .then(|| format!("primaries is {has}; with {} nodes, {suits} would spread the load evenly", map.nodes.len()))
+    (has < suits).then(|| {
+        format!("with {} nodes the load spreads more evenly after `ecadmin ranks primaries {suits}`", map.nodes.len())
+    })
 }
 
 impl Controller {
     /// Whether every node that is on has been heard from since `since`, and has shipped its dirty keys.
     pub fn has_heard_all(&self, map: &ClusterMap, since: Time) -> bool {
         map.nodes_on().all(|node| self.observations.report_since(node.id, since).is_some_and(|report| !report.shipping))
-    }
-
-    /// Each partition's size, as its leader last reported it.
-    pub fn partition_bytes(&self, map: &ClusterMap) -> BTreeMap<Token, u64> {
-        let reports = map.nodes.iter().filter_map(|node| self.observations.report(node.id));
-        let usage = reports.flat_map(|report| report.usage.iter().map(|usage| (report.node, usage)));
-        let led = usage.filter(|(id, usage)| map.partition_of(usage.partition).is_some_and(|it| it.leader == *id));
-        led.map(|(_, usage)| (usage.partition, usage.bytes)).collect()
     }
 
     pub fn status(&self, state: &State, now: Time) -> Status {
@@ -104,14 +108,37 @@ impl Controller {
             })
             .collect();
 
-        let wanted = power::wanted(map);
+        let loads = self.loads(map);
+        let plan = whole_plan(map, &loads);
+        let operations: Vec<_> = map.operations.iter().map(|it| operation_status(map, &loads, &plan, it)).collect();
+        for (operation, status) in map.operations.iter().zip(&operations) {
+            let held_up =
+                if status.waiting.is_empty() { String::new() } else { format!(", waiting for {}", status.waiting) };
+            let (done, all) = (status.moves_done, status.moves_done + status.moves_left);
+            waiting.push(format!(
+                "{} ({}): {done} of {all} moves done{held_up}",
+                describe(map, operation),
+                status.phase
+            ));
+        }
+        waiting.extend(self.due_to_start(map, &loads, now).map(|change| change.reason));
+        let reshard = sharding::plan(map, &loads);
+        let due = reshard.splits.len() + 2 * reshard.merges.len();
+        waiting.extend((due > 0).then(|| format!("{} due to split or merge", count(due))));
+
+        let wanted = power::wanted(map, &plan);
         let in_level: BTreeSet<NodeId> = map.nodes_for_level(map.power_level).map(|node| node.id).collect();
         let mut notes: BTreeMap<NodeId, String> = BTreeMap::new();
         let mut pending: BTreeMap<String, Vec<NodeId>> = BTreeMap::new();
         for node in &map.nodes {
             let Some(note) = self.pending_step(map, node, wanted.contains(&node.id), now) else {
                 if node.is_on() && !in_level.contains(&node.id) {
-                    notes.insert(node.id, "kept on for data that no other node can serve".to_owned());
+                    notes.insert(
+                        node.id,
+                        "kept on for an operation, or for data that no other node can serve".to_owned(),
+                    );
+                } else if node.state() == NodeState::Lost {
+                    notes.insert(node.id, "given up for good".to_owned());
                 } else if node.state().is_down() && report(node).is_some() {
                     notes.insert(node.id, "running, but cannot reach every other node".to_owned());
                 } else if node.state().is_down() {
@@ -130,10 +157,10 @@ impl Controller {
         let has_map = |node| report(node).is_some_and(|report| report.epoch == map.epoch);
         let at_level = |node: &Node| match node.state() {
             NodeState::On => in_level.contains(&node.id) && live.contains(&node.id),
-            NodeState::Off | NodeState::Down | NodeState::Unwoken => !in_level.contains(&node.id),
+            NodeState::Off | NodeState::Down | NodeState::Unwoken | NodeState::Lost => !in_level.contains(&node.id),
             NodeState::Stopping | NodeState::Starting => false,
         };
-        let totals = || map.nodes.iter().map(|node| total(&self.tallies.get(state, node.id)));
+
         Status {
             epoch: map.epoch.0,
             health: health.to_owned(),
@@ -148,7 +175,10 @@ impl Controller {
             unavailable_partitions: unavailable as u32,
             catching_up: map.partitions.iter().map(|partition| partition.catching_up().count() as u32).sum(),
             dirty_entries: state.dirty.entries() as u64,
-            copied_bytes: totals().fold(0, |sum, counters| counters.copied_bytes.saturating_add(sum)),
+            copied_bytes: self.tallies.copied_bytes(state),
+            nodes_on: map.nodes_on().count() as u32,
+            layout: map.layout().word().to_owned(),
+            operations,
             nodes: self.node_statuses(state, notes),
         }
     }
@@ -173,7 +203,7 @@ impl Controller {
             (NodeState::On, None) => "not answering",
             (NodeState::On, _) if !wanted => "due to sleep",
             (NodeState::On, Some(report)) if report.renew_through.is_some() => "restarting",
-            (NodeState::On, Some(report)) if report.sweeping => "dropping copies that it stood in for",
+            (NodeState::On, Some(report)) if report.sweeping => "deleting copies that it no longer needs",
             (NodeState::Down | NodeState::Unwoken, Some(report)) if report.reaches_all || report.epoch < map.epoch => {
                 "coming back"
             }
@@ -193,7 +223,8 @@ impl Controller {
                 name: node.name.clone(),
                 rank,
                 role: if rank <= state.map.settings.primaries { "primary" } else { "secondary" }.to_owned(),
-                state: node.state().word().to_owned(),
+                state: state_word(&state.map, node).to_owned(),
+                capacity: node.capacity,
                 note: notes.remove(&node.id).unwrap_or_default(),
                 address: node.address.clone(),
                 zone: node.zone.clone(),

@@ -9,7 +9,8 @@ use std::time::Duration;
 use ebb_common::{Change, ClusterMap, Epoch, Node, NodeId, NodeState, Time};
 
 use super::observations::Observations;
-use super::{power, set_states};
+use super::planners::power;
+use super::set_states;
 
 const HOOK_RETRY: Duration = Duration::from_secs(3);
 /// Lets writes from just before a power change become stable, so that stand-ins need not get them.
@@ -48,10 +49,10 @@ fn has_handed_over(map: &ClusterMap, id: NodeId) -> bool {
 }
 
 impl Switches {
-    pub fn plan(&mut self, map: &ClusterMap, seen: &Observations, now: Time) -> Vec<Change> {
+    pub fn plan(&mut self, map: &ClusterMap, wanted: &BTreeSet<NodeId>, seen: &Observations, now: Time) -> Vec<Change> {
         use NodeState::{Off, On, Starting, Stopping, Unwoken};
         self.follow(map, now);
-        let wanted = power::wanted(map);
+
         let wants = |node: &Node| wanted.contains(&node.id);
         let idle_in = |node: &Node, state| node.state() == state && !self.running.contains(&node.id);
         let is_up = |node: &Node| {
@@ -103,6 +104,11 @@ impl Switches {
         if let Some(phase) = self.phases.get_mut(&hook.node.id).filter(|phase| phase.since == hook.node.since) {
             phase.outcome = Some((outcome, now));
         }
+    }
+
+    /// How long this leader has seen the node in its state.
+    pub fn time_in_state(&self, node: &Node, now: Time) -> Duration {
+        self.phase(node).map_or(Duration::ZERO, |phase| now.since(phase.seen_at))
     }
 
     /// Why the node's hook last failed, if it did.

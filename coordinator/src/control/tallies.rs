@@ -29,13 +29,19 @@ impl LiveTallies {
         self.live.get(&node).or(state.tallies.get(&node)).copied().unwrap_or(Tally { node, ..Tally::default() })
     }
 
+    /// Nodes that have left count too, so that the total never falls.
+    pub fn copied_bytes(&self, state: &State) -> u64 {
+        let saved = state.tallies.values().filter(|tally| !self.live.contains_key(&tally.node));
+        saved.chain(self.live.values()).fold(0, |sum, tally| total(tally).copied_bytes.saturating_add(sum))
+    }
+
     pub fn observe(&mut self, state: &State, report: &Report) {
         let mut tally = self.get(state, report.node);
         if tally.latest.boot != report.counters.boot {
             tally.earlier = total(&tally);
         }
         tally.latest = report.counters;
-        tally.stored_bytes = report.usage.iter().fold(0, |sum, usage| usage.bytes.saturating_add(sum));
+        tally.stored_bytes = report.stored_bytes;
         self.live.insert(report.node, tally);
     }
 

@@ -6,12 +6,14 @@ use std::time::Duration;
 use ebb_common::change::Action;
 use ebb_common::command::Kind;
 use ebb_common::map::Rejection;
-use ebb_common::{Change, ClusterMap, Command, Token};
+use ebb_common::{Change, ClusterMap, Command, Epoch, Token};
 use ebb_proto::v1::admin_server::Admin;
+use ebb_proto::v1::operate_request::Operation as Order;
 use ebb_proto::v1::{self as pb, Changed};
 use tonic::{Request, Response, Status};
 
 use super::{Shared, views};
+use crate::control::operations_of;
 
 /// Three heartbeats. A node that has not reported by then shows as not answering.
 const FRESH_WAIT: Duration = Duration::from_millis(600);
@@ -56,15 +58,23 @@ impl AdminService {
         loop {
             let change = plan(&map).map_err(refused)?;
             map.apply(&change).map_err(refused)?;
-            let reason = change.reason.clone();
-            match self.0.consensus.propose(Command { kind: Some(Kind::Change(change)) }).await? {
-                Err(Rejection::Stale { .. }) => map = self.0.consensus.replicated.state().map.clone(),
-                applied => {
-                    let epoch = applied.map_err(refused)?;
-                    tracing::info!(%epoch, "{reason}");
-                    self.0.wake.notify_one();
-                    return Ok(Response::new(Changed { epoch: epoch.0 }));
-                }
+            if let Some(epoch) = self.propose(change).await? {
+                return Ok(Response::new(Changed { epoch: epoch.0 }));
+            }
+            map = self.0.consensus.replicated.state().map.clone();
+        }
+    }
+
+    /// `None` if the change has gone stale.
+    async fn propose(&self, change: Change) -> Result<Option<Epoch>, Status> {
+        let reason = change.reason.clone();
+        match self.0.consensus.propose(Command { kind: Some(Kind::Change(change)) }).await? {
+            Err(Rejection::Stale { .. }) => Ok(None),
+            applied => {
+                let epoch = applied.map_err(refused)?;
+                tracing::info!(%epoch, "{reason}");
+                self.0.wake.notify_one();
+                Ok(Some(epoch))
             }
         }
     }
@@ -73,11 +83,12 @@ impl AdminService {
 #[tonic::async_trait]
 impl Admin for AdminService {
     async fn form(&self, request: Request<pb::FormRequest>) -> Reply<Changed> {
-        let pb::FormRequest { nodes, replicas, settings } = request.into_inner();
+        let layout = request.get_ref().layout();
+        let pb::FormRequest { nodes, replicas, settings, .. } = request.into_inner();
         if self.current_map().await?.is_formed() {
             return Err(refused(Rejection::AlreadyFormed));
         }
-        let first = ClusterMap::form(nodes, replicas, &settings).map_err(refused)?;
+        let first = ClusterMap::form(nodes, replicas, layout, &settings).map_err(refused)?;
         self.change(|map| Ok(map.change("the cluster is formed", Action::Form(first.clone())))).await
     }
 
@@ -92,10 +103,10 @@ impl Admin for AdminService {
     async fn get_partitions(&self, request: Request<pb::PartitionsRequest>) -> Reply<pb::Partitions> {
         self.formed_map().await?;
         self.wait_for_heartbeats().await?;
-        let (map, bytes) =
-            self.0.as_leader(|controller, state, _| (state.map.clone(), controller.partition_bytes(&state.map)))?;
+        let (map, loads) =
+            self.0.as_leader(|controller, state, _| (state.map.clone(), controller.loads(&state.map)))?;
         Ok(Response::new(pb::Partitions {
-            partitions: views::partitions(&map, &bytes, request.into_inner().token.map(Token)),
+            partitions: views::partitions(&map, &loads, request.into_inner().token.map(Token)),
         }))
     }
 
@@ -131,5 +142,33 @@ impl Admin for AdminService {
             Ok(map.change("settings changed", Action::SetSettings(map.settings.with(&assignments, map.shape())?)))
         })
         .await
+    }
+
+    async fn operate(&self, request: Request<pb::OperateRequest>) -> Reply<pb::Preview> {
+        let pb::OperateRequest { dry_run, operation } = request.into_inner();
+        let order =
+            operation.ok_or_else(|| Status::invalid_argument("the operation is not one that this release knows"))?;
+        self.formed_map().await?;
+        self.wait_for_heartbeats().await?;
+        let preview = self.0.as_leader(|controller, state, _| controller.preview(state, &order))?.map_err(refused)?;
+        if dry_run {
+            return Ok(Response::new(preview));
+        }
+        while let Some(change) =
+            self.0.as_leader(|controller, state, _| controller.order(&state.map, &order))?.map_err(refused)?
+        {
+            let parent = change.parent;
+            if self.propose(change).await?.is_some() && !matches!(order, Order::AcceptLoss(_)) {
+                return Ok(Response::new(pb::Preview { operation: Some(parent.next().0), ..preview }));
+            }
+        }
+        let map = self.0.consensus.replicated.state().map.clone();
+        let operation = operations_of(&map, &order).map(|operation| operation.id.0).max();
+        Ok(Response::new(pb::Preview { operation, ..preview }))
+    }
+
+    async fn cancel(&self, request: Request<pb::CancelRequest>) -> Reply<Changed> {
+        let id = Epoch(request.into_inner().operation);
+        self.change(|map| Ok(map.change(format!("operation {id} is cancelled"), Action::Cancel(id)))).await
     }
 }

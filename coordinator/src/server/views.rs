@@ -1,27 +1,25 @@
 //! The state as operators see it, with nodes by name.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 
 use ebb_common::{ClusterMap, MembershipTable, Node, NodeId, Partition, Token};
 use ebb_proto::v1::{Dirty, DirtyEntry, EpochStatus, PartitionStatus, PowerPlan};
 
+use crate::control::planners::Loads;
 use crate::state::State;
 
-pub(super) fn partitions(
-    map: &ClusterMap,
-    bytes: &BTreeMap<Token, u64>,
-    holding: Option<Token>,
-) -> Vec<PartitionStatus> {
+pub(super) fn partitions(map: &ClusterMap, loads: &Loads, holding: Option<Token>) -> Vec<PartitionStatus> {
     let by_id: HashMap<NodeId, &str> = map.nodes.iter().map(|node| (node.id, node.name.as_str())).collect();
     let name = |id: &NodeId| by_id.get(id).copied().unwrap_or_default().to_owned();
     let names = |ids: &[NodeId]| ids.iter().map(name).collect();
     let view = |partition: &Partition| PartitionStatus {
         start: partition.range.start.0,
         end: partition.range.end.0,
-        bytes: bytes.get(&partition.range.start).copied().unwrap_or(0),
+        bytes: loads.of(partition.range).bytes,
         generation: partition.generation.0,
         leader: name(&partition.leader),
-        homes: names(&partition.homes),
+        homes: partition.established_homes().map(|id| name(&id)).collect(),
+        moving_to: partition.moving.map(|moving| name(&moving.to)),
         read: names(&partition.read),
         write: names(&partition.write),
         parked: names(&partition.parked),

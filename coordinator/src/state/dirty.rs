@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::ops::Bound::{Excluded, Included};
 
-use ebb_common::{ClusterMap, DirtyAnswer, DirtyKey, DirtyList, DirtyQuery, Key, Span, TokenRange, Version};
+use ebb_common::{ClusterMap, DirtyAnswer, DirtyKey, DirtyList, DirtyQuery, Key, Span, Token, TokenRange, Version};
 
 const PAGE_KEYS: usize = 256;
 
@@ -32,6 +32,12 @@ impl Listing {
     fn keys(&self, span: Span) -> impl Iterator<Item = DirtyKey> {
         let within = self.oldest_first.range((Excluded(span.after), Included(span.through.max(span.after))));
         within.map(|(&version, key)| DirtyKey { key: key.clone(), version })
+    }
+
+    fn part(&self, range: TokenRange) -> Listing {
+        let mut part = Listing { span: self.span, marked: self.marked, ..Listing::default() };
+        self.keys(self.span).filter(|dirty| range.contains(dirty.key.token())).for_each(|dirty| part.insert(&dirty));
+        part
     }
 
     fn insert(&mut self, dirty: &DirtyKey) {
@@ -61,6 +67,16 @@ impl DirtyTable {
 
     /// Drops what every home has, and trades the longest listings for marks while over the limit.
     pub(super) fn tidy(&mut self, map: &ClusterMap) {
+        let outdated: Vec<_> =
+            self.ranges.extract_if(.., |&range, _| map.partition(range).is_none_or(|it| it.salvage)).collect();
+        for (range, listing) in outdated {
+            for partition in map.partitions_in(range) {
+                // The halves of a split share their past. The parents of a merge have two, so it is marked.
+                let is_half = range.overlap(partition.range) == Some(partition.range) && !partition.salvage;
+                let marked = Listing { marked: true, ..Listing::default() };
+                self.ranges.insert(partition.range, if is_half { listing.part(partition.range) } else { marked });
+            }
+        }
         self.ranges.retain(|&range, _| map.partition(range).is_some_and(|partition| !partition.is_whole()));
         let mut keys: usize = self.ranges.values().map(|listing| listing.versions.len()).sum();
         while keys as u64 > map.settings.dirty_limit
@@ -73,13 +89,16 @@ impl DirtyTable {
     }
 
     pub fn answer(&self, query: DirtyQuery) -> DirtyAnswer {
-        let Some(listing) = self.ranges.get(&query.range).filter(|listing| listing.span.through > query.span.after)
-        else {
+        let holding = self.ranges.range(..=TokenRange { end: Token(u64::MAX), ..query.range }).next_back();
+        let holding =
+            holding.filter(|(range, _)| range.overlap(query.range) == Some(query.range)).map(|(_, listing)| listing);
+        let Some(listing) = holding.filter(|listing| listing.span.through > query.span.after) else {
             return DirtyAnswer { query, list: None, pending: true };
         };
         let list = (listing.span.after <= query.span.after).then(|| {
             let mut span = Span { through: query.span.through.min(listing.span.through), ..query.span };
-            let keys: Vec<DirtyKey> = listing.keys(span).take(PAGE_KEYS).collect();
+            let keys: Vec<DirtyKey> =
+                listing.keys(span).filter(|dirty| query.range.contains(dirty.key.token())).take(PAGE_KEYS).collect();
             if let Some(last) = keys.get(PAGE_KEYS - 1) {
                 span.through = last.version;
             }

@@ -27,7 +27,14 @@ impl State {
     pub fn apply(&mut self, command: &Command) -> Result<(), Rejection> {
         match command.kind.as_ref().ok_or(Rejection::UnknownAction)? {
             Kind::Change(change) => self.change_map(change)?,
-            Kind::NoteDirty(dirty) => dirty.lists.iter().for_each(|list| self.dirty.note(list)),
+            Kind::NoteDirty(dirty) => {
+                // One from before a split or a merge is dropped, which leaves a gap and so a mark.
+                dirty
+                    .lists
+                    .iter()
+                    .filter(|list| self.map.partition(list.range).is_some())
+                    .for_each(|list| self.dirty.note(list));
+            }
             Kind::SaveTallies(saved) => self.tallies.extend(saved.tallies.iter().map(|tally| (tally.node, *tally))),
         }
         self.dirty.tidy(&self.map);

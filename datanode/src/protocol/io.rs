@@ -5,8 +5,8 @@ use std::sync::Arc;
 use ebb_common::peer_message::Body;
 use ebb_common::replication::Step;
 use ebb_common::{
-    ClusterMap, DirtyAnswer, DirtyLists, DirtyQuery, Fetch, Key, NodeId, Page, Partition, PeerMessage, ReplicaState,
-    Replication, Report, Token, TokenRange, Value, Version, Write,
+    ClusterMap, DirtyAnswer, DirtyLists, DirtyQuery, Epoch, Fetch, Key, NodeId, Page, Partition, PeerMessage,
+    ReplicaState, Replication, Report, Token, TokenRange, Value, Version, Write,
 };
 
 /// What a node finds on its disk when it starts.
@@ -54,8 +54,9 @@ pub enum Condition {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Answer {
-    /// From now on the store holds every write that was acknowledged before the request.
-    Readable,
+    /// The store now holds every write that was acknowledged before the request. What is read from
+    /// it counts only if the node is still in this generation afterwards: a later one may drop the copy.
+    Readable(Epoch),
     Written(Version),
     ConditionFailed {
         current: Option<Version>,
@@ -89,7 +90,7 @@ pub struct Effects {
 /// A call to the coordinators.
 #[derive(Clone, Debug)]
 pub enum Call {
-    /// The caller fills in what only it knows: the address, the reads and the usage.
+    /// The caller fills in what only it knows: the address, the reads, the processor and the bytes.
     Report(Report),
     NoteDirty(DirtyLists),
     ReadDirty(DirtyQuery),
@@ -111,14 +112,13 @@ pub struct DiskBatch {
 #[derive(Clone, Debug)]
 pub enum Operation {
     SaveMap(Arc<ClusterMap>),
+    /// Replaces the state that starts at the same token.
     SaveState(ReplicaState),
+    ForgetState(Token),
     Log(Write),
     Unlog(Token, Version),
     /// Makes a committed write the key's record, unless that is newer already.
-    Store {
-        partition: Token,
-        write: Write,
-    },
+    Store(Write),
     /// Removes the range's tombstones up to `floor`.
     Purge {
         range: TokenRange,
@@ -129,11 +129,25 @@ pub enum Operation {
 #[derive(Debug)]
 pub enum Query {
     /// The version of a key, unless it is absent or deleted.
-    Lookup { id: u64, key: Key },
+    Lookup {
+        id: u64,
+        key: Key,
+    },
     /// One page of what `fetch` asks for, ending once it has `limit` bytes.
-    Page { to: NodeId, fetch: Fetch, limit: usize },
-    /// Deletes some of a range's records, and its state once none are left.
-    Sweep(TokenRange),
+    Page {
+        to: NodeId,
+        fetch: Fetch,
+        limit: usize,
+    },
+    Sweep(Sweep),
+}
+
+/// Deletes the next few of a range's records whose versions are at most `through`.
+#[derive(Clone, Debug)]
+pub struct Sweep {
+    pub range: TokenRange,
+    pub through: Version,
+    pub after: Option<Key>,
 }
 
 #[derive(Debug)]
@@ -149,9 +163,9 @@ pub enum QueryResult {
         fetch: Fetch,
         page: Option<Page>,
     },
+    /// With the last key looked at, if there may be more.
     Sweep {
-        range: TokenRange,
-        done: bool,
+        stopped_at: Option<Key>,
     },
 }
 

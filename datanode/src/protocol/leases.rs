@@ -64,7 +64,8 @@ impl Leases {
         let sharing: BTreeSet<NodeId> = shared.flat_map(|partition| partition.copies()).collect();
         // A node that wants to come back must show that it reaches everyone it may be put with.
         let returning = map.node(me).is_some_and(|node| node.state().is_down() || node.state() == NodeState::Starting);
-        let peers = map.nodes.iter().filter(|node| node.id != me && node.state() != NodeState::Off);
+        let peers =
+            map.nodes.iter().filter(|node| node.id != me && !matches!(node.state(), NodeState::Off | NodeState::Lost));
         let probed: BTreeSet<NodeId> =
             peers.filter(|node| sharing.contains(&node.id) || returning).map(|node| node.id).collect();
 

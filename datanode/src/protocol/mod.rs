@@ -9,6 +9,7 @@ mod journal;
 mod leases;
 mod mover;
 mod node;
+mod regroup;
 mod replica;
 mod reporter;
 

@@ -1,18 +1,19 @@
 //! Routes each input to the part that it concerns, and gathers what the parts ask for.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::mem::take;
 use std::sync::Arc;
 use std::time::Duration;
 
 use ebb_common::peer_message::Body;
 use ebb_common::planted::Bug;
-use ebb_common::{ClusterMap, Epoch, NodeId, PeerMessage, ReplicaState, Time, Token, TokenRange, Write};
+use ebb_common::{ClusterMap, Epoch, NodeId, PeerMessage, Time, Token, Version};
 
 use super::journal::{Journal, Milestone};
 use super::leases::Leases;
 use super::mover::{Puller, Source, Sweeper};
-use super::replica::{Ledger, Replica, Replicas};
+use super::regroup::Loose;
+use super::replica::Replicas;
 use super::reporter::Reporter;
 use super::*;
 
@@ -34,6 +35,7 @@ pub struct Node {
     /// An earlier run may have led any generation up to here, and given out versions that this one forgot.
     boot_epoch: Epoch,
     replicas: Replicas,
+    loose: Loose,
     /// Replicas that something has happened to since the last flush.
     touched: BTreeSet<Token>,
     /// Replicas that wait for a timer, a lease or a peer's epoch.
@@ -58,20 +60,14 @@ macro_rules! context {
 impl Node {
     /// `boot` must be drawn at random for each run.
     pub fn new(me: NodeId, boot: u64, recovered: Recovered, now: Time) -> Node {
-        let Recovered { map, replicas, mut log } = recovered;
-        log.sort_unstable_by_key(|write| write.key.token());
-        let restore = |state: ReplicaState| {
-            let first = log.partition_point(|write| write.key.token() < state.range.start);
-            let own = |write: &&Write| state.range.contains(write.key.token());
-            let writes = log[first..].iter().take_while(own).cloned().collect();
-            (state.range.start, Replica::new(Ledger::restore(state, writes)))
-        };
+        let Recovered { map, replicas, log } = recovered;
         let mut node = Node {
             me,
             map: Arc::default(),
             saving: map.epoch,
             boot_epoch: map.epoch,
-            replicas: replicas.into_iter().map(restore).collect::<BTreeMap<_, _>>(),
+            replicas: Replicas::new(),
+            loose: Loose::restore(replicas, log),
             touched: BTreeSet::new(),
             busy: BTreeSet::new(),
             next_tick: now,
@@ -105,7 +101,9 @@ impl Node {
             Input::Request(id, request) => self.on_request(id, request, now),
             Input::Disk(done) => self.on_disk(done, now),
             Input::DirtyNoted { committed } => self.reporter.on_dirty_noted(committed, &mut self.replicas),
-            Input::DirtyAnswer(answer) => self.puller.on_dirty_answer(answer, context!(self, now)),
+            Input::DirtyAnswer(answer) => {
+                self.touched.extend(self.puller.on_dirty_answer(answer, &mut self.replicas, context!(self, now)))
+            }
         }
     }
 
@@ -116,7 +114,7 @@ impl Node {
             self.touched.extend(&self.busy);
         }
         self.leases.advance(&self.map, now, &mut self.out);
-        self.puller.deliver(&mut self.replicas, &mut self.touched, &mut self.out);
+        self.puller.close_forlorn_gaps(&mut self.replicas, &mut self.touched);
         for start in take(&mut self.touched) {
             self.advance_replica(start, now);
         }
@@ -124,9 +122,9 @@ impl Node {
             self.puller.advance(&self.replicas, context!(self, now));
         }
         self.source.advance(&self.replicas, context!(self, now));
-        self.sweeper.advance(&mut self.out);
+        self.sweeper.advance(&self.replicas, &self.loose.pieces, &mut self.out);
         if self.journal.lag(now) < STALLED_DISK {
-            self.reporter.advance(&self.replicas, &self.source, &self.sweeper, context!(self, now));
+            self.reporter.advance(&mut self.replicas, &self.source, &self.sweeper, context!(self, now));
         }
 
         let stamp = |(to, body)| (to, PeerMessage { epoch: self.map.epoch, body: Some(body) });
@@ -147,13 +145,17 @@ impl Node {
         if let Some(progress) = replica.ledger.save(&mut self.out) {
             self.journal.note(Milestone::Replica(start, progress));
         }
-        if replica.gap(self.me).is_some() {
-            self.puller.want(start, now);
+        if replica.is_behind(self.me) {
+            self.puller.want(start);
+        }
+        if replica.ledger.pieces.iter().any(|piece| piece.junk > Version::ZERO) {
+            self.sweeper.suspect(start);
         }
     }
 
     fn save_map(&mut self, map: Arc<ClusterMap>) {
-        if map.epoch > self.saving {
+        // Until a node is a member it takes no map, and so still counts as empty.
+        if map.epoch > self.saving && (self.saving != Epoch::ZERO || map.node(self.me).is_some()) {
             self.saving = map.epoch;
             self.out.write(Operation::SaveMap(map.clone()));
             self.out.disk.sync = true;
@@ -166,17 +168,11 @@ impl Node {
         self.leases.adopt(&self.map, self.me, now, &mut self.out);
         self.out.has_news = true;
 
-        let wanted = |range: TokenRange| self.map.partition(range).is_some_and(|it| it.has_copy_on(self.me));
-        for (_, replica) in self.replicas.extract_if(.., |_, replica| !wanted(replica.ledger.range())) {
-            self.sweeper.add(replica.ledger.range());
-            replica.abandon(&mut self.out);
-        }
-        for partition in self.map.partitions.iter().filter(|partition| partition.has_copy_on(self.me)) {
-            let range = partition.range;
-            self.sweeper.cancel(range);
-            let replica = self.replicas.entry(range.start).or_insert_with(|| Replica::new(Ledger::empty(range)));
-            if replica.adopt(partition, self.me, self.boot_epoch) {
-                self.touched.insert(range.start);
+        self.loose.regroup(&mut self.replicas, &self.map, self.me, &mut self.out);
+        for (&start, replica) in &mut self.replicas {
+            if self.map.partition_of(start).is_some_and(|partition| replica.adopt(partition, self.me, self.boot_epoch))
+            {
+                self.touched.insert(start);
             }
         }
     }
@@ -194,7 +190,9 @@ impl Node {
                 }
             }
             Some(Body::Fetch(fetch)) => self.source.on_fetch(from, fetch, context!(self, now)),
-            Some(Body::FetchReply(reply)) => self.puller.on_reply(reply, context!(self, now)),
+            Some(Body::FetchReply(reply)) => {
+                self.touched.extend(self.puller.on_reply(from, reply, &mut self.replicas, context!(self, now)))
+            }
             Some(Body::Map(_)) | None => {}
         }
         if unblocks {
@@ -226,7 +224,12 @@ impl Node {
                     }
                 }
                 QueryResult::Page { to, fetch, page } => self.source.on_page(to, &fetch, page, context!(self, now)),
-                QueryResult::Sweep { range, done } => self.sweeper.on_swept(range, done, &mut self.out),
+                QueryResult::Sweep { stopped_at } => self.touched.extend(self.sweeper.on_swept(
+                    stopped_at,
+                    &mut self.replicas,
+                    &mut self.loose.pieces,
+                    &mut self.out,
+                )),
             }
         }
         while let Some(milestone) = self.journal.next_applied(done.ticket) {

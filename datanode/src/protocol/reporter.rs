@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ebb_common::{Counters, DirtyLists, Report, Span, Time, Token};
+use ebb_common::{Counters, DirtyLists, Report, Span, Time, Token, TokenRange, Usage};
 
 use super::mover::{Source, Sweeper};
 use super::replica::Replicas;
@@ -18,7 +18,7 @@ pub(super) struct Reporter {
     last_report: Option<Time>,
     has_news: bool,
     /// What the one shipment in flight covers.
-    shipping: Vec<(Token, Span)>,
+    shipping: Vec<(TokenRange, Span)>,
     /// The last shipment was full, so the next need not wait for a heartbeat.
     backlog: bool,
     /// Where the next shipment starts, so that a busy partition cannot starve those after it.
@@ -41,7 +41,7 @@ impl Reporter {
         self.has_news
     }
 
-    pub fn advance(&mut self, replicas: &Replicas, source: &Source, sweeper: &Sweeper, cx: &mut Context) {
+    pub fn advance(&mut self, replicas: &mut Replicas, source: &Source, sweeper: &Sweeper, cx: &mut Context) {
         self.has_news |= std::mem::take(&mut cx.out.has_news);
         let gap = if self.has_news { NEWS_GAP } else { HEARTBEAT };
         let due = self.last_report.is_none_or(|last| cx.now >= last + gap);
@@ -51,7 +51,12 @@ impl Reporter {
         if !due {
             return;
         }
+        let elapsed = self.last_report.map_or(HEARTBEAT, |last| cx.now.since(last));
         (self.last_report, self.has_news) = (Some(cx.now), false);
+        let readers = replicas.values_mut().filter(|replica| replica.partition.read.contains(&cx.me));
+        let usage = readers
+            .map(|it| Usage { range: it.ledger.range(), hits: it.requests.rate(elapsed), ..Usage::default() })
+            .collect();
         let mut others = cx.map.nodes_on().map(|node| node.id).filter(|&id| id != cx.me);
         cx.out.calls.push(Call::Report(Report {
             node: cx.me,
@@ -62,6 +67,7 @@ impl Reporter {
             reaches_all: others.all(|id| cx.leases.is_answering(id)),
             shipping: replicas.values().any(|replica| replica.has_dirty_writes_to_ship()),
             sweeping: sweeper.is_busy(),
+            usage,
             counters: Counters { boot: self.boot, reads: 0, copied_bytes: source.copied_bytes() },
             ..Report::default()
         }));
@@ -77,7 +83,7 @@ impl Reporter {
             lists.extend(replica.outbox.list(replica.ledger.range(), &mut room));
         }
         self.backlog = room == 0;
-        self.shipping = lists.iter().map(|list| (list.range.start, list.span)).collect();
+        self.shipping = lists.iter().map(|list| (list.range, list.span)).collect();
         if !lists.is_empty() {
             cx.out.calls.push(Call::NoteDirty(DirtyLists { lists }));
         }
@@ -85,8 +91,8 @@ impl Reporter {
 
     pub fn on_dirty_noted(&mut self, committed: bool, replicas: &mut Replicas) {
         self.backlog &= committed;
-        for (start, span) in self.shipping.drain(..) {
-            if committed && let Some(replica) = replicas.get_mut(&start) {
+        for (range, span) in self.shipping.drain(..) {
+            if committed && let Some(replica) = replicas.get_mut(&range.start).filter(|it| it.ledger.range() == range) {
                 replica.outbox.shipped(span);
             }
         }

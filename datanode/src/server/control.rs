@@ -12,6 +12,7 @@ use tokio::task::JoinSet;
 
 use super::Shared;
 use super::driver::Event;
+use super::processor::Processor;
 use crate::protocol::{Call, Input};
 
 /// Short, so that a leader that hangs is left before its successor misses this node.
@@ -64,12 +65,13 @@ async fn read_dirty(coordinators: &Coordinators, query: DirtyQuery) -> Input {
 }
 
 async fn send_heartbeats(shared: Arc<Shared>, coordinators: Coordinators, mut reports: watch::Receiver<Report>) {
-    let mut trouble = None;
+    let (mut trouble, mut processor) = (None, Processor::new());
     while reports.changed().await.is_ok() {
         let mut report = reports.borrow_and_update().clone();
         report.address.clone_from(&shared.identity.address);
         report.counters.reads = shared.reads.load(Ordering::Relaxed);
-        report.usage = shared.store.usage();
+        shared.store.measure(&mut report);
+        report.cpu_percent = processor.percent();
         let report = &report;
         let call = |link| async move { ControlClient::new(link).heartbeat(report.clone()).await };
         let error =

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use ebb_common::limits::MAX_LIST_PAGE;
-use ebb_common::{ClusterMap, InvalidInput, Key, Token};
+use ebb_common::{ClusterMap, Epoch, InvalidInput, Key, Token, TokenRange};
 use ebb_proto::v1::data_server::Data;
 use ebb_proto::v1::{self, GetMapRequest, ListRequest, ListResponse, Listed, Refused, Requests, Responses};
 use futures::StreamExt;
@@ -28,6 +28,11 @@ impl Shared {
         let store = self.store.clone();
         let outcome = tokio::task::spawn_blocking(move || read(&store)).await;
         outcome.map_err(|_| Status::unavailable("stopping"))?.map_err(|error| Status::data_loss(error.to_string()))
+    }
+
+    /// Whether what was just read from the store still counts. See [`Answer::Readable`].
+    pub(super) fn is_still_in(&self, generation: Epoch, token: Token) -> bool {
+        self.map.borrow().partition_of(token).is_some_and(|partition| partition.generation == generation)
     }
 
     pub(super) fn refused(&self, reason: &str) -> Refused {
@@ -89,13 +94,14 @@ impl Data for DataService {
         }
 
         let (sender, mut answers) = mpsc::unbounded_channel();
-        let scans = ranges.iter().map(|&range| (protocol::Request::Scan(range), Responder::Scan(sender.clone())));
+        let scan = |&range: &TokenRange| (protocol::Request::Scan(range), Responder::Scan(range.start, sender.clone()));
+        let (scans, mut admitted) = (ranges.iter().map(scan), Vec::new());
         self.0.events.send(Event::Requests(scans.collect())).await.ok();
         drop(sender);
         for _ in &ranges {
             match answers.recv().await {
-                Some(Answer::Readable) => {}
-                Some(Answer::Refused(refusal)) => return Ok(refuse(refusal)),
+                Some((start, Answer::Readable(generation))) => admitted.push((start, generation)),
+                Some((_, Answer::Refused(refusal))) => return Ok(refuse(refusal)),
                 _ => return Err(Status::unavailable("stopping")),
             }
         }
@@ -104,6 +110,9 @@ impl Data for DataService {
             ranges.get(ranges.partition_point(|range| range.end < token)).is_some_and(|range| range.contains(token))
         };
         let found = self.0.read_store(move |store| store.list(&prefix, &after, limit + 1, wanted)).await?;
+        if !admitted.iter().all(|&(start, generation)| self.0.is_still_in(generation, start)) {
+            return Ok(refuse(Refusal::NotStarted));
+        }
         let entries = found.iter().take(limit).map(|(key, head)| Listed {
             key: key.name().into_owned(),
             size: head.size.unwrap_or(0),

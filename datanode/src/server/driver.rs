@@ -112,14 +112,15 @@ impl Driver {
     }
 
     fn carry_out(&mut self, effects: Effects) -> Result<(), Error> {
-        if let Some(batch) = effects.disk {
-            self.disk.send(batch).map_err(|_| Error::DiskThread(std::io::ErrorKind::BrokenPipe.into()))?;
-        }
         let map = self.node.map();
         if map.epoch != self.shared.map.borrow().epoch {
             tracing::debug!(epoch = %map.epoch, "adopted a map");
             self.shared.map.send_replace(map.clone());
             self.links.set_addresses(map);
+        }
+        // After the map is shown, so that a read cannot miss that its copy is being dropped.
+        if let Some(batch) = effects.disk {
+            self.disk.send(batch).map_err(|_| Error::DiskThread(std::io::ErrorKind::BrokenPipe.into()))?;
         }
         effects.messages.into_iter().for_each(|(to, message)| self.links.send(to, message));
         for (id, answer) in effects.answers {

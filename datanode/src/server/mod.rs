@@ -5,6 +5,7 @@ mod data;
 mod driver;
 mod links;
 mod peer;
+mod processor;
 mod session;
 
 use std::net::SocketAddr;
@@ -12,6 +13,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
+use bytesize::ByteSize;
 use ebb_common::{ClusterMap, Node, NodeId};
 use ebb_net::{CallError, ClusterId, Coordinators, MapFollower, ServeError, sized};
 use ebb_proto::internal::peer_server::PeerServer;
@@ -41,6 +43,8 @@ pub struct Config {
     /// Where others reach this node, if not at `listen`.
     pub advertise: Option<String>,
     pub coordinators: Vec<String>,
+    /// What it may store, if not the size of its file system.
+    pub capacity: Option<ByteSize>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -75,11 +79,13 @@ pub async fn run(config: Config, id: NodeId) -> Result<(), Error> {
     let address = config.advertise.unwrap_or_else(|| listening.to_string());
     tracing::info!(name = config.name, %id, address, epoch = %recovered.map.epoch, "data node started");
 
+    let file_system = || rustix::fs::statvfs(&config.dir).map_or(0, |disk| disk.f_blocks.saturating_mul(disk.f_frsize));
+    let capacity = config.capacity.map_or_else(file_system, |capacity| capacity.0);
     let map = Arc::new(recovered.map.clone());
     let maps = MapFollower::start(coordinators, map.clone());
     let (events, queue) = mpsc::channel(EVENT_QUEUE);
     let shared = Arc::new(Shared {
-        identity: Node { id, name: config.name, address, zone: config.zone, ..Node::default() },
+        identity: Node { id, name: config.name, address, zone: config.zone, capacity, ..Node::default() },
         store: Arc::new(store),
         events,
         map: watch::Sender::new(map),

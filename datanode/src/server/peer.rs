@@ -5,7 +5,7 @@ use std::sync::Arc;
 use ebb_common::fetch_reply::Outcome;
 use ebb_common::peer_message::Body;
 use ebb_common::replication::Step;
-use ebb_common::{Append, FetchReply, Node, PeerMessage, Promise, Replication, Write};
+use ebb_common::{Append, FetchReply, Node, PeerMessage, Replication, Write};
 use ebb_proto::internal::peer_server::Peer;
 use ebb_proto::internal::{Done, Frame, IdentifyRequest, InspectRequest, Inspection};
 use tonic::{Request, Response, Status, Streaming};
@@ -15,15 +15,16 @@ use super::driver::Event;
 
 pub(super) struct PeerService(pub Arc<Shared>);
 
-fn writes_in(message: &PeerMessage) -> &[Write] {
+fn is_intact(message: &PeerMessage) -> bool {
+    let all = |writes: &[Write]| writes.iter().all(Write::is_intact);
     match &message.body {
         Some(Body::Replication(Replication { step: Some(step), .. })) => match step {
-            Step::Append(Append { writes, .. }) => writes,
-            Step::Join(tail) | Step::Promise(Promise { tail, .. }) => &tail.writes,
-            Step::Fence(_) | Step::Ack(_) | Step::Behind(_) => &[],
+            Step::Append(Append { writes, .. }) => all(writes),
+            Step::Join(log) | Step::Promise(log) => log.tails.iter().all(|tail| all(&tail.writes)),
+            Step::Fence(_) | Step::Ack(_) | Step::Behind(_) => true,
         },
-        Some(Body::FetchReply(FetchReply { outcome: Some(Outcome::Page(page)), .. })) => &page.writes,
-        _ => &[],
+        Some(Body::FetchReply(FetchReply { outcome: Some(Outcome::Page(page)), .. })) => all(&page.writes),
+        _ => true,
     }
 }
 
@@ -35,7 +36,7 @@ impl Peer for PeerService {
             let Some(from) = from.filter(|_| to == Some(self.0.identity.id)) else {
                 return Err(Status::failed_precondition("another node lives at this address now"));
             };
-            if !messages.iter().flat_map(writes_in).all(Write::is_intact) {
+            if !messages.iter().all(is_intact) {
                 tracing::error!(%from, "a write from a peer fails its CRC");
                 return Err(Status::data_loss("a write fails its CRC"));
             }

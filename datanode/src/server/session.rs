@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use ebb_common::limits::BATCH_BYTES;
-use ebb_common::{Key, Version};
+use ebb_common::{Key, Token, Version};
 use ebb_proto::v1::request::Operation;
 use ebb_proto::v1::response::Outcome;
 use ebb_proto::v1::{self, Found, NotFound, Response, Responses};
@@ -15,7 +15,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
 use super::Shared;
 use super::driver::Event;
-use crate::protocol::{Answer, Condition, Request};
+use crate::protocol::{Answer, Condition, Refusal, Request};
 use crate::store::StoreError;
 
 /// Past this many unanswered requests a stream is not read further, which pushes back on the client.
@@ -24,7 +24,8 @@ const REQUESTS_IN_FLIGHT: usize = 1024;
 /// Takes the state machine's answer to whoever asked. The queues are bounded by the requests in flight.
 pub(super) enum Responder {
     Session(Ticket, mpsc::UnboundedSender<(Ticket, Verdict)>, Option<OwnedSemaphorePermit>),
-    Scan(mpsc::UnboundedSender<Answer>),
+    /// With the first token of its partition.
+    Scan(Token, mpsc::UnboundedSender<(Token, Answer)>),
 }
 
 impl Responder {
@@ -32,7 +33,7 @@ impl Responder {
     pub fn respond(self, answer: Answer) {
         match self {
             Responder::Session(ticket, queue, _write_bytes) => queue.send((ticket, Ok(answer))).ok(),
-            Responder::Scan(queue) => queue.send(answer).ok(),
+            Responder::Scan(start, queue) => queue.send((start, answer)).ok(),
         };
     }
 }
@@ -116,7 +117,7 @@ async fn next_responses((shared, mut queue, mut ready): Responding) -> Option<(R
         ready.push_back(queue.recv().await?);
     }
     ready.extend(std::iter::from_fn(|| queue.try_recv().ok()));
-    let reads_store = ready.iter().any(|(_, verdict)| matches!(verdict, Ok(Answer::Readable)));
+    let reads_store = ready.iter().any(|(_, verdict)| matches!(verdict, Ok(Answer::Readable(_))));
     let build = move || {
         let (mut responses, mut bytes) = (Vec::new(), 0);
         while bytes < BATCH_BYTES
@@ -133,20 +134,25 @@ async fn next_responses((shared, mut queue, mut ready): Responding) -> Option<(R
 
 fn outcome(shared: &Shared, read: Option<Read>, answer: Answer) -> Outcome {
     match (answer, read) {
-        (Answer::Readable, Some(read)) => match found(shared, &read) {
-            Ok(found) => {
-                shared.reads.fetch_add(1, Ordering::Relaxed);
-                found.map_or(Outcome::NotFound(NotFound {}), Outcome::Found)
+        (Answer::Readable(generation), Some(ref read @ (Read::Get(ref key) | Read::Stat(ref key)))) => {
+            match found(shared, read) {
+                Ok(_) if !shared.is_still_in(generation, key.token()) => {
+                    Outcome::Refused(shared.explain(Refusal::NotStarted))
+                }
+                Ok(found) => {
+                    shared.reads.fetch_add(1, Ordering::Relaxed);
+                    found.map_or(Outcome::NotFound(NotFound {}), Outcome::Found)
+                }
+                Err(error) => {
+                    tracing::error!("a read failed: {error}");
+                    Outcome::Refused(shared.refused(&format!("cannot read its copy: {error}")))
+                }
             }
-            Err(error) => {
-                tracing::error!("a read failed: {error}");
-                Outcome::Refused(shared.refused(&format!("cannot read its copy: {error}")))
-            }
-        },
+        }
         (Answer::Written(version), _) => Outcome::Written(version),
         (Answer::ConditionFailed { current }, _) => Outcome::ConditionFailed(v1::Condition { version: current }),
         (Answer::Refused(refusal), _) => Outcome::Refused(shared.explain(refusal)),
-        (Answer::Unknown | Answer::Readable, _) => {
+        (Answer::Unknown | Answer::Readable(_), _) => {
             Outcome::Unknown(format!("{} stopped leading the partition during the write", shared.identity.name))
         }
     }

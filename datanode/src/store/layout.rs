@@ -6,7 +6,7 @@ use rocksdb::ReadOptions;
 
 #[derive(Clone, Copy)]
 pub(super) enum Family {
-    /// The map, and each replica's state and usage.
+    /// The map, the state of each range, and the bytes in each cell.
     Meta,
     /// Token and version to a `Write` that is not yet stable.
     Log,
@@ -57,8 +57,8 @@ impl Head {
     }
 }
 
-pub(super) fn meta_key(kind: u8, partition: Token) -> Vec<u8> {
-    [&[kind][..], &partition.0.to_be_bytes()].concat()
+pub(super) fn meta_key(kind: u8, start: Token) -> Vec<u8> {
+    [&[kind][..], &start.0.to_be_bytes()].concat()
 }
 
 pub(super) fn log_key(token: Token, version: Version) -> Vec<u8> {

@@ -5,16 +5,18 @@ mod pages;
 mod reads;
 #[cfg(test)]
 mod tests;
+mod volume;
 mod writer;
 
-use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use ebb_common::{Token, Usage, Write};
+use ebb_common::{Report, Token, TokenRange, Write};
 use layout::Family;
 use prost::Message;
 use rocksdb::{BlockBasedOptions, Cache, ColumnFamily, DB, DBCompressionType, DBRecoveryMode, IteratorMode, Options};
+
+use volume::Volume;
 
 use crate::protocol::Recovered;
 
@@ -41,8 +43,7 @@ type Result<T> = std::result::Result<T, StoreError>;
 
 pub struct Store {
     db: DB,
-    /// The bytes of live keys and values, by partition.
-    usage: Mutex<BTreeMap<Token, u64>>,
+    volume: Mutex<Volume>,
 }
 
 fn options(cache: &Cache) -> Options {
@@ -77,7 +78,7 @@ impl Store {
     pub fn open(path: &Path) -> Result<(Store, Recovered)> {
         let options = options(&Cache::new_lru_cache(BLOCK_CACHE_BYTES));
         let families = Family::ALL.map(|family| (family.name(), options.clone()));
-        let store = Store { db: DB::open_cf_with_opts(&options, path, families)?, usage: Mutex::default() };
+        let store = Store { db: DB::open_cf_with_opts(&options, path, families)?, volume: Mutex::default() };
 
         let mut recovered = Recovered::default();
         for entry in store.db.iterator_cf(store.family(Family::Meta)?, IteratorMode::Start) {
@@ -86,8 +87,8 @@ impl Store {
                 Some(layout::MAP) => recovered.map = Message::decode(&*value)?,
                 Some(layout::STATE) => recovered.replicas.push(Message::decode(&*value)?),
                 Some(layout::USAGE) => {
-                    let usage = Usage::decode(&*value)?;
-                    store.usage_table().insert(usage.partition, usage.bytes);
+                    let token = key.last_chunk().map_or(0, |&bytes| u64::from_be_bytes(bytes));
+                    store.volume().set(Token(token).cell(), Message::decode(&*value)?);
                 }
                 _ => return Err(StoreError::Damaged("an entry is of no known kind")),
             }
@@ -99,12 +100,17 @@ impl Store {
         Ok((store, recovered))
     }
 
-    pub fn usage(&self) -> Vec<Usage> {
-        self.usage_table().iter().map(|(&partition, &bytes)| Usage { partition, bytes }).collect()
+    /// Fills in the sizes of what the report names.
+    pub fn measure(&self, report: &mut Report) {
+        let volume = self.volume();
+        report.stored_bytes = volume.of_range(TokenRange::ALL);
+        for usage in &mut report.usage {
+            (usage.bytes, usage.median) = (volume.of_range(usage.range), volume.median(usage.range));
+        }
     }
 
-    fn usage_table(&self) -> MutexGuard<'_, BTreeMap<Token, u64>> {
-        self.usage.lock().unwrap_or_else(PoisonError::into_inner)
+    fn volume(&self) -> MutexGuard<'_, Volume> {
+        self.volume.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn family(&self, family: Family) -> Result<&ColumnFamily> {

@@ -36,7 +36,7 @@ impl Store {
                 break;
             }
         }
-        Ok(Page { writes, through: fetch.span.through, stopped_at })
+        Ok(Page { writes, through: fetch.span.through, stopped_at, ..Page::default() })
     }
 
     /// Checks each live record against its CRC and against the index.

@@ -1,11 +1,11 @@
 use bytes::Bytes;
-use ebb_common::{Fetch, Key, NodeId, ReplicaState, Span, Token, TokenRange, Value, Version, Write};
+use ebb_common::{Fetch, Key, NodeId, Span, TokenRange, Value, Version, Write};
 use prost::Message;
 use tempfile::TempDir;
 
 use super::layout::{Family, record_key};
 use super::{Store, StoreError};
-use crate::protocol::{DiskBatch, Operation, Query, QueryResult};
+use crate::protocol::{DiskBatch, Operation, Query, QueryResult, Sweep};
 
 fn open() -> (TempDir, Store) {
     let dir = TempDir::new().unwrap();
@@ -23,7 +23,7 @@ fn write(name: &str, sequence: u64, value: Option<&str>) -> Write {
 }
 
 fn stored(name: &str, sequence: u64, value: Option<&str>) -> Operation {
-    Operation::Store { partition: Token(0), write: write(name, sequence, value) }
+    Operation::Store(write(name, sequence, value))
 }
 
 fn run(store: &Store, operations: Vec<Operation>, queries: Vec<Query>) -> Vec<QueryResult> {
@@ -31,7 +31,7 @@ fn run(store: &Store, operations: Vec<Operation>, queries: Vec<Query>) -> Vec<Qu
 }
 
 fn bytes_used(store: &Store) -> u64 {
-    store.usage().iter().map(|usage| usage.bytes).sum()
+    store.volume().of_range(TokenRange::ALL)
 }
 
 fn names(store: &Store, prefix: &str, after: &str, limit: usize) -> Vec<String> {
@@ -65,7 +65,7 @@ fn a_listing_keeps_to_its_bucket_and_prefix() {
     let (_dir, store) = open();
     let other = Write { key: Key::new("b2", "a/9").unwrap(), ..write("x", 9, Some("")) };
     let mut operations: Vec<_> = ["a/2", "a", "b", "a/1", "a/"].iter().map(|name| stored(name, 1, Some(""))).collect();
-    operations.extend([stored("a/0", 2, None), Operation::Store { partition: Token(0), write: other }]);
+    operations.extend([stored("a/0", 2, None), Operation::Store(other)]);
     run(&store, operations, vec![]);
     assert_eq!(names(&store, "", "", 9), ["a", "a/", "a/1", "a/2", "b"]);
     assert_eq!(names(&store, "a/", "", 9), ["a/", "a/1", "a/2"]);
@@ -95,27 +95,24 @@ fn a_paged_scan_gives_each_version_in_the_span_once() {
 }
 
 #[test]
-fn a_sweep_empties_its_range_and_no_other() {
+fn a_sweep_takes_only_the_old_records_of_its_range() {
     let (dir, store) = open();
-    let halves: Vec<_> = TokenRange::equal_parts(2).collect();
-    let mut operations: Vec<_> =
-        halves.iter().map(|&range| Operation::SaveState(ReplicaState { range, ..Default::default() })).collect();
-    for write in (1..=5000).map(|sequence| write(&format!("k{sequence}"), sequence, Some("v"))) {
-        operations.push(Operation::Store {
-            partition: halves[usize::from(halves[1].contains(write.key.token()))].start,
-            write,
-        });
+    let name = |sequence: u64| format!("k{sequence:04}");
+    run(&store, (1..=9000).map(|sequence| stored(&name(sequence), sequence, Some("v"))).collect(), vec![]);
+    let range = TokenRange::equal_parts(2).next().unwrap();
+    let mut sweep = Sweep { range, through: Version::new(1, 8000), after: None };
+    while let Some(QueryResult::Sweep { stopped_at: Some(key) }) =
+        run(&store, vec![], vec![Query::Sweep(sweep.clone())]).pop()
+    {
+        sweep.after = Some(key);
     }
-    run(&store, operations, vec![]);
-    let kept = store.usage()[1].bytes;
-    while matches!(run(&store, vec![], vec![Query::Sweep(halves[0])])[..], [QueryResult::Sweep { done: false, .. }]) {}
 
     drop(store);
-    let (store, recovered) = Store::open(dir.path()).unwrap();
-    assert_eq!(recovered.replicas.iter().map(|state| state.range).collect::<Vec<_>>(), [halves[1]]);
-    assert_eq!(bytes_used(&store), kept);
-    let expected = (1..=5000).filter(|sequence| halves[1].contains(key(&format!("k{sequence}")).token())).count();
-    assert_eq!(names(&store, "", "", 5000).len(), expected);
+    let store = Store::open(dir.path()).unwrap().0;
+    let kept = (1..=9000).filter(|&sequence| sequence > 8000 || !range.contains(key(&name(sequence)).token()));
+    let kept: Vec<String> = kept.map(name).collect();
+    assert_eq!(names(&store, "", "", 9000), kept);
+    assert_eq!(bytes_used(&store), (kept.len() * "b\0k0000v".len()) as u64);
 }
 
 #[test]

@@ -2,13 +2,13 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use ebb_common::{Key, Token, TokenRange, Usage, Version, Write};
+use ebb_common::{Key, Token, TokenRange, Version, Write};
 use prost::Message;
 use rocksdb::{IteratorMode, WriteBatch, WriteOptions};
 
 use super::layout::{self, Family, Head, key_of_record, log_key, meta_key, record_key, within};
 use super::{Result, Store};
-use crate::protocol::{DiskBatch, DiskDone, Operation, Query, QueryResult};
+use crate::protocol::{DiskBatch, DiskDone, Operation, Query, QueryResult, Sweep};
 
 /// One atomic RocksDB write in the making.
 struct Transaction<'a> {
@@ -16,7 +16,8 @@ struct Transaction<'a> {
     batch: WriteBatch,
     /// Heads that this transaction has changed, which the database does not show yet.
     heads: HashMap<Key, Option<Head>>,
-    usage: BTreeMap<Token, u64>,
+    /// The new bytes of the cells that it has changed.
+    usage: BTreeMap<usize, u64>,
 }
 
 impl Store {
@@ -48,19 +49,19 @@ impl Store {
                     self.page(&fetch, limit).inspect_err(|error| tracing::error!("cannot serve a fetch: {error}"));
                 QueryResult::Page { to, page: page.ok(), fetch }
             }
-            Query::Sweep(range) => QueryResult::Sweep { range, done: self.sweep(range)? },
+            Query::Sweep(sweep) => QueryResult::Sweep { stopped_at: self.sweep(&sweep)? },
         })
     }
 
-    fn sweep(&self, range: TokenRange) -> Result<bool> {
+    fn sweep(&self, sweep: &Sweep) -> Result<Option<Key>> {
         let mut transaction = Transaction::new(self);
-        let stopped_at = self.scan(range, None, |key, _| transaction.remove(range.start, key).map(|()| true))?;
-        if stopped_at.is_none() {
-            transaction.usage.insert(range.start, 0);
-            transaction.batch.delete_cf(self.family(Family::Meta)?, meta_key(layout::STATE, range.start));
-        }
-        transaction.commit(false)?;
-        Ok(stopped_at.is_none())
+        let stopped_at = self.scan(sweep.range, sweep.after.as_ref(), |key, _| {
+            if transaction.head(key)?.is_none_or(|head| head.version <= sweep.through) {
+                transaction.remove(key)?;
+            }
+            Ok(true)
+        })?;
+        transaction.commit(false).map(|()| stopped_at)
     }
 }
 
@@ -75,12 +76,13 @@ impl<'a> Transaction<'a> {
             Operation::SaveState(state) => self.put(Family::Meta, &meta_key(layout::STATE, state.range.start), &state),
             Operation::Log(write) => self.put(Family::Log, &log_key(write.key.token(), write.version), &write),
             Operation::Unlog(token, version) => self.delete(Family::Log, &log_key(token, version)),
-            Operation::Store { partition, write } => self.store_if_newer(partition, write),
+            Operation::ForgetState(start) => self.delete(Family::Meta, &meta_key(layout::STATE, start)),
+            Operation::Store(write) => self.store_if_newer(write),
             Operation::Purge { range, floor } => self.purge(range, floor),
         }
     }
 
-    fn store_if_newer(&mut self, partition: Token, write: Write) -> Result<()> {
+    fn store_if_newer(&mut self, write: Write) -> Result<()> {
         let (old, new) = (self.head(&write.key)?, Head::of(&write));
         if old.is_some_and(|old| old.version >= new.version) {
             return Ok(());
@@ -93,7 +95,7 @@ impl<'a> Transaction<'a> {
         } else if old.is_some_and(|old| old.size.is_none()) {
             self.delete(Family::Tombstones, &record_key)?;
         }
-        self.replace_head(partition, write.key, old, Some(new));
+        self.replace_head(write.key, old, Some(new));
         Ok(())
     }
 
@@ -104,20 +106,20 @@ impl<'a> Transaction<'a> {
         {
             let key = key_of_record(&entry?.0);
             if self.head(&key)?.is_some_and(|head| head.size.is_none() && head.version <= floor) {
-                self.remove(range.start, &key)?;
+                self.remove(&key)?;
             }
         }
         Ok(())
     }
 
-    fn remove(&mut self, partition: Token, key: &Key) -> Result<()> {
+    fn remove(&mut self, key: &Key) -> Result<()> {
         let old = self.head(key)?;
         self.delete(Family::Records, &record_key(key))?;
         self.delete(Family::Index, key.path())?;
         if old.is_none_or(|old| old.size.is_none()) {
             self.delete(Family::Tombstones, &record_key(key))?;
         }
-        self.replace_head(partition, key.clone(), old, None);
+        self.replace_head(key.clone(), old, None);
         Ok(())
     }
 
@@ -125,11 +127,13 @@ impl<'a> Transaction<'a> {
         self.heads.get(key).map_or_else(|| self.store.head(key), |&head| Ok(head))
     }
 
-    fn replace_head(&mut self, partition: Token, key: Key, old: Option<Head>, new: Option<Head>) {
-        let stored = || self.store.usage_table().get(&partition).copied().unwrap_or(0);
-        let bytes = self.usage.entry(partition).or_insert_with(stored);
+    fn replace_head(&mut self, key: Key, old: Option<Head>, new: Option<Head>) {
+        let cell = key.token().cell();
         let usage = |head: Option<Head>| head.map_or(0, |head| head.usage(&key));
-        *bytes = (*bytes + usage(new)).saturating_sub(usage(old));
+        if usage(new) != usage(old) {
+            let bytes = self.usage.entry(cell).or_insert_with(|| self.store.volume().of_cell(cell));
+            *bytes = (*bytes + usage(new)).saturating_sub(usage(old));
+        }
         self.heads.insert(key, new);
     }
 
@@ -145,8 +149,9 @@ impl<'a> Transaction<'a> {
 
     fn commit(mut self, sync: bool) -> Result<()> {
         let usage = std::mem::take(&mut self.usage);
-        for (&partition, &bytes) in &usage {
-            self.put(Family::Meta, &meta_key(layout::USAGE, partition), &Usage { partition, bytes })?;
+        for (&cell, bytes) in &usage {
+            let key = meta_key(layout::USAGE, Token::first_of_cell(cell));
+            if *bytes == 0 { self.delete(Family::Meta, &key) } else { self.put(Family::Meta, &key, bytes) }?;
         }
         if !self.batch.is_empty() {
             let mut options = WriteOptions::default();
@@ -155,7 +160,8 @@ impl<'a> Transaction<'a> {
         } else if sync {
             self.store.db.flush_wal(true)?;
         }
-        self.store.usage_table().extend(usage);
+        let mut volume = self.store.volume();
+        usage.into_iter().for_each(|(cell, bytes)| volume.set(cell, bytes));
         Ok(())
     }
 }

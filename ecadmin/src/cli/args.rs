@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use bytesize::ByteSize;
 use clap::{Args, Parser, Subcommand};
 use ebb_common::settings::parse_duration;
 use ebbstore::Version;
@@ -121,7 +122,37 @@ pub enum Command {
     /// Switch nodes off and on
     #[command(subcommand)]
     Power(Power),
-    /// Wait until no catch-up or power change is running or due
+    /// Add an empty data node; returns when it serves, and it goes on filling behind that
+    BootstrapNode {
+        /// Where it listens, as HOST:PORT
+        address: String,
+        #[command(flatten)]
+        run: Run,
+    },
+    /// Move every copy off a node, whether it is on, asleep or dead; returns when it has left
+    DecommissionNode {
+        name: String,
+        #[command(flatten)]
+        run: Run,
+    },
+    /// Bring every node to its quota
+    Rebalance(Run),
+    /// Change the power order, and see what disks it needs
+    #[command(subcommand)]
+    Ranks(Ranks),
+    /// List and cancel bootstraps, decommissions, repairs and rebalances
+    #[command(subcommand)]
+    Operations(Operations),
+    /// Give up for good the dead nodes that unavailable partitions wait for; shows what that affects
+    AcceptLoss {
+        /// The nodes to give up. Without them nothing is changed
+        #[arg(value_name = "NAME")]
+        names: Vec<String>,
+        /// Only show what would be lost
+        #[arg(long)]
+        dry_run: bool,
+    },
+    /// Wait until no catch-up, move, split, merge or power change is running or due
     Wait {
         /// Give up after this long [default: never]
         #[arg(long, value_parser = parse_duration, value_name = "T")]
@@ -149,6 +180,51 @@ pub enum Power {
         #[arg(long, default_value = "15m", value_parser = parse_duration, value_name = "T")]
         timeout: Duration,
     },
+}
+
+/// How to run a long operation.
+#[derive(Args, Clone, Copy)]
+pub struct Run {
+    /// Only show the nodes, bytes and time that it would take
+    #[arg(long)]
+    pub dry_run: bool,
+    /// Return once it has begun
+    #[arg(long)]
+    pub no_wait: bool,
+}
+
+#[derive(Subcommand)]
+pub enum Ranks {
+    /// Give a node another rank, and shift those between
+    Set {
+        name: String,
+        rank: u32,
+        #[command(flatten)]
+        run: Run,
+    },
+    /// Change the number of primaries
+    Primaries {
+        count: u32,
+        #[command(flatten)]
+        run: Run,
+    },
+    /// Show the disk that each rank needs, rounded up to a few sizes
+    Disks {
+        /// The data to hold, before replication [default: what is stored now]
+        #[arg(long, value_name = "SIZE")]
+        data: Option<ByteSize>,
+        /// The disks on offer [default: the largest need, and halves of it]
+        #[arg(long, value_delimiter = ',', value_name = "SIZE,...")]
+        sizes: Vec<ByteSize>,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum Operations {
+    /// Show the operations that are running
+    List,
+    /// Stop one. What it has moved stays moved
+    Cancel { id: u64 },
 }
 
 #[derive(Subcommand)]

@@ -13,7 +13,7 @@ pub async fn status(cluster: &Cluster, out: Output) -> Result<()> {
 }
 
 fn describe(status: &Status) -> String {
-    let on = status.nodes.iter().filter(|node| node.state == "on").count();
+    let on = status.nodes_on;
     let mut lines = vec![
         format!("health   {}; {}", status.health, status.summary),
         format!(
@@ -44,7 +44,7 @@ fn describe(status: &Status) -> String {
     format!("{}\n\n{nodes}", lines.join("\n"))
 }
 
-async fn fetch_partitions(cluster: &Cluster, holding: Option<Token>) -> Result<Vec<PartitionStatus>> {
+pub async fn fetch_partitions(cluster: &Cluster, holding: Option<Token>) -> Result<Vec<PartitionStatus>> {
     let request = PartitionsRequest { token: holding.map(|token| token.0) };
     Ok(cluster.admin(|mut admin| async move { admin.get_partitions(request).await }).await?.partitions)
 }

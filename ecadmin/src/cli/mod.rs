@@ -5,19 +5,24 @@ mod bench;
 mod cluster;
 mod data;
 mod dev;
+mod disks;
 mod inspect;
+mod operations;
 mod output;
 mod power;
 mod settings;
 mod tree;
 mod verify;
+mod watch;
 
 use std::process::ExitCode;
 
 use anyhow::Result;
-use args::{Cli, Command, Power, Settings};
+use args::{Cli, Command, Operations, Power, Ranks, Settings};
 use clap::Parser;
 use cluster::Cluster;
+use ebb_proto::v1::operate_request::Operation as Order;
+use ebb_proto::v1::{RebalanceRequest, Rerank};
 use ebbstore::Condition;
 use output::Output;
 
@@ -67,7 +72,22 @@ async fn run(cli: Cli) -> Result<()> {
         Command::Power(Power::Set { level, dry_run, timeout }) => {
             power::set(&cluster()?, level, dry_run, timeout, out).await
         }
-        Command::Wait { timeout } => power::wait(&cluster()?, timeout, out).await,
+        Command::BootstrapNode { address, run } => operations::bootstrap(&cluster()?, &address, run, out).await,
+        Command::DecommissionNode { name, run } => {
+            operations::run(&cluster()?, Order::Decommission(name), run, out).await
+        }
+        Command::Rebalance(run) => operations::run(&cluster()?, Order::Rebalance(RebalanceRequest {}), run, out).await,
+        Command::Ranks(Ranks::Set { name, rank, run }) => {
+            operations::run(&cluster()?, Order::Rerank(Rerank { node: name, rank }), run, out).await
+        }
+        Command::Ranks(Ranks::Primaries { count, run }) => {
+            operations::run(&cluster()?, Order::Primaries(count), run, out).await
+        }
+        Command::Ranks(Ranks::Disks { data, sizes }) => disks::show(&cluster()?, data, &sizes, out).await,
+        Command::Operations(Operations::List) => operations::list(&cluster()?, out).await,
+        Command::Operations(Operations::Cancel { id }) => operations::cancel(&cluster()?, id, out).await,
+        Command::AcceptLoss { names, dry_run } => operations::accept_loss(&cluster()?, names, dry_run, out).await,
+        Command::Wait { timeout } => watch::wait(&cluster()?, timeout, out).await,
         Command::Verify => verify::run(&cluster()?, out).await,
         Command::Settings(Settings::List) => settings::list(&cluster()?, out).await,
         Command::Settings(Settings::Set { assignments }) => settings::set(&cluster()?, assignments, out).await,

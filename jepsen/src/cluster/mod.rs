@@ -12,6 +12,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use ebb_common::Layout;
 use ebb_net::{ClusterId, Coordinators};
 use ebb_proto::internal::IdentifyRequest;
 use ebb_proto::internal::peer_client::PeerClient;
@@ -31,7 +32,7 @@ pub const COORDINATORS: usize = 3;
 const START_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub struct Cluster {
-    /// The coordinators, and then the data nodes in rank order.
+    /// The coordinators, and then the data nodes, which at first are in rank order.
     pub servers: Arc<[Server]>,
     /// Only with namespaces.
     pub network: Option<Network>,
@@ -58,7 +59,8 @@ fn loopback_addresses(count: usize) -> Vec<SocketAddr> {
 
 impl Cluster {
     pub async fn start(plan: &Plan, out: &Path, rng: &mut SmallRng) -> Result<Cluster> {
-        let (scratch, count) = (std::env::current_dir()?, COORDINATORS + usize::from(plan.nodes));
+        let spares = usize::from(plan.faults.contains(&Fault::Bootstrap));
+        let (scratch, count) = (std::env::current_dir()?, COORDINATORS + usize::from(plan.nodes) + spares);
         let network = plan.isolated.then(|| Network::create(count)).transpose()?;
         let addresses =
             if plan.isolated { (0..count).map(Network::address).collect() } else { loopback_addresses(count) };
@@ -80,7 +82,7 @@ impl Cluster {
         let servers = addresses.iter().enumerate().map(|(index, &address)| Server::new(&site, index, address));
         let cluster = Cluster { servers: servers.collect::<Result<_>>()?, network, config, config_path };
         hooks::serve(&socket, cluster.servers.clone())?;
-        let formed = tokio::time::timeout(START_TIMEOUT, cluster.form(rng)).await;
+        let formed = tokio::time::timeout(START_TIMEOUT, cluster.form(plan.nodes.into(), rng)).await;
         formed
             .context("it took too long")
             .flatten()
@@ -89,15 +91,16 @@ impl Cluster {
         Ok(cluster)
     }
 
-    async fn form(&self, rng: &mut SmallRng) -> Result<()> {
+    async fn form(&self, nodes: usize, rng: &mut SmallRng) -> Result<()> {
         self.servers.iter().try_for_each(|server| server.switch(true))?;
         let id = ClusterId::try_from(self.config.cluster.clone()).map_err(anyhow::Error::msg)?;
         let settings = vec![
             format!("initial_partitions={}", [4, 16, 64].choose(rng).unwrap_or(&1)),
             format!("dirty_limit={}", if rng.random_bool(0.3) { 100 } else { 100_000 }),
         ];
-        let mut request = FormRequest { nodes: Vec::new(), replicas: 3, settings };
-        for server in &self.servers[COORDINATORS..] {
+        let mut request = FormRequest { nodes: Vec::new(), replicas: 3, settings, ..FormRequest::default() };
+        request.set_layout(if rng.random_bool(0.25) { Layout::Uniform } else { Layout::EqualWork });
+        for server in &self.servers[COORDINATORS..][..nodes] {
             let mut peer = PeerClient::new(id.link(&server.address.to_string())?);
             request.nodes.push(loop {
                 self.check_no_crash()?;

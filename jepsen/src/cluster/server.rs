@@ -28,6 +28,7 @@ pub(super) struct Site<'a> {
 pub struct Server {
     pub name: String,
     pub address: SocketAddr,
+    dir: PathBuf,
     disk: Option<Disk>,
     clock: PathBuf,
     state: Mutex<State>,
@@ -89,6 +90,7 @@ impl Server {
         let state = State { command, process: None, is_on: false, is_killed: false, starts: 0, crashes: Vec::new() };
         Ok(Server {
             disk: site.own_disks.then(|| Disk::create(&dir)).transpose()?,
+            dir,
             name,
             address,
             clock,
@@ -119,6 +121,15 @@ impl Server {
         let mut state = self.state();
         state.is_killed = true;
         state.end();
+    }
+
+    /// Starts it again as a new, empty node.
+    pub fn wipe(&self) -> Result<()> {
+        let mut state = self.state();
+        state.end();
+        fs::remove_file(self.dir.join("identity.toml")).and_then(|()| fs::remove_dir_all(self.dir.join("store")))?;
+        File::open(&self.dir)?.sync_all()?;
+        state.start_if_due()
     }
 
     /// Undoes a kill or a pause.

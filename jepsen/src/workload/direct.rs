@@ -1,6 +1,7 @@
 //! Requests that go straight to a node, whatever its role, as from a client with a stale map.
 
 use std::collections::{BTreeMap, HashMap};
+use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
 use anyhow::Result;
@@ -23,7 +24,8 @@ const TIMEOUT: Duration = Duration::from_millis(350);
 
 pub(super) struct Direct {
     maps: MapFollower,
-    links: HashMap<NodeId, Link>,
+    /// By address.
+    links: Mutex<HashMap<String, Link>>,
 }
 
 /// The library's versions and the wire's share their text form.
@@ -34,10 +36,17 @@ fn convert<T: std::str::FromStr>(version: Option<impl ToString>) -> Option<T> {
 impl Direct {
     pub async fn connect(config: &Config) -> Result<Direct> {
         let cluster = ClusterId::try_from(config.cluster.clone()).map_err(anyhow::Error::msg)?;
-        let maps = MapFollower::connect(Coordinators::new(cluster.clone(), &config.coordinators)?).await?;
-        let links =
-            maps.map().nodes.iter().map(|node| Ok((node.id, cluster.link(&node.address)?))).collect::<Result<_>>()?;
-        Ok(Direct { maps, links })
+        let maps = MapFollower::connect(Coordinators::new(cluster, &config.coordinators)?).await?;
+        Ok(Direct { maps, links: Mutex::default() })
+    }
+
+    fn link(&self, node: NodeId) -> Option<Link> {
+        let address = self.maps.map().node(node)?.address.clone();
+        let mut links = self.links.lock().unwrap_or_else(PoisonError::into_inner);
+        if !links.contains_key(&address) {
+            links.insert(address.clone(), self.maps.coordinators().cluster().link(&address).ok()?);
+        }
+        links.get(&address).cloned()
     }
 
     pub fn name_in_each_partition(&self, prefix: &str) -> Result<Vec<String>> {
@@ -76,8 +85,8 @@ impl Direct {
             Action::Swap { new, .. } => write(new, Some(Condition { version: convert(version) })),
         };
         let request = Request { id: 0, bucket: BUCKET.to_owned(), key: name.to_owned(), operation: Some(operation) };
-        let Some(link) = self.links.get(&node) else { return (Outcome::Failed, None) };
-        let response = tokio::time::timeout(TIMEOUT, DataClient::new(link.clone()).execute(request)).await;
+        let Some(link) = self.link(node) else { return (Outcome::Failed, None) };
+        let response = tokio::time::timeout(TIMEOUT, DataClient::new(link).execute(request)).await;
         match response.ok().and_then(Result::ok).and_then(|response| response.into_inner().outcome) {
             Some(Answer::Found(found)) => {
                 (Outcome::Saw(decode(&found.value.unwrap_or_default().bytes)), convert(found.version))

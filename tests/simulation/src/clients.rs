@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use ebb_checker::{Action, Content, Operation, Outcome};
-use ebb_common::{Key, NodeId, Time, Value, Version};
+use ebb_common::{Epoch, Key, NodeId, Time, Value, Version};
 use ebb_datanode::protocol::{Answer, Condition, Request, RequestId};
 use rand::RngExt;
 
@@ -30,9 +30,17 @@ pub(crate) struct Clients {
     versions: BTreeMap<u64, Version>,
 }
 
+impl Clients {
+    pub fn forget_after(&mut self, kept: Version) {
+        for (index, _) in self.acknowledged.extract_if(.., |_, version| *version > kept) {
+            self.history[index].1.outcome = Outcome::Unknown;
+        }
+    }
+}
+
 pub(crate) enum ClientEvent {
     /// The store is read a little after the state machine has allowed it.
-    ReadStore { node: NodeId, run: u64, ticket: Ticket },
+    ReadStore { node: NodeId, run: u64, generation: Epoch, ticket: Ticket },
 }
 
 pub fn key(name: &str) -> Key {
@@ -106,9 +114,9 @@ impl World {
     pub(crate) fn on_answer(&mut self, node: NodeId, id: RequestId, answer: Answer) {
         let ticket = Ticket(id.0 as usize);
         match (answer, self.clients.history[ticket.0].1.action) {
-            (Answer::Readable, _) => {
+            (Answer::Readable(generation), _) => {
                 let (delay, run) = (Duration::from_micros(self.rng.random_range(0..3000)), self.host(node).run);
-                self.schedule(delay, Event::Client(ClientEvent::ReadStore { node, run, ticket }));
+                self.schedule(delay, Event::Client(ClientEvent::ReadStore { node, run, generation, ticket }));
             }
             (Answer::Written(version), Action::Write(new) | Action::Swap { new, .. }) => {
                 self.clients.acknowledged.insert(ticket.0, version);
@@ -131,8 +139,15 @@ impl World {
     }
 
     pub(crate) fn on_client_event(&mut self, event: ClientEvent) {
-        let ClientEvent::ReadStore { node, run, ticket } = event;
-        if run != self.host(node).run {
+        let ClientEvent::ReadStore { node, run, generation, ticket } = event;
+        let token = self.clients.history[ticket.0].0.token();
+        let now_in = self
+            .host(node)
+            .process
+            .as_ref()
+            .and_then(|process| process.map().partition_of(token))
+            .map(|it| it.generation);
+        if run != self.host(node).run || now_in != Some(generation) {
             return self.finish(ticket, Outcome::Failed);
         }
         let record = self.disk(node).records.get(&self.clients.history[ticket.0].0);

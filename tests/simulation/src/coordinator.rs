@@ -11,6 +11,7 @@ use ebb_coordinator::control::{Controller, Hook, Switch};
 use ebb_coordinator::state::State;
 use ebb_datanode::protocol::Call;
 use ebb_proto::v1::Status;
+use ebb_proto::v1::operate_request::Operation as Order;
 use rand::RngExt;
 
 use crate::World;
@@ -94,7 +95,22 @@ impl World {
         self.now >= self.coordinator.leaderless_until
     }
 
-    pub(crate) fn call_coordinators(&mut self, from: NodeId, call: Call) {
+    /// Starts a long operation, as the admin service does.
+    pub fn order(&mut self, order: &Order) -> Result<(), Failure> {
+        while let Some(change) = self.coordinator.controller.order(self.map(), order)? {
+            self.commit(&Command { kind: Some(Kind::Change(change)) })?;
+            if !matches!(order, Order::AcceptLoss(_)) {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn call_coordinators(&mut self, from: NodeId, mut call: Call) {
+        if let Call::Report(report) = &mut call {
+            report.address = from.to_string();
+            self.disk(from).measure(report);
+        }
         let event = || Event::Coordinator(CoordinatorEvent::Call(from, call.clone()));
         let arrives = self.has_leader() && self.transmit(Party::Node(from), Party::Coordinators, event);
         // A node always learns that a call is over. A shipment may have got through all the same.

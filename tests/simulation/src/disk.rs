@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use ebb_common::{ClusterMap, Fetch, Key, Page, ReplicaState, Token, TokenRange, Version, Write};
+use ebb_common::{ClusterMap, Fetch, Key, Page, ReplicaState, Report, Token, TokenRange, Version, Write};
 use ebb_datanode::protocol::{DiskBatch, DiskDone, Operation, Query, QueryResult, Recovered};
 
 /// Small, so that scans and sweeps take several steps.
@@ -19,7 +19,7 @@ pub struct Image {
 /// What a crash keeps or loses as a whole.
 enum Transaction {
     Operations(Vec<Operation>),
-    Sweep(TokenRange),
+    Delete(Vec<Key>),
 }
 
 #[derive(Default)]
@@ -38,13 +38,7 @@ impl Image {
     fn apply(&mut self, transaction: &Transaction) {
         match transaction {
             Transaction::Operations(operations) => operations.iter().cloned().for_each(|it| self.operate(it)),
-            Transaction::Sweep(range) => {
-                let doomed: Vec<Key> = self.keys_in(*range).take(RECORDS_PER_STEP).cloned().collect();
-                self.records.retain(|key, _| !doomed.contains(key));
-                if self.keys_in(*range).next().is_none() {
-                    self.states.remove(&range.start);
-                }
-            }
+            Transaction::Delete(keys) => self.records.retain(|key, _| !keys.contains(key)),
         }
     }
 
@@ -54,7 +48,8 @@ impl Image {
             Operation::SaveState(state) => drop(self.states.insert(state.range.start, state)),
             Operation::Log(write) => drop(self.log.insert((write.key.token(), write.version), write)),
             Operation::Unlog(token, version) => drop(self.log.remove(&(token, version))),
-            Operation::Store { write, .. } => {
+            Operation::ForgetState(start) => drop(self.states.remove(&start)),
+            Operation::Store(write) => {
                 if self.records.get(&write.key).is_none_or(|old| old.version < write.version) {
                     self.records.insert(write.key.clone(), write);
                 }
@@ -77,6 +72,16 @@ impl Image {
             }
         }
         page
+    }
+
+    /// Fills in the sizes of what the report names.
+    pub(crate) fn measure(&self, report: &mut Report) {
+        for usage in &mut report.usage {
+            let live: Vec<&Key> = self.keys_in(usage.range).filter(|key| self.records[key].value.is_some()).collect();
+            usage.bytes = live.iter().map(|key| self.records[key].size() as u64).sum();
+            usage.median =
+                live.get(live.len() / 2).filter(|_| live.len() > 1).map(|key| Token::first_of_cell(key.token().cell()));
+        }
     }
 
     pub fn recover(&self) -> Recovered {
@@ -114,9 +119,13 @@ impl Disk {
             Query::Page { to, fetch, limit } => {
                 QueryResult::Page { to, page: Some(self.visible.page(&fetch, limit)), fetch }
             }
-            Query::Sweep(range) => {
-                self.write(Transaction::Sweep(range));
-                QueryResult::Sweep { range, done: self.visible.keys_in(range).next().is_none() }
+            Query::Sweep(sweep) => {
+                let ahead = self.visible.keys_in(sweep.range).filter(|key| Some(*key) > sweep.after.as_ref());
+                let keys: Vec<Key> = ahead.take(RECORDS_PER_STEP).cloned().collect();
+                let doomed =
+                    keys.iter().filter(|key| self.visible.records[key].version <= sweep.through).cloned().collect();
+                self.write(Transaction::Delete(doomed));
+                QueryResult::Sweep { stopped_at: keys.get(RECORDS_PER_STEP - 1).cloned() }
             }
         }
     }

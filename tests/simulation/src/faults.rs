@@ -3,12 +3,15 @@
 use std::time::Duration;
 
 use ebb_common::change::Action;
-use ebb_common::{Epoch, NodeId, NodeState, Time};
+use ebb_common::map::Rejection;
+use ebb_common::{Epoch, NodeId, NodeState, Settings, Time};
+use ebb_proto::v1::Rerank;
+use ebb_proto::v1::operate_request::Operation as Order;
 use rand::RngExt;
 use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
 
-use crate::{Failure, Party, World};
+use crate::{Failure, Party, World, identity};
 
 #[derive(Clone, Copy)]
 enum Fault {
@@ -26,9 +29,15 @@ enum Fault {
     DeposeCoordinator,
     /// The failure detector is wrong about a node that is well.
     FalseAlarm,
+    /// New size limits, so that partitions split or merge.
+    Reshard,
+    Bootstrap,
+    Decommission,
+    Rerank,
+    Cancel,
 }
 
-const FAULTS: [Fault; 12] = [
+const FAULTS: [Fault; 17] = [
     Fault::Crash,
     Fault::CrashAll,
     Fault::Freeze,
@@ -41,6 +50,11 @@ const FAULTS: [Fault; 12] = [
     Fault::FailingHooks,
     Fault::DeposeCoordinator,
     Fault::FalseAlarm,
+    Fault::Reshard,
+    Fault::Bootstrap,
+    Fault::Decommission,
+    Fault::Rerank,
+    Fault::Cancel,
 ];
 
 enum Remedy {
@@ -58,6 +72,14 @@ pub(crate) struct Nemesis {
 
 fn up_to(most: Duration, rng: &mut SmallRng) -> Duration {
     most.mul_f64(rng.random())
+}
+
+/// The map may refuse what an operator asks for, but never because it would break itself.
+fn unless_refused(outcome: Result<(), Failure>) -> Result<(), Failure> {
+    match outcome {
+        Err(Failure::Rejected(rejection)) if !matches!(rejection, Rejection::Invalid(_)) => Ok(()),
+        outcome => outcome,
+    }
 }
 
 impl Nemesis {
@@ -115,15 +137,42 @@ impl Nemesis {
             }
             Fault::SlowDisk => world.slow_down_disk(victim, up_to(Duration::from_millis(80), rng)),
             Fault::Power => {
-                let (floor, nodes) = (world.map().power_floor(), all.len() as u32);
+                let (floor, nodes) = (world.map().power_floor(), world.map().shape().nodes);
                 let level = if rng.random() { floor } else { rng.random_range(floor..=nodes) };
-                // The map may refuse it while nodes are down.
-                if world.map().apply(&world.map().change("", Action::SetPowerLevel(level))).is_ok() {
-                    world.change(Action::SetPowerLevel(level))?;
-                }
+                unless_refused(world.change(Action::SetPowerLevel(level)))?;
             }
             Fault::FailingHooks => world.set_hook_failures(rng.random_range(0.0..0.8)),
             Fault::DeposeCoordinator => world.depose_coordinator(lasts),
+            Fault::Reshard => {
+                let (partition_min_size, partition_max_size) =
+                    if rng.random() { (0, rng.random_range(2..60)) } else { (500, 1000) };
+                world.change(Action::SetSettings(Settings {
+                    partition_min_size,
+                    partition_max_size,
+                    ..world.map().settings
+                }))?;
+            }
+            Fault::Bootstrap => {
+                let is_empty = |id: &NodeId| !world.coordinator.maps.iter().any(|map| map.node(*id).is_some());
+                if let Some(spare) = all.iter().copied().find(is_empty) {
+                    world.order(&Order::Bootstrap(identity(spare)))?;
+                }
+            }
+            Fault::Decommission => unless_refused(world.order(&Order::Decommission(identity(victim).name)))?,
+            Fault::Rerank => {
+                let rerank =
+                    Rerank { node: identity(victim).name, rank: rng.random_range(1..=world.map().shape().nodes) };
+                unless_refused(world.order(&if rng.random() {
+                    Order::Rerank(rerank)
+                } else {
+                    Order::Primaries(rerank.rank)
+                }))?;
+            }
+            Fault::Cancel => {
+                if let Some(id) = world.map().operations.choose(rng).map(|operation| operation.id) {
+                    world.change(Action::Cancel(id))?;
+                }
+            }
             Fault::FalseAlarm => {
                 let on: Vec<NodeId> = victims.into_iter().filter(|&id| world.map().is_on(id)).collect();
                 world.set_states(&on, NodeState::Down)?;

@@ -12,10 +12,12 @@ mod host;
 mod linearizable;
 mod network;
 mod oracle;
+mod paths;
 pub mod random;
 mod world;
 
 pub use clients::{Ticket, key};
 pub use network::Party;
-pub use oracle::{Failure, Path};
-pub use world::{Setup, World};
+pub use oracle::Failure;
+pub use paths::Path;
+pub use world::{Setup, World, identity};

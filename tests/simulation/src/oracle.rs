@@ -8,13 +8,13 @@ use ebb_common::change::Action;
 use ebb_common::command::Kind;
 use ebb_common::map::Rejection;
 use ebb_common::peer_message::Body;
-use ebb_common::{ClusterMap, Command, Key, NodeId, PeerMessage, ReplicaState, TokenRange, Version, Write};
+use ebb_common::{ClusterMap, Command, Epoch, Key, NodeId, PeerMessage, ReplicaState, TokenRange, Version, Write};
 use ebb_datanode::protocol::{DiskBatch, Operation};
 
-use crate::World;
 use crate::clients::{content_of, micros};
 use crate::disk::Image;
 use crate::linearizable::Commit;
+use crate::{Path, World};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Failure {
@@ -24,38 +24,6 @@ pub enum Failure {
     Stuck(String),
     #[error("a change was rejected: {0}")]
     Rejected(#[from] Rejection),
-}
-
-/// The rare turns of the protocol. A long run must take each.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Path {
-    FenceAcrossGenerations,
-    WriteRolledForward,
-    UnsettledWriteDiscarded,
-    RebuildFromParkedCopy,
-    DirtyRangePastCap,
-    CatchUpByKeys,
-    CatchUpByScan,
-    TombstonePurged,
-    MapFromPeer,
-    LeaderRenewed,
-    CutLinkDetected,
-}
-
-impl Path {
-    pub const ALL: [Path; 11] = [
-        Path::FenceAcrossGenerations,
-        Path::WriteRolledForward,
-        Path::UnsettledWriteDiscarded,
-        Path::RebuildFromParkedCopy,
-        Path::DirtyRangePastCap,
-        Path::CatchUpByKeys,
-        Path::CatchUpByScan,
-        Path::TombstonePurged,
-        Path::MapFromPeer,
-        Path::LeaderRenewed,
-        Path::CutLinkDetected,
-    ];
 }
 
 #[derive(Default)]
@@ -139,7 +107,7 @@ impl World {
         self.oracle.batches += 1;
         for operation in &batch.operations {
             match operation {
-                Operation::Store { write, .. } => self.note_committed(id, write)?,
+                Operation::Store(write) => self.note_committed(id, write)?,
                 Operation::Purge { range, floor } => self.check_purge(*range, *floor)?,
                 Operation::Log(write) => {
                     let map = self.host(id).process.as_ref().map(|node| node.map());
@@ -155,8 +123,22 @@ impl World {
                     let unsettled = logged.is_some_and(|write| self.oracle.content_at(&write.key, *version).is_none());
                     self.oracle.count(Path::UnsettledWriteDiscarded, unsettled && !logged_again);
                 }
-                Operation::SaveMap(_) | Operation::SaveState(_) => {}
+                Operation::SaveState(state) => self.check_not_set_back(id, state)?,
+                Operation::SaveMap(_) | Operation::ForgetState(_) => {}
             }
+        }
+        Ok(())
+    }
+
+    /// No purge floor passes a home's watermark, so only a move's target can have to be sent whole.
+    fn check_not_set_back(&mut self, id: NodeId, new: &ReplicaState) -> Result<(), Failure> {
+        let old = self.disk(id).states.get(&new.range.start).filter(|old| old.range == new.range);
+        let is_set_back = new.joined != Epoch::ZERO && old.is_some_and(|old| new.junk > old.junk);
+        self.oracle.count(Path::CopyBelowPurgeFloor, is_set_back);
+        let partition = self.host(id).process.as_ref().and_then(|node| node.map().partition_of(new.range.start));
+        let is_old_home = partition.is_some_and(|it| it.established_homes().any(|home| home == id));
+        if is_set_back && is_old_home && self.disk(id).states[&new.range.start].coverage.watermark() > Version::ZERO {
+            return broken(format!("tombstones up to {} were purged before node {id}, a home, had them", new.junk));
         }
         Ok(())
     }
@@ -164,24 +146,12 @@ impl World {
     /// A tombstone goes only once every home has it on disk.
     fn check_purge(&mut self, range: TokenRange, floor: Version) -> Result<(), Failure> {
         self.oracle.count(Path::TombstonePurged, true);
-        for (key, version, _) in self
-            .oracle
-            .latest()
-            .filter(|(key, at, content)| range.contains(key.token()) && *at <= floor && content.is_none())
-        {
-            let homes =
-                self.map().partition_of(key.token()).into_iter().flat_map(|partition| partition.homes.iter().copied());
-            for id in homes {
-                if self
-                    .host(id)
-                    .disk
-                    .durable
-                    .records
-                    .get(key)
-                    .is_some_and(|record| record.version < version && record.value.is_some())
-                {
-                    return broken(format!("tombstones up to {floor} were purged before node {id}, a home, had them"));
-                }
+        let purged = self.oracle.latest().filter(|(_, version, content)| *version <= floor && content.is_none());
+        for (key, version, _) in purged.filter(|(key, ..)| range.contains(key.token())) {
+            let is_older = |record: &Write| record.version < version && record.value.is_some();
+            let mut homes = self.map().partition_of(key.token()).into_iter().flat_map(|it| it.established_homes());
+            if let Some(id) = homes.find(|&id| self.host(id).disk.durable.records.get(key).is_some_and(is_older)) {
+                return broken(format!("tombstones up to {floor} were purged before node {id}, a home, had them"));
             }
         }
         Ok(())
@@ -204,7 +174,16 @@ impl World {
     /// A read token is only ever held by a copy that has no gap, on disk.
     pub(crate) fn inspect_commit(&mut self, command: &Command, before: &ClusterMap) -> Result<(), Failure> {
         let state = &self.coordinator.state;
-        for (old, new) in before.partitions.iter().zip(&state.map.partitions) {
+        self.oracle.count(Path::NodeLeft, state.map.nodes.len() < before.nodes.len());
+        for new in &state.map.partitions {
+            let Some(old) = before.partition_of(new.range.start) else { continue };
+            self.oracle.count(Path::Split, new.range.end < old.range.end);
+            self.oracle.count(Path::Merge, new.range.end > old.range.end);
+            self.oracle.count(Path::MergeWithAHomeAbsent, new.range.end > old.range.end && new.lacks_a_home());
+            if let Some(ended) = old.moving.filter(|_| new.moving.is_none()) {
+                self.oracle
+                    .count(if new.homes.contains(&ended.to) { Path::MoveFinished } else { Path::MoveAborted }, true);
+            }
             self.oracle.count(Path::FenceAcrossGenerations, old.history.len() > 1 && new.started);
             // It is current again, without any of the homes that last were.
             let last_readers = || {
@@ -221,8 +200,9 @@ impl World {
                 && last_readers().is_some_and(|last| !last.read.iter().any(|id| new.write.contains(id)));
             self.oracle.count(Path::RebuildFromParkedCopy, is_rebuilt);
             for &id in &new.read {
-                let copy = self.host(id).disk.durable.states.get(&new.range.start);
-                if let Some(gap) = copy.and_then(|copy| copy.coverage.first_gap(copy.stable)) {
+                let mut pieces =
+                    self.host(id).disk.durable.states.values().filter(|it| it.range.overlap(new.range).is_some());
+                if let Some(gap) = pieces.find_map(|piece| piece.coverage.first_gap(piece.stable)) {
                     return broken(format!("node {id} holds a read token but lacks {gap:?}"));
                 }
             }
@@ -230,6 +210,7 @@ impl World {
         match &command.kind {
             Some(Kind::Change(change)) => {
                 self.oracle.count(Path::LeaderRenewed, matches!(change.action, Some(Action::Renew(_))));
+                self.oracle.count(Path::Repair, matches!(change.action, Some(Action::Repair(_))));
                 self.oracle.count(Path::CutLinkDetected, change.reason.starts_with("cut off"));
             }
             Some(Kind::NoteDirty(dirty)) => {
@@ -243,6 +224,12 @@ impl World {
             _ => {}
         }
         Ok(())
+    }
+
+    /// After an accepted loss, the writes above `kept` count as never made.
+    pub fn forget_writes_after(&mut self, kept: Version) {
+        self.oracle.committed.values_mut().for_each(|writes| writes.retain(|&version, _| version <= kept));
+        self.clients.forget_after(kept);
     }
 
     /// With no load and no fault, the map stays as it is and no disk is written.
@@ -261,7 +248,7 @@ impl World {
     /// At rest and at full power, every home has the latest of every key and no other node has any.
     pub fn check_replicas(&self) -> Result<(), Failure> {
         for (key, version, content) in self.oracle.latest() {
-            for id in self.node_ids() {
+            for id in self.map().nodes.iter().map(|node| node.id) {
                 let is_home = self.map().partition_of(key.token()).is_some_and(|it| it.homes.contains(&id));
                 let held =
                     self.disk(id).records.get(key).filter(|it| !is_home || it.value.is_some()).map(|it| it.version);

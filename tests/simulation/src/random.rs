@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use ebb_checker::{Action, Content, Outcome};
-use ebb_common::{Key, NodeId, NodeState, Time};
+use ebb_common::{Key, Layout, NodeId, NodeState, Time};
 use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
@@ -36,7 +36,11 @@ fn setup(seed: u64, rng: &mut SmallRng) -> Setup {
     if rng.random_bool(0.25) {
         settings.push(format!("min_copies={}", rng.random_range(1..=replicas)));
     }
-    Setup { seed, nodes: u64::from(replicas) + rng.random_range(0..=4), replicas, settings }
+    if rng.random() {
+        settings.push(format!("repair_after={}s", rng.random_range(0..4)));
+    }
+    let layout = if rng.random_bool(0.3) { Layout::Uniform } else { Layout::EqualWork };
+    Setup { seed, nodes: u64::from(replicas) + rng.random_range(0..=4), spares: 2, replicas, layout, settings }
 }
 
 struct Load {
@@ -99,6 +103,7 @@ pub fn run(seed: u64) -> Result<Summary, Failure> {
             world.insist(&key, Action::Write(load.new_content()))?;
         }
     }
+    world.settle()?;
     world.set_power(world.map().shape().nodes)?;
     world.check_replicas()?;
     world.check_quiet()?;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use ebb_common::{ClusterMap, Node, NodeId, Partition, Time};
+use ebb_common::{ClusterMap, Layout, Node, NodeId, Partition, Time};
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
 
@@ -20,7 +20,10 @@ const LOOK_EVERY: Duration = Duration::from_millis(10);
 pub struct Setup {
     pub seed: u64,
     pub nodes: u64,
+    /// Further nodes that run, empty, until they are bootstrapped.
+    pub spares: u64,
     pub replicas: u32,
+    pub layout: Layout,
     /// Each is NAME=VALUE.
     pub settings: Vec<String>,
 }
@@ -36,7 +39,7 @@ pub struct World {
     pub network: Network,
     pub oracle: Oracle,
     pub(crate) rng: SmallRng,
-    /// In rank order. A node's id is its rank.
+    /// In the order of their ids, which count from 1.
     pub(crate) hosts: Vec<Host>,
     pub(crate) coordinator: Coordinator,
     pub(crate) clients: Clients,
@@ -45,17 +48,25 @@ pub struct World {
     pub(crate) scheduled: u64,
 }
 
+pub fn identity(id: NodeId) -> Node {
+    Node { id, name: format!("node-{}", id.0), address: id.to_string(), capacity: 1 << 30, ..Node::default() }
+}
+
 impl World {
     /// A formed cluster with every node booted.
     pub fn new(setup: &Setup) -> Result<World, Failure> {
-        let node = |rank| Node { id: NodeId(rank), name: format!("node-{rank}"), ..Node::default() };
-        let map = ClusterMap::form((1..=setup.nodes).map(node).collect(), setup.replicas, &setup.settings)?;
+        let map = ClusterMap::form(
+            (1..=setup.nodes).map(NodeId).map(identity).collect(),
+            setup.replicas,
+            setup.layout,
+            &setup.settings,
+        )?;
         let mut world = World {
             now: Time::default(),
             network: Network::default(),
             oracle: Oracle::default(),
             rng: SmallRng::seed_from_u64(setup.seed),
-            hosts: (1..=setup.nodes).map(|_| Host::default()).collect(),
+            hosts: (1..=setup.nodes + setup.spares).map(|_| Host::default()).collect(),
             coordinator: Coordinator::new(map)?,
             clients: Clients::default(),
             events: BTreeMap::new(),

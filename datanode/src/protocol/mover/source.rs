@@ -5,7 +5,7 @@ use std::time::Duration;
 use ebb_common::fetch_reply::Outcome;
 use ebb_common::limits::BATCH_BYTES;
 use ebb_common::peer_message::Body;
-use ebb_common::{Declined, Fetch, FetchReply, NodeId, Page, Time, Write};
+use ebb_common::{Declined, Fetch, FetchReply, NodeId, Page, PurgeFloor, ReplicaState, Span, Time, Version, Write};
 
 use super::budget::Budget;
 use crate::protocol::replica::Replicas;
@@ -20,7 +20,8 @@ const PAGES_PER_SECOND: u64 = 20;
 pub(in crate::protocol) struct Source {
     queue: Vec<(NodeId, Fetch, Time)>,
     /// One page is read at a time, so that clients' writes get the disk in between.
-    reading: bool,
+    /// Holds the purge floors that it is read under.
+    reading: Option<Vec<PurgeFloor>>,
     budget: Budget,
     copied_bytes: u64,
 }
@@ -31,6 +32,33 @@ fn reply(to: NodeId, fetch: &Fetch, outcome: Outcome, out: &mut Outputs) {
 
 fn decline(to: NodeId, fetch: &Fetch, why: Declined, out: &mut Outputs) {
     reply(to, fetch, Outcome::Declined(why.into()), out);
+}
+
+/// The part of the span, from its start, that this node can give, and its purge floors.
+fn offer(replicas: &Replicas, fetch: &Fetch) -> Result<(Span, Vec<PurgeFloor>), Outcome> {
+    let (span, lacking) = (fetch.span, Outcome::Declined(Declined::Lacking.into()));
+    let replica = replicas.range(..=fetch.range.start).next_back().map(|(_, replica)| replica);
+    let replica =
+        replica.filter(|it| it.ledger.range().overlap(fetch.range) == Some(fetch.range)).ok_or(lacking.clone())?;
+    let ledger = &replica.ledger;
+    let pieces = || ledger.pieces.iter().filter(|piece| piece.range.overlap(fetch.range).is_some());
+    let floor = pieces().map(|piece| piece.purge_floor).fold(Version::ZERO, Version::max);
+    let floor_of =
+        |piece: &ReplicaState| Some(PurgeFloor { range: piece.range.overlap(fetch.range)?, floor: piece.purge_floor });
+    if fetch.salvage {
+        let junk = pieces().map(|piece| piece.junk).fold(span.after, Version::max);
+        return Ok((Span { after: junk, ..span }, Vec::new()));
+    }
+    let through = pieces().map(|piece| piece.coverage.reach(span.after)).fold(span.through, Version::min);
+    // Whatever the asker has from below the floor may have been deleted since, and no tombstone would say so.
+    let asker_holds_from = if span.after == Version::ZERO { span.through } else { span.after };
+    if through <= span.after || ledger.joined() < replica.partition.salvaged {
+        Err(lacking)
+    } else if asker_holds_from < floor {
+        Err(Outcome::BelowFloor(floor))
+    } else {
+        Ok((Span { through, ..span }, pieces().filter_map(floor_of).collect()))
+    }
 }
 
 impl Source {
@@ -55,29 +83,28 @@ impl Source {
             decline(to, &fetch, Declined::Busy, cx.out);
         }
         let rate = cx.map.settings.copy_rate;
-        while !self.reading
+        while self.reading.is_none()
             && let Some(oldest) = (0..self.queue.len()).min_by_key(|&index| self.queue[index].1.span.after.generation)
             && self.budget.is_open(rate, cx.now)
         {
             let (to, fetch, _) = self.queue.remove(oldest);
-            let ledger = replicas.get(&fetch.range.start).map(|replica| &replica.ledger);
-            match ledger.filter(|it| it.range() == fetch.range).and_then(|ledger| ledger.can_give(fetch.span)) {
-                Some(span) => {
-                    self.reading = true;
+            match offer(replicas, &fetch) {
+                Ok((span, purge_floors)) => {
+                    self.reading = Some(purge_floors);
                     let limit = (rate / PAGES_PER_SECOND).min(BATCH_BYTES as u64) as usize;
                     cx.out.disk.queries.push(Query::Page { to, fetch: Fetch { span, ..fetch }, limit });
                 }
-                None => decline(to, &fetch, Declined::Lacking, cx.out),
+                Err(refusal) => reply(to, &fetch, refusal, cx.out),
             }
         }
     }
 
     pub fn on_page(&mut self, to: NodeId, fetch: &Fetch, page: Option<Page>, cx: &mut Context) {
-        self.reading = false;
+        let purge_floors = self.reading.take().unwrap_or_default();
         let Some(page) = page else { return decline(to, fetch, Declined::Lacking, cx.out) };
         let bytes = page.writes.iter().map(Write::size).sum();
         self.budget.spend(bytes);
         self.copied_bytes += bytes as u64;
-        reply(to, fetch, Outcome::Page(page), cx.out);
+        reply(to, fetch, Outcome::Page(Page { purge_floors, ..page }), cx.out);
     }
 }

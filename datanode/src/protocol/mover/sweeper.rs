@@ -1,49 +1,70 @@
-//! Deletes the records of abandoned copies, a little at a time.
+//! Deletes the records that abandoned copies have left, a little at a time.
 
 use std::collections::BTreeSet;
 
-use ebb_common::TokenRange;
+use ebb_common::{Key, ReplicaState, Token, Version};
 
-use crate::protocol::{Outputs, Query};
+use crate::protocol::replica::{Pieces, Replicas};
+use crate::protocol::{Outputs, Query, Sweep};
 
 #[derive(Default)]
 pub(in crate::protocol) struct Sweeper {
-    ranges: BTreeSet<TokenRange>,
-    in_flight: Option<TokenRange>,
-    /// The range in flight was abandoned anew, so its result says nothing about what is there now.
-    outdated: bool,
+    /// Replicas that may have leftovers, since the node holds their range again.
+    suspects: BTreeSet<Token>,
+    current: Option<Sweep>,
+    in_flight: bool,
+}
+
+fn sweep_of(piece: &ReplicaState) -> Option<Sweep> {
+    (piece.junk > Version::ZERO).then_some(Sweep { range: piece.range, through: piece.junk, after: None })
 }
 
 impl Sweeper {
     pub fn is_busy(&self) -> bool {
-        !self.ranges.is_empty()
+        self.current.is_some()
     }
 
-    pub fn add(&mut self, range: TokenRange) {
-        self.outdated |= self.in_flight == Some(range);
-        self.ranges.insert(range);
+    pub fn suspect(&mut self, start: Token) {
+        self.suspects.insert(start);
     }
 
-    /// The node stands in for the range again. What is left lies below all that it will cover, so
-    /// nobody will read it, and it goes when the new copy does.
-    pub fn cancel(&mut self, range: TokenRange) {
-        self.ranges.remove(&range);
-    }
-
-    pub fn advance(&mut self, out: &mut Outputs) {
-        if self.in_flight.is_none()
-            && let Some(&range) = self.ranges.first()
-        {
-            (self.in_flight, self.outdated) = (Some(range), false);
-            out.disk.queries.push(Query::Sweep(range));
+    /// Live replicas come first, since their catch-up waits for it.
+    pub fn advance(&mut self, replicas: &Replicas, abandoned: &Pieces, out: &mut Outputs) {
+        if self.in_flight {
+            return;
         }
+        let in_replica = |start: &Token| replicas.get(start)?.ledger.pieces.iter().find_map(sweep_of);
+        self.suspects.retain(|start| in_replica(start).is_some());
+        let next = self.suspects.iter().find_map(in_replica).or_else(|| abandoned.iter().find_map(sweep_of));
+        out.has_news |= self.is_busy() && next.is_none();
+        let last = self.current.take();
+        self.current =
+            next.map(|next| last.filter(|it| (it.range, it.through) == (next.range, next.through)).unwrap_or(next));
+        self.in_flight = self.is_busy();
+        out.disk.queries.extend(self.current.clone().map(Query::Sweep));
     }
 
-    pub fn on_swept(&mut self, range: TokenRange, done: bool, out: &mut Outputs) {
-        self.in_flight = None;
-        if done && !self.outdated {
-            self.ranges.remove(&range);
-            out.has_news |= self.ranges.is_empty();
+    /// Returns the replica that has changed, if any.
+    pub fn on_swept(
+        &mut self,
+        stopped_at: Option<Key>,
+        replicas: &mut Replicas,
+        abandoned: &mut Pieces,
+        out: &mut Outputs,
+    ) -> Option<Token> {
+        self.in_flight = false;
+        let sweep = self.current.as_mut()?;
+        sweep.after = stopped_at;
+        if sweep.after.is_some() {
+            return None;
         }
+        // A piece that has changed its bounds or gained leftovers meanwhile is swept again.
+        let is_done = |piece: &ReplicaState| piece.range == sweep.range && piece.junk <= sweep.through;
+        abandoned.forget(is_done, out);
+        let (&start, replica) = replicas.range_mut(..=sweep.range.start).next_back()?;
+        if replica.ledger.pieces.iter().any(is_done) {
+            replica.ledger.pieces.within(sweep.range).for_each(|piece| piece.junk = Version::ZERO);
+        }
+        Some(start)
     }
 }

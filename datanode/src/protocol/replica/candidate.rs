@@ -1,11 +1,11 @@
 //! Starts a generation: fences every earlier one that may still run, and picks the log to go on from.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use ebb_common::planted::Bug;
 use ebb_common::replication::Step;
-use ebb_common::{Fence, Generation, NodeId, Partition, Promise, Tail, Time};
+use ebb_common::{Fence, Generation, NodeId, Partition, Tail, Tails, Time, Token, TokenRange, Version};
 
 use crate::protocol::Context;
 
@@ -15,29 +15,30 @@ const MOST_GROWTH: u32 = 16;
 
 #[derive(Default)]
 pub(super) struct Candidate {
-    promises: BTreeMap<NodeId, Promise>,
+    promises: BTreeMap<NodeId, Tails>,
     /// How often each holder has been asked, and when it may be again.
     asked: BTreeMap<NodeId, (u32, Time)>,
 }
 
 impl Candidate {
-    pub fn on_promise(&mut self, from: NodeId, promise: Promise) {
+    pub fn on_promise(&mut self, from: NodeId, promise: Tails) {
         self.promises.insert(from, promise);
     }
 
     /// Returns the log that the generation starts from, once every earlier generation is fenced.
-    pub fn advance(&mut self, own: Option<Promise>, partition: &Partition, cx: &mut Context) -> Option<Tail> {
+    pub fn advance(&mut self, own: Option<Tails>, partition: &Partition, cx: &mut Context) -> Option<Tails> {
         self.promises.extend(own.map(|own| (cx.me, own)));
         // A write commits only on all of a generation's holders, so one of them is enough to stop it.
         let unfenced = |earlier: &&Generation| !earlier.holders.iter().any(|id| self.promises.contains_key(id));
         let skipped = usize::from(Bug::SkipFence.is_planted() && partition.history.len() > 1);
         let mut open = partition.history.iter().skip(skipped).filter(unfenced).peekable();
         if open.peek().is_none() {
-            // Any log of the last generation joined has all that was committed. This node's own is
-            // best, since the writes that clients wait for are in it.
-            let promises = std::mem::take(&mut self.promises).into_iter();
-            let best = promises.max_by_key(|(id, promise)| (promise.joined, *id == cx.me));
-            return best.map(|(_, promise)| promise.tail);
+            let mut start = self.best_tails(partition.range, cx.me)?;
+            // Every home must then fetch, and first delete its leftovers, even if no write survives.
+            for tail in start.tails.iter_mut().filter(|tail| partition.salvage && tail.writes.is_empty()) {
+                tail.stable = tail.stable.max(Version { generation: partition.salvaged, sequence: 0 });
+            }
+            return Some(start);
         }
 
         let others = open.filter(|earlier| !earlier.holders.contains(&cx.me)).flat_map(|earlier| &earlier.holders);
@@ -50,5 +51,24 @@ impl Candidate {
             }
         }
         None
+    }
+
+    /// For each token, any log of the last generation joined has all that was committed. This
+    /// node's own is best, since the writes that clients wait for are in it.
+    fn best_tails(&self, range: TokenRange, me: NodeId) -> Option<Tails> {
+        let offered =
+            || self.promises.iter().flat_map(|(&id, promise)| promise.tails.iter().map(move |tail| (id, tail)));
+        let starts: BTreeSet<Token> =
+            offered().map(|(_, tail)| tail.range.start).filter(|&at| range.contains(at)).collect();
+        let ends = starts.iter().skip(1).map(|next| Token(next.0 - 1)).chain([range.end]);
+        let best = |(&start, end)| {
+            let range = TokenRange { start, end };
+            let covering = offered().filter(|(_, tail)| tail.range.contains(start));
+            let (_, best) = covering.max_by_key(|&(id, tail)| (tail.joined, id == me))?;
+            let writes = best.writes.iter().filter(|write| range.contains(write.key.token())).cloned().collect();
+            Some(Tail { range, writes, ..*best })
+        };
+        let tails: Vec<Tail> = starts.iter().zip(ends).map(best).collect::<Option<_>>()?;
+        (!tails.is_empty()).then_some(Tails { tails })
     }
 }

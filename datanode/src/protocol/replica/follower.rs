@@ -1,7 +1,7 @@
 //! Follows a leader: logs its writes in order, and says what is on disk.
 
 use ebb_common::replication::Step;
-use ebb_common::{Ack, Append, Behind, Partition, Tail};
+use ebb_common::{Ack, Append, Behind, Partition, Tails};
 
 use super::{Ledger, Progress};
 use crate::protocol::Context;
@@ -12,9 +12,9 @@ pub(super) struct Follower {
 }
 
 impl Follower {
-    pub fn on_join(tail: Tail, partition: &Partition, ledger: &mut Ledger, cx: &mut Context) {
+    pub fn on_join(tails: Tails, partition: &Partition, ledger: &mut Ledger, cx: &mut Context) {
         if ledger.joined() < partition.generation {
-            ledger.join(partition.generation, tail, cx.out);
+            ledger.join(partition, tails, cx.out);
         }
     }
 

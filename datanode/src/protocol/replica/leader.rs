@@ -85,6 +85,7 @@ impl Leader {
 
         let share = Outbox::share_of_memory(cx.map);
         ledger.stabilize(stable, cx.out, |write| outbox.note(write, partition, share));
+        outbox.pass(ledger.stable());
 
         let current_homes = self.current_homes(partition, ledger, cx.me).count();
         cx.out.has_news |= !self.started || current_homes != self.current_homes;
@@ -109,7 +110,7 @@ impl Leader {
 
             let step = match holder.sent {
                 // A message about a generation that the holder has not heard of would be thrown away.
-                None if cx.leases.knows_of(holder.id, partition.generation) => Step::Join(ledger.tail()),
+                None if cx.leases.knows_of(holder.id, partition.generation) => Step::Join(ledger.tails()),
                 None => continue,
                 Some(previous) => {
                     // The holder's readers wait to hear that a write has settled.

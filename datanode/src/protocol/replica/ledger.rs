@@ -8,11 +8,12 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use ebb_common::planted::Bug;
-use ebb_common::{Epoch, Key, Promise, ReplicaState, Span, Tail, Time, TokenRange, Version, Write};
+use ebb_common::{Epoch, Key, Partition, ReplicaState, Span, Tail, Tails, Time, Token, TokenRange, Version, Write};
 
+use super::Pieces;
 use crate::protocol::{Operation, Outputs};
 
-/// The log takes no new write past either limit, so that it always fits in one message.
+/// The log takes no new write past either limit, so that it fits in one message even after a merge.
 const MAX_LOG_WRITES: usize = 1024;
 const MAX_LOG_BYTES: usize = 8 << 20;
 const PURGE_INTERVAL: Duration = Duration::from_secs(1);
@@ -28,9 +29,11 @@ pub(in crate::protocol) struct Progress {
 }
 
 pub(in crate::protocol) struct Ledger {
-    state: ReplicaState,
-    state_changed: bool,
-    /// Every write above `state.stable` that this copy has logged, in order and without a gap.
+    range: TokenRange,
+    /// They cover the range. There is just one, except for a while after a merge.
+    pub pieces: Pieces,
+    /// Every write that this copy has logged above its piece's stable version, in order and without
+    /// a gap. Two from before a merge may share a version.
     log: VecDeque<Write>,
     log_bytes: usize,
     /// As last sent to the disk, as reads now see it, and as a crash would leave it.
@@ -42,16 +45,16 @@ pub(in crate::protocol) struct Ledger {
     next_purge: Time,
 }
 
-impl Ledger {
-    pub fn empty(range: TokenRange) -> Ledger {
-        Ledger::restore(ReplicaState { range, ..ReplicaState::default() }, Vec::new())
-    }
+fn settled(piece: &ReplicaState) -> Version {
+    piece.coverage.reach(piece.stable)
+}
 
-    pub fn restore(state: ReplicaState, mut log: Vec<Write>) -> Ledger {
+impl Ledger {
+    pub fn new(range: TokenRange, pieces: Pieces, mut log: Vec<Write>) -> Ledger {
         log.sort_unstable_by_key(|write| write.version);
         let mut ledger = Ledger {
-            state,
-            state_changed: false,
+            range,
+            pieces,
             log_bytes: log.iter().map(Write::size).sum(),
             log: log.into(),
             submitted: Progress::default(),
@@ -65,43 +68,51 @@ impl Ledger {
         ledger
     }
 
+    pub fn dissolve(self) -> (Pieces, VecDeque<Write>) {
+        (self.pieces, self.log)
+    }
+
     pub fn range(&self) -> TokenRange {
-        self.state.range
+        self.range
     }
 
     pub fn joined(&self) -> Epoch {
-        self.state.joined
+        self.pieces.iter().map(|piece| piece.joined).min().unwrap_or_default()
     }
 
     pub fn stable(&self) -> Version {
-        self.state.stable
+        self.pieces.iter().map(|piece| piece.stable).min().unwrap_or_default()
     }
 
+    /// After a split the copy may have settled past its last write, which went to the other half.
     pub fn settled(&self) -> Version {
-        self.state.coverage.reach(self.state.stable)
+        self.pieces.iter().map(settled).fold(self.last(), Version::min)
     }
 
     pub fn last(&self) -> Version {
-        self.log.back().map_or(self.state.stable, |write| write.version)
+        let logged = self.log.back().map_or(Version::ZERO, |write| write.version);
+        self.pieces.iter().map(|piece| piece.stable).fold(logged, Version::max)
     }
 
-    pub fn gap(&self) -> Option<Span> {
-        self.state.coverage.first_gap(self.state.stable)
+    /// The first piece that lacks something, and the oldest versions that it lacks.
+    pub fn gap(&self) -> Option<(&ReplicaState, Span)> {
+        self.pieces.iter().find_map(|piece| Some((piece, piece.coverage.first_gap(piece.stable)?)))
     }
 
-    /// The part of `span`, from its start, that this copy can give to another.
-    pub fn can_give(&self, span: Span) -> Option<Span> {
-        let through = self.state.coverage.reach(span.after).min(span.through);
-        // A copy that is behind the purge floor would miss deletes.
-        (span.after >= self.state.purge_floor && through > span.after).then_some(Span { through, ..span })
+    /// The version above which this log is one history, with one write to a version.
+    pub fn one_history_after(&self) -> Version {
+        let is_one = self.pieces.iter().all(|piece| piece.stable == self.stable())
+            && self.log.iter().zip(self.log.iter().skip(1)).all(|(one, next)| one.version < next.version);
+        if is_one { self.stable() } else { self.last() }
     }
 
     pub fn latest(&self, key: &Key) -> Option<&Write> {
         self.log.iter().rev().find(|write| write.key == *key)
     }
 
-    pub fn has_logged(&self, version: Version) -> bool {
-        self.log.binary_search_by_key(&version, |write| write.version).is_ok()
+    pub fn has_logged(&self, token: Token, version: Version) -> bool {
+        let from = self.log.range(self.log.partition_point(|write| write.version < version)..);
+        from.take_while(|write| write.version == version).any(|write| write.key.token() == token)
     }
 
     pub fn writes_after(&self, version: Version) -> impl Iterator<Item = &Write> {
@@ -112,22 +123,35 @@ impl Ledger {
         self.log.len() >= MAX_LOG_WRITES || self.log_bytes >= MAX_LOG_BYTES
     }
 
-    pub fn tail(&self) -> Tail {
-        Tail { stable: self.state.stable, writes: self.log.iter().cloned().collect() }
-    }
-
-    pub fn promise(&self) -> Promise {
-        Promise { joined: self.state.joined, tail: self.tail() }
+    pub fn tails(&self) -> Tails {
+        let tail = |piece: &ReplicaState| {
+            let writes = self.log.iter().filter(|write| piece.range.contains(write.key.token())).cloned().collect();
+            Tail { range: piece.range, joined: piece.joined, stable: piece.stable, writes }
+        };
+        Tails { tails: self.pieces.iter().map(tail).collect() }
     }
 
     /// Replaces the log with the one that a generation starts from. Whatever of the old log was
     /// committed is in the new one, or else below its start and so open to catch-up.
-    pub fn join(&mut self, generation: Epoch, tail: Tail, out: &mut Outputs) {
-        self.clear_log(out);
-        (self.state.joined, self.state.stable) = (generation, tail.stable);
-        self.state_changed = true;
+    pub fn join(&mut self, partition: &Partition, start: Tails, out: &mut Outputs) {
+        self.log.drain(..).for_each(|write| out.write(Operation::Unlog(write.key.token(), write.version)));
+        self.log_bytes = 0;
+        let mut writes = Vec::new();
+        for tail in start.tails {
+            for piece in self.pieces.within(tail.range) {
+                if piece.joined < partition.salvaged {
+                    // A copy skips a version when it knows of a later one, and that may be what was lost.
+                    (piece.coverage, piece.scan) = Default::default();
+                }
+                // What is settled from here on must not be swept away with the leftovers.
+                (piece.joined, piece.stable, piece.junk) =
+                    (partition.generation, tail.stable, piece.junk.min(tail.stable));
+            }
+            writes.extend(tail.writes);
+        }
+        writes.sort_unstable_by_key(|write| write.version);
         out.disk.sync = true;
-        tail.writes.into_iter().for_each(|write| self.append(write, out));
+        writes.into_iter().for_each(|write| self.append(write, out));
     }
 
     pub fn append(&mut self, write: Write, out: &mut Outputs) {
@@ -139,37 +163,34 @@ impl Ledger {
 
     /// Makes records of the logged writes up to `committed`.
     pub fn settle(&mut self, committed: Version, out: &mut Outputs) {
-        let span = Span { after: self.settled(), through: committed.min(self.last()) };
-        if span.through > span.after {
-            let writes = self.writes_after(span.after).take_while(|write| span.contains(write.version));
-            self.store(writes.cloned().collect(), Some(span), out);
-            // A log that is filling up cannot wait for a lazy sync to make room.
-            out.disk.sync |= self.log_bytes > MAX_LOG_BYTES / 4 || self.log.len() > MAX_LOG_WRITES / 4;
+        let through = committed.min(self.last());
+        if through <= self.settled() {
+            return;
         }
-    }
-
-    /// Stores committed writes, which complete the span `covered` if there is one.
-    pub fn store(&mut self, writes: Vec<Write>, covered: Option<Span>, out: &mut Outputs) {
-        for write in writes {
-            if write.value.is_none() {
-                self.state.newest_tombstone = self.state.newest_tombstone.max(write.version);
-            }
-            out.write(Operation::Store { partition: self.state.range.start, write });
+        for piece in self.pieces.within(self.range) {
+            let (range, span) = (piece.range, Span { after: settled(piece), through });
+            let logged = self.log.range(self.log.partition_point(|write| write.version <= span.after)..);
+            let due =
+                logged.take_while(|write| write.version <= through).filter(|write| range.contains(write.key.token()));
+            due.for_each(|write| store(piece, write.clone(), out));
+            piece.coverage.add(span);
         }
-        covered.into_iter().for_each(|span| self.state.coverage.add(span));
-        self.state_changed = true;
+        // A log that is filling up cannot wait for a lazy sync to make room.
+        out.disk.sync |= self.log_bytes > MAX_LOG_BYTES / 4 || self.log.len() > MAX_LOG_WRITES / 4;
     }
 
     /// Takes the writes up to `stable` out of the log, and shows each to `each`.
     pub fn stabilize(&mut self, stable: Version, out: &mut Outputs, mut each: impl FnMut(&Write)) {
         let stable = stable.min(self.settled());
+        if stable <= self.stable() {
+            return;
+        }
         while let Some(write) = self.log.pop_front_if(|write| write.version <= stable) {
             each(&write);
             out.write(Operation::Unlog(write.key.token(), write.version));
             self.log_bytes -= write.size();
-            self.state.stable = write.version;
-            self.state_changed = true;
         }
+        self.pieces.within(self.range).for_each(|piece| piece.stable = piece.stable.max(stable));
     }
 
     pub fn allow_purge(&mut self, through: Version) {
@@ -178,28 +199,22 @@ impl Ledger {
 
     /// Drops the tombstones that every home has. Returns whether some are left for a later call.
     pub fn purge(&mut self, now: Time, out: &mut Outputs) -> bool {
-        let due = self.state.purge_floor < self.purgeable.min(self.state.newest_tombstone);
+        let floor = self.purgeable;
+        // A common floor also lets the pieces of a merge become one.
+        let highest = self.pieces.iter().map(|piece| piece.purge_floor).max().unwrap_or_default();
+        let due = self.pieces.iter().any(|piece| piece.purge_floor < floor.min(piece.newest_tombstone.max(highest)));
         if due && now >= self.next_purge {
             self.next_purge = now + PURGE_INTERVAL;
-            self.state.purge_floor = self.purgeable;
-            self.state_changed = true;
-            out.write(Operation::Purge { range: self.state.range, floor: self.purgeable });
+            self.pieces.within(self.range).for_each(|piece| piece.purge_floor = piece.purge_floor.max(floor));
+            out.write(Operation::Purge { range: self.range, floor });
             return false;
         }
         due
     }
 
-    /// Forgets the copy at once. Its records can then be deleted at leisure.
-    pub fn abandon(mut self, out: &mut Outputs) {
-        self.clear_log(out);
-        out.write(Operation::SaveState(ReplicaState { range: self.state.range, ..ReplicaState::default() }));
-    }
-
-    /// Adds the state to the open disk batch. Returns the progress that the batch makes, if any.
+    /// Adds the pieces to the open disk batch. Returns the progress that the batch makes, if any.
     pub fn save(&mut self, out: &mut Outputs) -> Option<Progress> {
-        if std::mem::take(&mut self.state_changed) {
-            out.write(Operation::SaveState(self.state.clone()));
-        }
+        self.pieces.save(out);
         let progress = self.progress();
         (std::mem::replace(&mut self.submitted, progress) != progress).then_some(progress)
     }
@@ -208,9 +223,12 @@ impl Ledger {
         let complete = self.gap().is_none() || Bug::ReadTokenBeforeCatchUp.is_planted();
         Progress { joined: self.joined(), last: self.last(), settled: self.settled(), complete }
     }
+}
 
-    fn clear_log(&mut self, out: &mut Outputs) {
-        self.log.drain(..).for_each(|write| out.write(Operation::Unlog(write.key.token(), write.version)));
-        self.log_bytes = 0;
+/// Makes a committed write the record of its key, which lies in this piece.
+pub(in crate::protocol) fn store(piece: &mut ReplicaState, write: Write, out: &mut Outputs) {
+    if write.value.is_none() {
+        piece.newest_tombstone = piece.newest_tombstone.max(write.version);
     }
+    out.write(Operation::Store(write));
 }

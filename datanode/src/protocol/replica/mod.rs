@@ -5,6 +5,7 @@ mod follower;
 mod leader;
 mod ledger;
 mod outbox;
+mod pieces;
 mod requests;
 
 use std::collections::BTreeMap;
@@ -12,14 +13,16 @@ use std::collections::BTreeMap;
 use candidate::Candidate;
 use ebb_common::planted::Bug;
 use ebb_common::replication::Step;
-use ebb_common::{Epoch, NodeId, Partition, PartitionProgress, Promise, Replication, Span, Token};
+use ebb_common::{Epoch, NodeId, Partition, PartitionProgress, Replication, Tails, Token};
 use follower::Follower;
 use leader::Leader;
-pub(super) use ledger::{Ledger, Progress};
-use outbox::Outbox;
-use requests::{Requests, Standing};
+pub(super) use ledger::{Ledger, Progress, store};
+pub(super) use outbox::Outbox;
+pub(super) use pieces::Pieces;
+pub(super) use requests::Requests;
+use requests::Standing;
 
-use super::{Context, Outputs, Refusal};
+use super::{Context, Refusal};
 
 /// By the first token of the range.
 pub(super) type Replicas = BTreeMap<Token, Replica>;
@@ -46,15 +49,8 @@ pub(super) struct Replica {
 }
 
 impl Replica {
-    pub fn new(ledger: Ledger) -> Replica {
-        Replica {
-            partition: Partition::default(),
-            ledger,
-            requests: Requests::default(),
-            outbox: Outbox::default(),
-            role: Role::Parked,
-            owes_promise: false,
-        }
+    pub fn new(ledger: Ledger, requests: Requests, outbox: Outbox) -> Replica {
+        Replica { partition: Partition::default(), ledger, requests, outbox, role: Role::Parked, owes_promise: false }
     }
 
     /// Takes up the partition's entry in a new map. Returns whether it changed.
@@ -74,12 +70,6 @@ impl Replica {
         }
         self.partition = partition.clone();
         true
-    }
-
-    /// Gives up a copy that the map no longer wants here.
-    pub fn abandon(mut self, out: &mut Outputs) {
-        self.requests.abandon(out);
-        self.ledger.abandon(out);
     }
 
     pub fn on_message(&mut self, from: NodeId, message: Replication, cx: &mut Context) {
@@ -125,9 +115,9 @@ impl Replica {
     }
 
     /// This node's promise to the current generation, once no reader of an earlier one holds its lease.
-    fn promise(&self, cx: &Context) -> Option<Promise> {
+    fn promise(&self, cx: &Context) -> Option<Tails> {
         let released = |id| id == cx.me || cx.leases.is_released(id, self.partition.generation, cx.now);
-        self.partition.earlier_holders().all(released).then(|| self.ledger.promise())
+        self.partition.earlier_holders().all(released).then(|| self.ledger.tails())
     }
 
     fn campaign(&mut self, cx: &mut Context) {
@@ -136,10 +126,10 @@ impl Replica {
         }
         let own = self.promise(cx);
         if let Role::Candidate(candidate) = &mut self.role
-            && let Some(tail) = candidate.advance(own, &self.partition, cx)
+            && let Some(tails) = candidate.advance(own, &self.partition, cx)
         {
-            self.outbox.continue_from(tail.stable);
-            self.ledger.join(self.partition.generation, tail, cx.out);
+            self.ledger.join(&self.partition, tails, cx.out);
+            self.outbox.continue_from(self.ledger.one_history_after());
             self.role = Role::Leader(Leader::new(&self.partition, cx.me));
         }
     }
@@ -169,10 +159,11 @@ impl Replica {
         Standing { read, write, holds_write_token: !matches!(self.role, Role::Parked) }
     }
 
-    /// The oldest versions that this node, as a home in a generation it has joined, must still fetch.
-    pub fn gap(&self, me: NodeId) -> Option<Span> {
-        let joined = self.ledger.joined() == self.partition.generation;
-        self.ledger.gap().filter(|_| joined && self.partition.homes.contains(&me))
+    /// Whether this node, as a home in a generation that it has joined, has something to fetch.
+    pub fn is_behind(&self, me: NodeId) -> bool {
+        self.ledger.joined() == self.partition.generation
+            && self.partition.homes.contains(&me)
+            && self.ledger.gap().is_some()
     }
 
     pub fn has_dirty_writes_to_ship(&self) -> bool {

@@ -38,6 +38,9 @@ impl Outbox {
 
     /// Takes each write as it becomes stable. Until then a later generation may still give it to every home.
     pub(super) fn note(&mut self, write: &Write, partition: &Partition, most_bytes: usize) {
+        if write.version <= self.span.through {
+            return;
+        }
         self.span.through = write.version;
         if partition.is_whole() {
             // No home can ask about this write unless its disk has lost it, and then it must scan.
@@ -50,6 +53,18 @@ impl Outbox {
         if self.bytes > most_bytes {
             self.start_after(write.version, true);
         }
+    }
+
+    /// Every write up to here has been noted.
+    pub(super) fn pass(&mut self, stable: Version) {
+        self.span.through = self.span.through.max(stable);
+    }
+
+    /// The outbox of one half of a split.
+    pub fn part(&self, range: TokenRange) -> Outbox {
+        let keys: VecDeque<DirtyKey> =
+            self.keys.iter().filter(|dirty| range.contains(dirty.key.token())).cloned().collect();
+        Outbox { bytes: keys.iter().map(|dirty| cost(&dirty.key)).sum(), keys, ..*self }
     }
 
     fn start_after(&mut self, version: Version, overflowed: bool) {

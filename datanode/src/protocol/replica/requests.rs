@@ -3,13 +3,16 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use ebb_common::{Epoch, Key, Time, Value, Version, Write};
+use ebb_common::{Epoch, Key, Time, Token, TokenRange, Value, Version, Write};
 
 use super::Ledger;
 use crate::protocol::{Answer, Condition, Context, Outputs, Query, Refusal, Request, RequestId};
 
 /// How long a request that has had no effect yet is held. It spans a planned change of generation.
 const PATIENCE: Duration = Duration::from_millis(250);
+
+/// The time over which the rate of requests is averaged.
+const RATE_WINDOW: Duration = Duration::from_secs(10);
 
 /// What a replica can do at one moment.
 #[derive(Clone, Copy)]
@@ -40,25 +43,65 @@ struct Waiting {
     stage: Stage,
 }
 
+#[derive(Clone, Copy)]
+struct Writer {
+    id: RequestId,
+    version: Version,
+    token: Token,
+}
+
 enum Next {
     Answer(Answer),
     /// With what to say if the wait is too long.
     Wait(Refusal),
-    Logged(Version),
+    Logged(Version, Token),
 }
 
 #[derive(Default)]
 pub(in crate::protocol) struct Requests {
     waiting: Vec<Waiting>,
     /// Writes in the log, in order.
-    writers: VecDeque<(Version, RequestId)>,
+    writers: VecDeque<Writer>,
+    /// Requests since the last report, and their moving average a second.
+    hits: u32,
+    rate: f32,
     /// The generation whose log `writers` were last found in.
     joined: Epoch,
 }
 
 impl Requests {
     pub fn add(&mut self, id: RequestId, request: Request, now: Time) {
+        self.hits = self.hits.saturating_add(1);
         self.waiting.push(Waiting { id, request, give_up_at: now + PATIENCE, stage: Stage::New });
+    }
+
+    /// The moving average, given the time since the last call.
+    pub fn rate(&mut self, elapsed: Duration) -> f32 {
+        let weight = elapsed.div_duration_f32(RATE_WINDOW).min(1.0);
+        self.rate =
+            self.rate * (1.0 - weight) + std::mem::take(&mut self.hits) as f32 / RATE_WINDOW.max(elapsed).as_secs_f32();
+        self.rate
+    }
+
+    pub fn add_all(&mut self, other: Requests) {
+        self.waiting.extend(other.waiting);
+        self.writers.extend(other.writers);
+    }
+
+    /// Takes out the requests for the keys of a range.
+    pub fn take(&mut self, range: TokenRange) -> Requests {
+        let is_inside = |waiting: &mut Waiting| match &waiting.request {
+            Request::Read(key) | Request::Write { key, .. } => range.contains(key.token()),
+            Request::Scan(scanned) => *scanned == range,
+        };
+        let (mut writers, others): (Vec<_>, Vec<_>) = self.writers.drain(..).partition(|it| range.contains(it.token));
+        writers.sort_by_key(|writer| writer.version);
+        self.writers = others.into();
+        Requests {
+            waiting: self.waiting.extract_if(.., is_inside).collect(),
+            writers: writers.into(),
+            ..Requests::default()
+        }
     }
 
     pub fn on_lookup(&mut self, lookup: u64, version: Option<Version>) {
@@ -74,9 +117,9 @@ impl Requests {
         self.waiting.iter_mut().for_each(|waiting| waiting.stage = Stage::New);
     }
 
-    pub(super) fn abandon(&mut self, out: &mut Outputs) {
+    pub fn abandon(&mut self, out: &mut Outputs) {
         out.answers.extend(self.waiting.drain(..).map(|waiting| (waiting.id, Answer::Refused(Refusal::NoToken))));
-        out.answers.extend(self.writers.drain(..).map(|(_, id)| (id, Answer::Unknown)));
+        out.answers.extend(self.writers.drain(..).map(|writer| (writer.id, Answer::Unknown)));
     }
 
     /// Returns whether any request is left that may run out of patience.
@@ -84,8 +127,8 @@ impl Requests {
         self.answer_writers(standing, ledger, cx.out);
         self.waiting.retain_mut(|waiting| {
             let answer = match waiting.step(standing, ledger, cx.out) {
-                Next::Logged(version) => {
-                    self.writers.push_back((version, waiting.id));
+                Next::Logged(version, token) => {
+                    self.writers.push_back(Writer { id: waiting.id, version, token });
                     return false;
                 }
                 Next::Answer(answer) => answer,
@@ -103,16 +146,17 @@ impl Requests {
     /// A write that a new generation rolled forward is answered like any other, whoever leads now.
     fn answer_writers(&mut self, standing: Standing, ledger: &Ledger, out: &mut Outputs) {
         if std::mem::replace(&mut self.joined, ledger.joined()) != ledger.joined() {
-            let dropped = self.writers.iter().filter(|(version, _)| !ledger.has_logged(*version));
-            out.answers.extend(dropped.map(|&(_, id)| (id, Answer::Unknown)));
-            self.writers.retain(|(version, _)| ledger.has_logged(*version));
+            let is_logged = |writer: &Writer| ledger.has_logged(writer.token, writer.version);
+            out.answers
+                .extend(self.writers.iter().filter(|it| !is_logged(it)).map(|writer| (writer.id, Answer::Unknown)));
+            self.writers.retain(is_logged);
         }
         let settled = ledger.settled();
-        while let Some((version, id)) = self.writers.pop_front_if(|(version, _)| *version <= settled) {
+        while let Some(Writer { id, version, .. }) = self.writers.pop_front_if(|writer| writer.version <= settled) {
             out.answers.push((id, Answer::Written(version)));
         }
         if !standing.holds_write_token {
-            out.answers.extend(self.writers.drain(..).map(|(_, id)| (id, Answer::Unknown)));
+            out.answers.extend(self.writers.drain(..).map(|writer| (writer.id, Answer::Unknown)));
         }
     }
 }
@@ -140,7 +184,9 @@ impl Stage {
             *self = Stage::Applying(last_logged.unwrap_or(ledger.stable()));
         }
         match *self {
-            Stage::Applying(version) if version <= ledger.applied.settled => Next::Answer(Answer::Readable),
+            Stage::Applying(version) if version <= ledger.applied.settled => {
+                Next::Answer(Answer::Readable(ledger.joined()))
+            }
             _ => Next::Wait(Refusal::Backlog),
         }
     }
@@ -183,6 +229,6 @@ impl Stage {
         }
         let version = ledger.last().next_in(ledger.joined());
         ledger.append(Write { key: key.clone(), version, value: value.clone() }, out);
-        Next::Logged(version)
+        Next::Logged(version, key.token())
     }
 }

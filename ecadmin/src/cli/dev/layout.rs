@@ -10,6 +10,8 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
+use bytesize::ByteSize;
+use clap::ValueEnum;
 use ebb_coordinator::{Peer, PowerHooks};
 use ebb_net::ClusterId;
 use serde::{Deserialize, Serialize};
@@ -28,10 +30,32 @@ pub const COMMAND_LOCK: &str = "dev.lock";
 /// Shared by running hooks, so that `down` can wait for them.
 pub const HOOK_LOCK: &str = "hooks.lock";
 
+#[derive(Clone, Copy, Default, PartialEq, ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Layout {
+    /// A few primaries hold one copy of everything, so that the other nodes can sleep
+    #[default]
+    EqualWork,
+    /// Every node holds a share by its capacity; for clusters that rarely sleep
+    Uniform,
+}
+
+impl From<Layout> for ebb_common::Layout {
+    fn from(layout: Layout) -> Self {
+        match layout {
+            Layout::EqualWork => Self::EqualWork,
+            Layout::Uniform => Self::Uniform,
+        }
+    }
+}
+
 #[derive(Serialize, Deserialize)]
 pub struct Manifest {
     pub nodes: u32,
+    /// How many more `add-node` has made.
+    pub added: u32,
     pub replicas: u32,
+    pub layout: Layout,
     pub settings: Vec<String>,
 }
 
@@ -69,7 +93,7 @@ impl DevDir {
     }
 
     /// The manifest is written last, so a directory that has one is whole.
-    pub fn create(root: PathBuf, manifest: Manifest) -> Result<DevDir> {
+    pub fn create(root: PathBuf, manifest: Manifest, capacity: Option<ByteSize>) -> Result<DevDir> {
         let dev = DevDir { root, manifest };
         let servers = || dev.servers(Kind::Coordinator).chain(dev.servers(Kind::Datanode));
         for path in servers().flat_map(|server| [server.dir(), server.config()]).chain([dev.client_config()]) {
@@ -102,12 +126,31 @@ impl DevDir {
                 listen: free_address(&mut taken)?,
                 advertise: None,
                 coordinators: coordinators.clone(),
+                capacity,
             };
             write_toml(&server.config(), &config)?;
         }
         write_toml(&dev.client_config(), &ebbstore::Config::new(cluster, coordinators))?;
         write_toml(&dev.root.join(MANIFEST), &dev.manifest)?;
         Ok(dev)
+    }
+
+    /// Configures one more data node, like the first but for its name, port and capacity.
+    pub fn add_node(&mut self, capacity: Option<ByteSize>) -> Result<Server> {
+        let addresses = self
+            .servers(Kind::Coordinator)
+            .chain(self.servers(Kind::Datanode))
+            .map(|server| Ok(server.address()?.port()));
+        let listen = free_address(&mut addresses.collect::<Result<_>>()?)?;
+        let first: ebb_datanode::Config = ebb_net::config::read(&self.node("node-1")?.config())?;
+        self.manifest.added += 1;
+        let server = self.servers(Kind::Datanode).last().context("there is no data node")?;
+        ensure!(!server.dir().exists(), "{} is in the way of a new node", server.dir().display());
+        let (name, dir, capacity) =
+            (server.name.clone(), Path::new("..").join(&server.name), capacity.or(first.capacity));
+        write_toml(&server.config(), &ebb_datanode::Config { name, dir, listen, advertise: None, capacity, ..first })?;
+        write_toml(&self.root.join(MANIFEST), &self.manifest)?;
+        Ok(server)
     }
 
     /// Brings up to date the hooks, which name this program and this directory, and a lost `client.toml`.
@@ -141,8 +184,11 @@ impl DevDir {
 
     /// Data nodes come in rank order.
     pub fn servers(&self, kind: Kind) -> impl Iterator<Item = Server> {
-        let (stem, count) =
-            if kind == Kind::Coordinator { ("coordinator", COORDINATORS) } else { ("node", self.manifest.nodes) };
+        let (stem, count) = if kind == Kind::Coordinator {
+            ("coordinator", COORDINATORS)
+        } else {
+            ("node", self.manifest.nodes + self.manifest.added)
+        };
         (1..=count).map(move |number| Server { root: self.root.clone(), kind, name: format!("{stem}-{number}") })
     }
 

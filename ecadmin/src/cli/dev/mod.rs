@@ -7,6 +7,7 @@ mod up;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use bytesize::ByteSize;
 use clap::{Args, Subcommand};
 use futures::future::try_join_all;
 use layout::DevDir;
@@ -37,6 +38,14 @@ pub enum Command {
     Down(Place),
     /// List the cluster's processes
     Ps(Place),
+    /// Start an empty data node, for `bootstrap-node`
+    AddNode {
+        #[command(flatten)]
+        place: Place,
+        /// What it may store [default: as the other nodes]
+        #[arg(long, value_name = "SIZE")]
+        capacity: Option<ByteSize>,
+    },
     /// The power hook that starts a data node
     #[command(hide = true)]
     SwitchOn {
@@ -92,6 +101,16 @@ pub async fn run(command: Command, config: Option<&Path>, out: Output) -> Result
             })
         }
         Command::Ps(place) => ps(&open(place)?, out),
+        Command::AddNode { place, capacity } => {
+            let root = open(place)?.root;
+            let _lock = layout::lock(&root, layout::COMMAND_LOCK, false)?;
+            let server = DevDir::open(root)?.add_node(capacity)?;
+            server.start().await?;
+            let (name, address) = (&server.name, server.address()?);
+            out.print(&serde_json::json!({ "name": name, "address": address }), || {
+                format!("{name} runs, empty\nto add it: ecadmin bootstrap-node {address}")
+            })
+        }
         Command::SwitchOn { place, name } => {
             let dev = open(place)?;
             let _lock = layout::lock(&dev.root, layout::HOOK_LOCK, true)?;

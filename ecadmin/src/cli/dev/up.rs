@@ -4,17 +4,18 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use clap::{Args, ValueEnum};
-use ebb_common::{Node, Settings};
+use bytesize::ByteSize;
+use clap::Args;
+use ebb_common::{ClusterMap, Node, Settings};
 use ebb_net::{CallError, cause};
 use ebb_proto::internal::IdentifyRequest;
 use ebb_proto::internal::peer_client::PeerClient;
-use ebb_proto::v1::{FormRequest, Status};
+use ebb_proto::v1::{EpochsRequest, FormRequest, NodeStatus, Status};
 use futures::future::join_all;
 use serde_json::json;
 use tonic::Code;
 
-use super::layout::{self, DevDir, Manifest};
+use super::layout::{self, DevDir, Layout, Manifest};
 use super::process::Server;
 use crate::cli::args::CONFIG_VARIABLE;
 use crate::cli::cluster::Cluster;
@@ -26,12 +27,6 @@ const MAX_NODES: i64 = 200;
 const TIMEOUT: Duration = Duration::from_secs(60);
 const POLL: Duration = Duration::from_millis(50);
 
-#[derive(Clone, Copy, ValueEnum)]
-enum Layout {
-    /// A few primaries hold one copy of everything, so that the other nodes can sleep
-    EqualWork,
-}
-
 #[derive(Args)]
 pub struct Options {
     /// Data nodes [default: 10]
@@ -40,25 +35,44 @@ pub struct Options {
     /// Copies of each key [default: 3]
     #[arg(long, value_name = "R")]
     replicas: Option<u32>,
-    /// How partitions are placed
-    #[arg(long, value_enum, default_value = "equal-work")]
-    layout: Layout,
+    /// How partitions are placed [default: equal-work]
+    #[arg(long, value_enum)]
+    layout: Option<Layout>,
+    /// What each data node of a new cluster may store [default: the size of the file system]
+    #[arg(long, value_name = "SIZE")]
+    capacity: Option<ByteSize>,
     /// A setting, as `settings list` shows them; may be repeated
     #[arg(long = "set", value_name = "NAME=VALUE")]
     settings: Vec<String>,
 }
 
 pub async fn run(root: PathBuf, options: Options, out: Output) -> Result<()> {
-    let Options { nodes, replicas, layout: Layout::EqualWork, settings } = options;
-    let manifest = Manifest { nodes: nodes.unwrap_or(10), replicas: replicas.unwrap_or(3), settings: settings.clone() };
+    let Options { nodes, replicas, layout, capacity, settings } = options;
+    let manifest = Manifest {
+        nodes: nodes.unwrap_or(10),
+        added: 0,
+        replicas: replicas.unwrap_or(3),
+        layout: layout.unwrap_or_default(),
+        settings: settings.clone(),
+    };
     if !DevDir::exists(&root) {
-        Settings::for_new_cluster(manifest.nodes as usize, manifest.replicas, &manifest.settings)?;
+        Settings::for_new_cluster(
+            manifest.nodes as usize,
+            manifest.replicas,
+            manifest.layout.into(),
+            &manifest.settings,
+        )?;
         ensure!(!root.is_file(), "{} is a file, not a directory", root.display());
         std::fs::create_dir_all(&root).with_context(|| format!("cannot make the directory {}", root.display()))?;
     }
     let _lock = layout::lock(&root, layout::COMMAND_LOCK, false)?;
     let is_new = !DevDir::exists(&root);
-    let dev = if is_new { DevDir::create(root, manifest)? } else { DevDir::open(root)? };
+    let dev = if is_new { DevDir::create(root, manifest, capacity)? } else { DevDir::open(root)? };
+    ensure!(
+        layout.is_none_or(|it| it == dev.manifest.layout),
+        "the cluster in {} has another layout; choose another --dir",
+        dev.root.display()
+    );
     check_unchanged(&dev, nodes, replicas, &settings)?;
     dev.refresh()?;
 
@@ -73,7 +87,7 @@ pub async fn run(root: PathBuf, options: Options, out: Output) -> Result<()> {
         settings::change(&cluster, settings).await?;
     }
 
-    let (config, on) = (dev.client_config(), status.nodes.iter().filter(|node| node.state == "on").count());
+    let (config, on) = (dev.client_config(), status.nodes_on);
     out.print(&json!({ "dir": dev.root, "config": config, "nodes": status.nodes.len(), "on": on }), || {
         let is_default = super::default_dir().is_ok_and(|default| default == dev.root);
         let is_chosen = std::env::var_os(CONFIG_VARIABLE).map_or(is_default, |chosen| config == chosen);
@@ -101,7 +115,9 @@ fn check_unchanged(dev: &DevDir, nodes: Option<u32>, replicas: Option<u32>, sett
             dev.root.display()
         );
     }
-    let with = |settings: &[String]| Settings::for_new_cluster(made.nodes as usize, made.replicas, settings);
+    let with = |settings: &[String]| {
+        Settings::for_new_cluster((made.nodes + made.added) as usize, made.replicas, made.layout.into(), settings)
+    };
     Ok(with(&made.settings)?.check_successor(&with(&[&made.settings, settings].concat())?)?)
 }
 
@@ -116,10 +132,9 @@ async fn bring_up(dev: &DevDir, cluster: &Cluster) -> Result<Status> {
         // Every turn starts what is missing, since a server that was just killed can still look alive.
         start_all(dev.servers(Kind::Coordinator)).await?;
         let waiting = match cluster.status(false).await {
-            Ok(status) => {
-                let is_awake = |server: &Server| {
-                    status.nodes.iter().any(|node| node.name == server.name && node.state != "asleep")
-                };
+            Ok(_) => {
+                let should_run = should_run(dev, cluster).await?;
+                let is_awake = |server: &Server| should_run.contains(&server.name);
                 start_all(dev.servers(Kind::Datanode).filter(is_awake)).await?;
                 match serving(dev, cluster).await {
                     Ok(status) => return Ok(status),
@@ -142,17 +157,38 @@ async fn bring_up(dev: &DevDir, cluster: &Cluster) -> Result<Status> {
     }
 }
 
+/// The members that are neither asleep nor given up, and the nodes that have yet to be bootstrapped.
+async fn should_run(dev: &DevDir, cluster: &Cluster) -> Result<Vec<String>> {
+    let map = cluster.map().await?;
+    let epochs = cluster.admin(|mut admin| async move { admin.get_epochs(EpochsRequest {}).await }).await?.epochs;
+    let has_left =
+        |name: &String| epochs.iter().any(|it| [&it.on, &it.asleep, &it.down].iter().any(|names| names.contains(name)));
+    let runs = |name: &String| map.node_named(name).map_or(!has_left(name), |node| is_due_to_run(&map, node));
+    Ok(dev.servers(Kind::Datanode).map(|server| server.name).filter(runs).collect())
+}
+
+/// A dead node that is being decommissioned is not brought back.
+fn is_due_to_run(map: &ClusterMap, node: &Node) -> bool {
+    !(node.state().is_asleep() || node.state().is_down() && map.is_leaving(node.id))
+}
+
 #[derive(Debug, thiserror::Error)]
-#[error("the data directory of {0} was wiped or replaced, so it is not a member of the cluster; put the old one back")]
+#[error(
+    "the data directory of {0} was wiped or replaced, so it is not a member of the cluster; put the old one back, or decommission it and add a node"
+)]
 struct Stranger(String);
 
 async fn serving(dev: &DevDir, cluster: &Cluster) -> Result<Status> {
     let map = cluster.map().await?;
-    for node in map.nodes.iter().filter(|node| !node.state().is_asleep()) {
+    for node in map.nodes.iter().filter(|node| is_due_to_run(&map, node)) {
         ensure!(identify(&dev.node(&node.name)?, cluster).await?.id == node.id, Stranger(node.name.clone()));
     }
     let status = cluster.status(true).await?;
-    ensure!(status.health == "healthy", "{}", status.summary);
+    let is_back = |node: &NodeStatus| {
+        node.note != "not answering"
+            && (node.state != "down" || map.node_named(&node.name).is_ok_and(|it| !is_due_to_run(&map, it)))
+    };
+    ensure!(status.unavailable_partitions == 0 && status.nodes.iter().all(is_back), "{}", status.summary);
     // A listing needs an answer for every partition.
     cluster.client().await?.with_timeout(Duration::from_secs(2)).bucket("default")?.list_page("", None, 1).await?;
     Ok(status)
@@ -165,9 +201,13 @@ async fn identify(server: &Server, cluster: &Cluster) -> Result<Node> {
 }
 
 async fn form(dev: &DevDir, cluster: &Cluster) -> Result<()> {
-    let mut request =
-        FormRequest { nodes: Vec::new(), replicas: dev.manifest.replicas, settings: dev.manifest.settings.clone() };
-    for server in dev.servers(Kind::Datanode) {
+    let mut request = FormRequest {
+        nodes: Vec::new(),
+        replicas: dev.manifest.replicas,
+        settings: dev.manifest.settings.clone(),
+        layout: ebb_common::Layout::from(dev.manifest.layout).into(),
+    };
+    for server in dev.servers(Kind::Datanode).take(dev.manifest.nodes as usize) {
         request.nodes.push(identify(&server, cluster).await?);
     }
     let request = &request;

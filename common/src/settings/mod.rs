@@ -1,12 +1,14 @@
 //! The cluster-wide settings by name, as people type and read them.
 
+mod table;
+
 use std::fmt;
 use std::time::Duration;
 
 use bytesize::ByteSize;
+pub use table::SETTINGS;
 
-use crate::Settings;
-use crate::limits::MAX_INITIAL_PARTITIONS;
+use crate::{Layout, Settings};
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum BadSetting {
@@ -20,11 +22,14 @@ pub enum BadSetting {
     Range { name: &'static str, min: Amount, max: Amount },
     #[error("{0} can only be set when the cluster is formed")]
     Fixed(&'static str),
+    #[error("partition_max_size must be at least twice partition_min_size, or the halves of a split would merge again")]
+    Sizes,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Unit {
     Count,
+    Bytes,
     BytesPerSecond,
     Milliseconds,
 }
@@ -39,6 +44,7 @@ impl fmt::Display for Amount {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.unit {
             Unit::Count => self.number.fmt(formatter),
+            Unit::Bytes => ByteSize(self.number).fmt(formatter),
             Unit::BytesPerSecond => write!(formatter, "{}/s", ByteSize(self.number)),
             Unit::Milliseconds => humantime::format_duration(Duration::from_millis(self.number)).fmt(formatter),
         }
@@ -50,6 +56,7 @@ impl fmt::Display for Amount {
 pub struct Shape {
     pub nodes: u32,
     pub replicas: u32,
+    pub layout: Layout,
 }
 
 pub struct Setting {
@@ -63,83 +70,13 @@ pub struct Setting {
     set: fn(&mut Settings, u64),
 }
 
-const HOUR_MS: u64 = 3_600_000;
-
-pub const SETTINGS: [Setting; 7] = [
-    Setting {
-        name: "copy_rate",
-        meaning: "most that a node sends, and receives, for catch-up",
-        live: true,
-        unit: Unit::BytesPerSecond,
-        bounds: |_| (1 << 10, 1 << 40),
-        get: |settings| settings.copy_rate,
-        set: |settings, number| settings.copy_rate = number,
-    },
-    Setting {
-        name: "dirty_limit",
-        meaning: "most keys in the dirty table; past it, whole partitions are marked",
-        live: true,
-        unit: Unit::Count,
-        bounds: |_| (0, 1_000_000),
-        get: |settings| settings.dirty_limit,
-        set: |settings, number| settings.dirty_limit = number,
-    },
-    Setting {
-        name: "failure_timeout",
-        meaning: "silence after which a node is down",
-        live: true,
-        unit: Unit::Milliseconds,
-        bounds: |_| (1000, HOUR_MS),
-        get: |settings| settings.failure_timeout_ms,
-        set: |settings, number| settings.failure_timeout_ms = number,
-    },
-    Setting {
-        name: "initial_partitions",
-        meaning: "partitions of a new cluster",
-        live: false,
-        unit: Unit::Count,
-        bounds: |_| (1, MAX_INITIAL_PARTITIONS.into()),
-        get: |settings| settings.initial_partitions.into(),
-        set: |settings, number| settings.initial_partitions = narrow(number),
-    },
-    Setting {
-        name: "min_copies",
-        meaning: "fewest copies that a write is acknowledged with",
-        live: true,
-        unit: Unit::Count,
-        bounds: |shape| (1, shape.replicas.into()),
-        get: |settings| settings.min_copies.into(),
-        set: |settings, number| settings.min_copies = narrow(number),
-    },
-    Setting {
-        name: "primaries",
-        meaning: "nodes that together hold one copy of everything and never sleep",
-        live: false,
-        unit: Unit::Count,
-        bounds: |shape| (1, shape.most_primaries().into()),
-        get: |settings| settings.primaries.into(),
-        set: |settings, number| settings.primaries = narrow(number),
-    },
-    Setting {
-        name: "wake_timeout",
-        meaning: "time that a node has to start before it is down",
-        live: true,
-        unit: Unit::Milliseconds,
-        bounds: |_| (1000, 24 * HOUR_MS),
-        get: |settings| settings.wake_timeout_ms,
-        set: |settings, number| settings.wake_timeout_ms = number,
-    },
-];
-
-/// Saturates, so that the bounds check refuses what does not fit.
-fn narrow(number: u64) -> u32 {
-    u32::try_from(number).unwrap_or(u32::MAX)
-}
-
 impl Shape {
     /// The other homes of a partition need a secondary each.
-    fn most_primaries(self) -> u32 {
-        (self.nodes + 1).saturating_sub(self.replicas).max(1)
+    pub fn primaries_allowed(self) -> (u32, u32) {
+        match self.layout {
+            Layout::EqualWork => (1, (self.nodes + 1).saturating_sub(self.replicas).max(1)),
+            Layout::Uniform => (0, 0),
+        }
     }
 }
 
@@ -151,7 +88,7 @@ impl Setting {
     fn parse(&self, text: &str) -> Result<u64, BadSetting> {
         let (number, expected) = match self.unit {
             Unit::Count => (text.parse().ok(), "a whole number"),
-            Unit::BytesPerSecond => {
+            Unit::Bytes | Unit::BytesPerSecond => {
                 let size = text.trim_end_matches("/s").parse::<ByteSize>();
                 (size.ok().map(|size| size.0), "a size such as 64MiB")
             }
@@ -174,12 +111,18 @@ impl Settings {
         let primaries = (f64::from(shape.nodes) / (f64::from(shape.replicas) - 1.0).exp()).ceil() as u32;
         Settings {
             initial_partitions: 256,
-            primaries: primaries.clamp(1, shape.most_primaries()),
+            primaries: primaries.clamp(shape.primaries_allowed().0, shape.primaries_allowed().1),
             min_copies: shape.replicas / 2 + 1,
             copy_rate: 100 << 20,
             dirty_limit: 250_000,
             failure_timeout_ms: 1000,
             wake_timeout_ms: 600_000,
+            partition_max_size: 2 << 30,
+            partition_min_size: 1 << 30,
+            repair_after_ms: 600_000,
+            heavy_load_percent: 50,
+            heavy_margin_percent: 20,
+            urgent_share_percent: 10,
         }
     }
 
@@ -195,6 +138,9 @@ impl Settings {
     }
 
     pub fn check(&self, shape: Shape) -> Result<(), BadSetting> {
+        if self.partition_max_size / 2 < self.partition_min_size {
+            return Err(BadSetting::Sizes);
+        }
         SETTINGS.iter().try_for_each(|setting| {
             let (min, max) = (setting.bounds)(shape);
             if (min..=max).contains(&(setting.get)(self)) {
@@ -215,6 +161,10 @@ impl Settings {
         Duration::from_millis(self.failure_timeout_ms)
     }
 
+    pub fn repair_after(&self) -> Duration {
+        Duration::from_millis(self.repair_after_ms)
+    }
+
     pub fn wake_timeout(&self) -> Duration {
         Duration::from_millis(self.wake_timeout_ms)
     }
@@ -224,7 +174,7 @@ impl Settings {
 mod tests {
     use super::*;
 
-    const TEN: Shape = Shape { nodes: 10, replicas: 3 };
+    const TEN: Shape = Shape { nodes: 10, replicas: 3, layout: Layout::EqualWork };
 
     fn with(assignment: &str) -> Result<Settings, BadSetting> {
         Settings::defaults(TEN).with(&[assignment.to_owned()], TEN)
@@ -232,7 +182,7 @@ mod tests {
 
     #[test]
     fn primaries_follow_the_size_of_the_cluster() {
-        let primaries = |nodes, replicas| Settings::defaults(Shape { nodes, replicas }).primaries;
+        let primaries = |nodes, replicas| Settings::defaults(Shape { nodes, replicas, ..TEN }).primaries;
         assert_eq!([primaries(10, 3), primaries(30, 3), primaries(100, 3)], [2, 5, 14]);
         assert_eq!([primaries(10, 2), primaries(3, 3), primaries(4, 1)], [4, 1, 4]);
     }
@@ -252,6 +202,7 @@ mod tests {
         assert_eq!(error("copy_rate=fast"), "copy_rate takes a size such as 64MiB, not \"fast\"");
         assert_eq!(error("min_copies=4294967298"), "min_copies must be from 1 to 3");
         assert_eq!(error("primaries=9"), "primaries must be from 1 to 8");
+        assert!(error("partition_max_size=1.9GiB").contains("at least twice"));
         assert_eq!(error("min_copies"), "expected NAME=VALUE, not \"min_copies\"");
     }
 }

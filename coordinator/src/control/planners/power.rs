@@ -2,13 +2,18 @@
 
 use std::collections::BTreeSet;
 
-use ebb_common::{ClusterMap, NodeId};
+use ebb_common::{ClusterMap, NodeId, OperationKind};
 
-/// The nodes of the power level, and whichever others the data needs.
-pub fn wanted(map: &ClusterMap) -> BTreeSet<NodeId> {
+use super::balance::Plan;
+
+/// The nodes of the power level, and whichever others the data or an operation needs.
+pub fn wanted(map: &ClusterMap, plan: &Plan) -> BTreeSet<NodeId> {
     let on: BTreeSet<NodeId> = map.nodes_on().map(|node| node.id).collect();
     let level: BTreeSet<NodeId> = map.nodes_for_level(map.power_level).map(|node| node.id).collect();
-    let mut wanted = level.clone();
+    let mut wanted = &level | &plan.wake;
+    wanted.extend(map.moves().chain(plan.moves.iter().copied()).map(|moving| moving.to));
+    wanted.extend(map.operations.iter().filter(|it| it.kind() == OperationKind::Bootstrap).filter_map(|it| it.node));
+    wanted.extend(map.nodes.iter().take(map.settings.primaries as usize).map(|node| node.id));
     for partition in &map.partitions {
         let readers = || partition.read.iter().filter(|id| on.contains(id));
         match readers().next() {
@@ -22,7 +27,7 @@ pub fn wanted(map: &ClusterMap) -> BTreeSet<NodeId> {
 }
 
 /// Whether nodes that are not wanted may go now.
-pub(super) fn may_sleep(map: &ClusterMap) -> bool {
+pub fn may_sleep(map: &ClusterMap) -> bool {
     let degraded = map.nodes.iter().any(|node| node.state().is_down());
     let catching_up = || map.partitions.iter().any(|partition| partition.catching_up().next().is_some());
     // Waking comes first, so that writes never have fewer nodes than the level. After a failure

@@ -1,0 +1,67 @@
+//! The reasons for which a change is not made.
+
+use super::Violation;
+use crate::limits::{MAX_NODES, MAX_REPLICAS};
+use crate::settings::BadSetting;
+use crate::{Epoch, NodeId};
+
+/// Why a change leaves the map as it is.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Rejection {
+    #[error("the change was planned for epoch {planned}, but the map is at {current}")]
+    Stale { planned: Epoch, current: Epoch },
+    #[error("the cluster is not formed yet")]
+    NotFormed,
+    #[error("the cluster is already formed")]
+    AlreadyFormed,
+    #[error("{0} has been in a formed cluster, so the coordinators have lost their data; restore their directories")]
+    UsedNode(String),
+    #[error("the change is of a kind that this release does not know")]
+    UnknownAction,
+    #[error("node {0} is not a member")]
+    UnknownNode(NodeId),
+    #[error("replicas must be from 1 to {MAX_REPLICAS}")]
+    Replicas,
+    #[error("with replicas at {replicas}, a cluster has from {replicas} to {MAX_NODES} nodes, not {nodes}")]
+    NodeCount { nodes: usize, replicas: u32 },
+    #[error(
+        "power level {level} is below the floor of {floor}, the larger of primaries ({primaries}) and replicas ({replicas})"
+    )]
+    BelowFloor { level: u32, floor: u32, primaries: u32, replicas: u32 },
+    #[error("power level {level} is more than the cluster's {nodes} nodes")]
+    AboveSize { level: u32, nodes: usize },
+    #[error("power level {level} needs more nodes than are left with {down} down")]
+    TooManyDown { level: u32, down: String },
+    #[error("{partitions} partitions would lose their last read token{}", while_down(.down))]
+    LastReadToken { partitions: usize, down: String },
+    #[error("{0} is a primary, and primaries never sleep")]
+    PrimarySleeps(String),
+    #[error("there is no node named {0:?}")]
+    UnknownName(String),
+    #[error("{0} is not empty: it has been a member of a cluster; wipe its data directory to add it as a new node")]
+    NotEmpty(String),
+    #[error("another node is named {0} already")]
+    NameTaken(String),
+    #[error("{name} cannot leave: {left} working nodes would remain, and {needed} are needed{hint}")]
+    TooFewLeft { name: String, left: usize, needed: usize, hint: &'static str },
+    #[error("too little space would remain: {name} would need {needed} and has {capacity}")]
+    NoRoom { name: String, needed: bytesize::ByteSize, capacity: bytesize::ByteSize },
+    #[error("a rank is from 1 to {0}")]
+    Rank(usize),
+    #[error("no operation {0} is running")]
+    UnknownOperation(Epoch),
+    #[error("{0} is not down, so nothing of it is lost")]
+    NotDown(String),
+    #[error("{0} has been given up for good")]
+    Lost(String),
+    #[error("the change does not fit the map: {0}")]
+    Unfit(&'static str),
+    #[error(transparent)]
+    Setting(#[from] BadSetting),
+    #[error(transparent)]
+    Invalid(#[from] Violation),
+}
+
+fn while_down(down: &str) -> String {
+    if down.is_empty() { String::new() } else { format!(" with {down} down") }
+}

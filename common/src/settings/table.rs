@@ -1,0 +1,54 @@
+//! Every setting, with its unit and its bounds.
+
+use super::{Setting, Unit};
+use crate::limits::MAX_INITIAL_PARTITIONS;
+
+const HOUR_MS: u64 = 3_600_000;
+
+/// A number too large for its field saturates, so that the bounds refuse it.
+macro_rules! setting {
+    ($name:literal, $field:ident: $type:ty, $unit:ident, $bounds:expr, $meaning:literal) => {
+        Setting {
+            name: $name,
+            meaning: $meaning,
+            live: true,
+            unit: Unit::$unit,
+            bounds: $bounds,
+            get: |settings| u64::from(settings.$field),
+            set: |settings, number| settings.$field = number.min(u64::from(<$type>::MAX)) as $type,
+        }
+    };
+}
+
+pub const SETTINGS: [Setting; 13] = [
+    setting!("copy_rate", copy_rate: u64, BytesPerSecond, |_| (1 << 10, 1 << 40),
+        "most that a node sends, and receives, for catch-up and moves"),
+    setting!("dirty_limit", dirty_limit: u64, Count, |_| (0, 1_000_000),
+        "most keys in the dirty table; past it, whole partitions are marked"),
+    setting!("failure_timeout", failure_timeout_ms: u64, Milliseconds, |_| (1000, HOUR_MS),
+        "silence after which a node is down"),
+    setting!("heavy_load_percent", heavy_load_percent: u32, Count, |_| (0, 100),
+        "processor use above which a node may be heavily loaded"),
+    setting!("heavy_margin_percent", heavy_margin_percent: u32, Count, |_| (0, 1000),
+        "how far above the mean a heavily loaded node's processor use is"),
+    Setting {
+        live: false,
+        ..setting!("initial_partitions", initial_partitions: u32, Count, |_| (1, MAX_INITIAL_PARTITIONS.into()),
+            "partitions of a new cluster, and the fewest that merges leave")
+    },
+    setting!("min_copies", min_copies: u32, Count, |shape| (1, shape.replicas.into()),
+        "fewest copies that a write is acknowledged with"),
+    setting!("partition_max_size", partition_max_size: u64, Bytes, |_| (2, 1 << 50),
+        "a larger partition splits"),
+    setting!("partition_min_size", partition_min_size: u64, Bytes, |_| (0, 1 << 49),
+        "neighbours on the same nodes merge if together they are smaller"),
+    setting!("primaries", primaries: u32, Count,
+        |shape| (shape.primaries_allowed().0.into(), shape.primaries_allowed().1.into()),
+        "nodes that together hold one copy of everything and never sleep"),
+    setting!("repair_after", repair_after_ms: u64, Milliseconds, |_| (0, 24 * 365 * HOUR_MS),
+        "time that a node is down before its replicas are rebuilt elsewhere"),
+    setting!("urgent_share_percent", urgent_share_percent: u32, Count, |_| (0, 100),
+        "share of a heavily loaded node's replicas that a new node takes first"),
+    setting!("wake_timeout", wake_timeout_ms: u64, Milliseconds, |_| (1000, 24 * HOUR_MS),
+        "time that a node has to start before it is down"),
+];
