@@ -41,7 +41,12 @@ impl ClusterMap {
         let (assigner, partitions) = self.assigner();
         let mut finished: Vec<Move> = Vec::new();
         for partition in partitions {
-            let is_due = |moving: &Move| partition.read.contains(&moving.to) && assigner.on.contains_key(&moving.to);
+            // A source that leads first hands that over and stays a holder, so that it learns the
+            // fate of the writes that it has in hand.
+            let has_handed_over = |moving: &Move| partition.started && partition.leader != moving.from;
+            let is_due = |moving: &Move| {
+                partition.read.contains(&moving.to) && assigner.on.contains_key(&moving.to) && has_handed_over(moving)
+            };
             finished.extend(partition.moving.filter(is_due).filter(|moving| assigner.end_move(partition, moving.from)));
             assigner.assign(partition);
             if partition.started && partition.is_whole() {
@@ -73,7 +78,9 @@ impl Assigner<'_> {
         let homes_on = || partition.homes.iter().filter(|id| self.on.contains_key(id));
         // With no home on, or too few nodes, the generation stays as it is and takes no writes.
         // A smaller one would put the only record of its start on too few disks.
-        let leader = homes_on().find(|id| partition.read.contains(id)).or(homes_on().next());
+        let is_replaced =
+            |id: &&NodeId| partition.moving.is_some_and(|it| it.from == **id && partition.read.contains(&it.to));
+        let leader = homes_on().filter(|id| partition.read.contains(id)).min_by_key(is_replaced).or(homes_on().next());
         let Some(&leader) = leader.filter(|_| self.on.len() >= self.min_copies) else { return };
 
         // A move's target takes writes on top of the r holders, and needs no stand-in itself.

@@ -1,7 +1,7 @@
 //! Long operations and their moves, as the map records them. The coordinators' planners pick the moves.
 //!
 //! A move makes its target a home beside its source. The target then catches up like any home that
-//! is behind, and the change that grants its read token takes the source away.
+//! is behind, and once it has its read token the source is taken away.
 
 use std::collections::HashMap;
 

@@ -25,6 +25,8 @@ use crate::data_dir::Kind;
 
 const MAX_NODES: i64 = 200;
 const TIMEOUT: Duration = Duration::from_secs(60);
+/// How long one turn waits for a leader, before it looks again for coordinators to start.
+const LOOK: Duration = Duration::from_secs(2);
 const POLL: Duration = Duration::from_millis(50);
 
 #[derive(Args)]
@@ -131,7 +133,8 @@ async fn bring_up(dev: &DevDir, cluster: &Cluster) -> Result<Status> {
     loop {
         // Every turn starts what is missing, since a server that was just killed can still look alive.
         start_all(dev.servers(Kind::Coordinator)).await?;
-        let waiting = match cluster.status(false).await {
+        let status = tokio::time::timeout(LOOK, cluster.status(false)).await;
+        let waiting = match status.unwrap_or(Err(CallError::NoLeader)) {
             Ok(_) => {
                 let should_run = should_run(dev, cluster).await?;
                 let is_awake = |server: &Server| should_run.contains(&server.name);

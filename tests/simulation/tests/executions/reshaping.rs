@@ -334,3 +334,18 @@ fn a_new_home_of_a_merged_partition_keeps_each_parents_purge_floor_apart() -> Ou
         Ok(())
     })
 }
+
+#[test]
+fn moving_a_leader_away_leaves_no_write_unanswered() -> Outcome {
+    story(|world, [a, ..]| {
+        decommission(world, a)?;
+        let mut tickets = Vec::new();
+        while world.partition().homes.contains(&a) {
+            tickets.push(world.submit(a, &key("k"), Write(Some(tickets.len() as u64))));
+            world.run_for(Duration::from_micros(500))?;
+        }
+        world.settle()?;
+        assert!(tickets.into_iter().all(|ticket| world.outcome(ticket) != Unknown));
+        Ok(())
+    })
+}
