@@ -136,7 +136,10 @@ impl World {
         let is_set_back = new.joined != Epoch::ZERO && old.is_some_and(|old| new.junk > old.junk);
         self.oracle.count(Path::CopyBelowPurgeFloor, is_set_back);
         let partition = self.host(id).process.as_ref().and_then(|node| node.map().partition_of(new.range.start));
-        let is_old_home = partition.is_some_and(|it| it.established_homes().any(|home| home == id));
+        // By both maps: a node that is behind may not know that it has been replaced.
+        let is_old_home = [partition, self.map().partition_of(new.range.start)]
+            .into_iter()
+            .all(|partition| partition.is_some_and(|it| it.established_homes().any(|home| home == id)));
         if is_set_back && is_old_home && self.disk(id).states[&new.range.start].coverage.watermark() > Version::ZERO {
             return broken(format!("tombstones up to {} were purged before node {id}, a home, had them", new.junk));
         }

@@ -12,15 +12,24 @@ use crate::protocol::Context;
 /// It grows with each try, since every answer carries a whole log and the link may just be slow.
 const ASK_AGAIN: Duration = Duration::from_millis(200);
 const MOST_GROWTH: u32 = 16;
+/// How long a predecessor that is on has to hand over its log. Safety does not need it.
+const HAND_OVER: Duration = Duration::from_millis(200);
 
 #[derive(Default)]
 pub(super) struct Candidate {
     promises: BTreeMap<NodeId, Tails>,
     /// How often each holder has been asked, and when it may be again.
     asked: BTreeMap<NodeId, (u32, Time)>,
+    /// The leader before this one. Its log has every write that a client still waits for.
+    predecessor: NodeId,
+    began: Option<Time>,
 }
 
 impl Candidate {
+    pub fn after(predecessor: NodeId) -> Candidate {
+        Candidate { predecessor, ..Candidate::default() }
+    }
+
     pub fn on_promise(&mut self, from: NodeId, promise: Tails) {
         self.promises.insert(from, promise);
     }
@@ -32,7 +41,11 @@ impl Candidate {
         let unfenced = |earlier: &&Generation| !earlier.holders.iter().any(|id| self.promises.contains_key(id));
         let skipped = usize::from(Bug::SkipFence.is_planted() && partition.history.len() > 1);
         let mut open = partition.history.iter().skip(skipped).filter(unfenced).peekable();
-        if open.peek().is_none() {
+        let is_early = cx.now < *self.began.get_or_insert(cx.now) + HAND_OVER;
+        let awaited = Some(self.predecessor).filter(|&id| {
+            is_early && id != cx.me && cx.map.is_on(id) && partition.has_copy_on(id) && !self.promises.contains_key(&id)
+        });
+        if open.peek().is_none() && awaited.is_none() {
             let mut start = self.best_tails(partition.range, cx.me)?;
             // Every home must then fetch, and first delete its leftovers, even if no write survives.
             for tail in start.tails.iter_mut().filter(|tail| partition.salvage && tail.writes.is_empty()) {
@@ -42,7 +55,7 @@ impl Candidate {
         }
 
         let others = open.filter(|earlier| !earlier.holders.contains(&cx.me)).flat_map(|earlier| &earlier.holders);
-        for &id in others.filter(|&&id| cx.leases.knows_of(id, partition.generation)) {
+        for &id in others.chain(&awaited).filter(|&&id| cx.leases.knows_of(id, partition.generation)) {
             let (tries, next) = self.asked.entry(id).or_default();
             if cx.now >= *next {
                 *tries = MOST_GROWTH.min(*tries + 1);
@@ -53,8 +66,8 @@ impl Candidate {
         None
     }
 
-    /// For each token, any log of the last generation joined has all that was committed. This
-    /// node's own is best, since the writes that clients wait for are in it.
+    /// For each token, any log of the last generation joined has all that was committed. The
+    /// last leader's is best, since the writes that clients wait for are in it.
     fn best_tails(&self, range: TokenRange, me: NodeId) -> Option<Tails> {
         let offered =
             || self.promises.iter().flat_map(|(&id, promise)| promise.tails.iter().map(move |tail| (id, tail)));
@@ -64,7 +77,7 @@ impl Candidate {
         let best = |(&start, end)| {
             let range = TokenRange { start, end };
             let covering = offered().filter(|(_, tail)| tail.range.contains(start));
-            let (_, best) = covering.max_by_key(|&(id, tail)| (tail.joined, id == me))?;
+            let (_, best) = covering.max_by_key(|&(id, tail)| (tail.joined, id == self.predecessor, id == me))?;
             let writes = best.writes.iter().filter(|write| range.contains(write.key.token())).cloned().collect();
             Some(Tail { range, writes, ..*best })
         };

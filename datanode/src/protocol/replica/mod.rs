@@ -61,7 +61,7 @@ impl Replica {
         if partition.generation != self.partition.generation {
             self.role = match partition.leader == me {
                 true if partition.generation <= boot_epoch => Role::Restarted,
-                true => Role::Candidate(Candidate::default()),
+                true => Role::Candidate(Candidate::after(self.partition.leader)),
                 false if partition.write.contains(&me) => Role::Follower(Follower::default()),
                 false => Role::Parked,
             };
