@@ -1,6 +1,7 @@
 CARGO = scripts/with-rocksdb cargo
+DASHBOARD_SCRIPTS = coordinator/src/server/dashboard/*.js
 
-.PHONY: build demo test lint simulation jepsen planted-bugs bench-grow
+.PHONY: build demo package check-install test lint fuzz simulation jepsen planted-bugs bench-grow
 
 # Puts ecadmin and ebbd in target/release.
 build:
@@ -11,6 +12,12 @@ build:
 demo: build
 	@scripts/demo $${DIR:+"$$DIR"}
 
+package: build
+	scripts/package target/release target/package
+
+check-install: package
+	scripts/check-install target/package/ebbstore_*.deb
+
 test:
 	@scripts/setup test
 	$(CARGO) test --workspace --locked
@@ -19,7 +26,13 @@ lint:
 	@scripts/setup test
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --workspace --all-targets --locked -- --deny warnings
-	shellcheck .ci/run scripts/*
+	shellcheck .ci/run scripts/* deploy/debian/* deploy/hooks/* tests/cluster/rack/*
+	NODE_PATH=/usr/share/nodejs eslint $(DASHBOARD_SCRIPTS)
+	tsc --noEmit --strict --allowJs --checkJs --target es2022 --lib es2022,dom --typeRoots coordinator/src/server/dashboard $(DASHBOARD_SCRIPTS)
+
+CASES ?= 200000
+fuzz:
+	PROPTEST_CASES=$(CASES) $(CARGO) test --workspace --locked --lib fuzz_
 
 SEED ?= 0
 SEEDS ?= 10000

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ebb_common::Key;
-use ebb_net::{CallError, ClusterId, Coordinators, MapFollower};
+use ebb_net::{CallError, ClusterId, Coordinators, Dialer, MapFollower, is_turned_away};
 use serde::{Deserialize, Serialize};
 
-use crate::Bucket;
 use crate::error::{Error, invalid};
 use crate::router::Router;
+use crate::{Bucket, TlsFiles};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
@@ -24,17 +24,28 @@ pub struct Config {
     pub cluster: String,
     /// Each is `HOST:PORT`. One is enough while it runs; with all, any may be down.
     pub coordinators: Vec<String>,
+    /// For a cluster that uses TLS. The certificate needs the role `client` or `admin`.
+    pub tls: Option<TlsFiles>,
 }
 
 impl Config {
     /// A configuration from its parts.
     pub fn new(cluster: impl Into<String>, coordinators: Vec<String>) -> Config {
-        Config { cluster: cluster.into(), coordinators }
+        Config { cluster: cluster.into(), coordinators, tls: None }
     }
 
-    /// Reads a TOML file.
+    /// Reads a TOML file. Relative paths in it start at its directory.
     pub fn load(path: impl AsRef<Path>) -> Result<Config, Error> {
-        ebb_net::config::read(path.as_ref()).map_err(invalid)
+        let (config, base) = (ebb_net::config::read::<Config>(path.as_ref()).map_err(invalid)?, path.as_ref().parent());
+        Ok(Config { tls: config.tls.zip(base).map(|(tls, base)| tls.under(base)), ..config })
+    }
+
+    /// For the project's own tools, which call more than the data service.
+    #[doc(hidden)]
+    pub fn dial(&self) -> Result<Coordinators, Error> {
+        let cluster = ClusterId::try_from(self.cluster.clone()).map_err(invalid)?;
+        Coordinators::new(Dialer::new(cluster, self.tls.as_ref()).map_err(invalid)?, &self.coordinators)
+            .map_err(invalid)
     }
 }
 
@@ -48,10 +59,8 @@ pub struct Client {
 impl Client {
     /// Fetches the cluster map. From then on the client works even with every coordinator down.
     pub async fn connect(config: &Config) -> Result<Client, Error> {
-        let cluster = ClusterId::try_from(config.cluster.clone()).map_err(invalid)?;
-        let coordinators = Coordinators::new(cluster, &config.coordinators).map_err(invalid)?;
-        let maps = MapFollower::connect(coordinators).await.map_err(|error| match error {
-            CallError::Refused(status) if status.code() == tonic::Code::PermissionDenied => invalid(status.message()),
+        let maps = MapFollower::connect(config.dial()?).await.map_err(|error| match error {
+            CallError::Refused(status) if is_turned_away(&status) => invalid(status.message()),
             other => Error::Unavailable(other.to_string()),
         })?;
         Ok(Client { router: Arc::new(Router::new(maps)), timeout: DEFAULT_TIMEOUT })

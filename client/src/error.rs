@@ -18,6 +18,9 @@ pub enum Error {
     /// The cluster could not serve the request in time. It is safe to repeat.
     #[error("{0}")]
     Unavailable(String),
+    /// A node that would hold the value is short of disk space. Reads and deletes go on.
+    #[error("{0}")]
+    Full(String),
     /// The write was sent but not answered. It may have taken effect, or may yet.
     #[error("the write may or may not have happened: {0}")]
     OutcomeUnknown(String),

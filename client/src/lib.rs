@@ -34,6 +34,7 @@ mod types;
 pub use bucket::Bucket;
 pub use bytes::Bytes;
 pub use client::{Client, Config};
+pub use ebb_net::tls::TlsFiles;
 pub use error::Error;
 pub use types::{Condition, Entry, Page, Record, Stat, Version};
 

@@ -92,6 +92,7 @@ impl Router {
             let began = Instant::now();
             let patience = if is_write { timeout } else { READ_PATIENCE * (tries.count + 1) };
             let reason = match self.try_on(node, request.clone(), tries.deadline.min(Instant::now() + patience)).await {
+                Ok(Outcome::Refused(refused)) if refused.full => return Err(Error::Full(refused.reason)),
                 Ok(Outcome::Refused(refused)) => {
                     self.learn_from(node, Epoch(refused.epoch)).await;
                     refused.reason
@@ -158,7 +159,7 @@ impl Router {
         if let Some(session) = sessions.get(&node.address).filter(|session| session.is_open()) {
             return Ok(session.clone());
         }
-        let link = self.maps.coordinators().cluster().link(&node.address);
+        let link = self.maps.coordinators().dialer().link(&node.address);
         let session = Arc::new(Session::open(link.map_err(|status| Failure::unsent(status.message()))?));
         sessions.retain(|_, session| session.is_open());
         sessions.insert(node.address.clone(), session.clone());

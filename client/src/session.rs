@@ -11,7 +11,7 @@ use futures::StreamExt;
 use prost::Message;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
-use tonic::Status;
+use tonic::{Code, Status};
 
 use crate::router::locked;
 
@@ -19,7 +19,7 @@ const QUEUE: usize = 1024;
 
 /// A request that got no answer.
 pub(crate) struct Failure {
-    /// If false, the node never saw it and never will.
+    /// If false, the node has not acted on it and never will.
     pub sent: bool,
     pub cause: String,
 }
@@ -67,10 +67,12 @@ impl Session {
         let (shared, client) = (waiters.clone(), sized!(DataClient::new(link.clone())));
         task.spawn(async move {
             let ended = exchange(client, requests, shared.clone()).await;
+            // A node that stops in good order says so, having answered all that it acted on.
+            let is_orderly = ended.as_ref().is_err_and(|status| status.code() == Code::Aborted);
             let cause = ended.map_or_else(|status| cause(&status), |()| "it closed the stream".to_owned());
             let mut waiters = locked(&shared);
             for (_, Waiter { sent, answer }) in waiters.by_id.drain() {
-                answer.send(Err(Failure { sent, cause: cause.clone() })).ok();
+                answer.send(Err(Failure { sent: sent && !is_orderly, cause: cause.clone() })).ok();
             }
             waiters.closed = Some(cause);
         });

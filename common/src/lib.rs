@@ -21,3 +21,9 @@ pub use ids::{BadVersion, Epoch, NodeId, Token, TokenRange, Version};
 pub use model::*;
 pub use record::{InvalidInput, Key, Value};
 pub use time::Time;
+
+impl From<command::Kind> for Command {
+    fn from(kind: command::Kind) -> Command {
+        Command { kind: Some(kind), act: None }
+    }
+}

@@ -12,7 +12,12 @@ pub const MAX_INITIAL_PARTITIONS: u32 = 1 << 17;
 /// No partition splits past this, so that the map fits in a message.
 pub const MAX_PARTITIONS: usize = 150_000;
 
+/// Of clients, on one server, unless its configuration says otherwise.
+pub const MAX_CONNECTIONS: usize = 4096;
+
 /// A sender stops adding to a batch at this size.
 pub const BATCH_BYTES: usize = 1 << 20;
 /// The largest gRPC message. It has room for a replica's whole log, or the largest map.
 pub const MAX_MESSAGE_BYTES: usize = 32 << 20;
+/// The largest message from a client: a full batch, and then a full record.
+pub const MAX_REQUEST_BYTES: usize = 6 << 20;

@@ -8,4 +8,4 @@ mod raft;
 mod server;
 pub mod state;
 
-pub use server::{Config, Error, Peer, PowerHooks, STORE_DIR, run};
+pub use server::{Config, Error, PowerHooks, STORE_DIR, run};

@@ -7,4 +7,4 @@ pub mod protocol;
 mod server;
 mod store;
 
-pub use server::{Config, Error, STORE_DIR, run};
+pub use server::{Config, Error, STORE_DIR, SetAside, run};

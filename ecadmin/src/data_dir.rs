@@ -1,19 +1,27 @@
 //! A server's data directory: whose it is, which format it has, and whether a server runs on it.
 
-use std::fs::{self, File};
-use std::io::{ErrorKind, Write};
-use std::path::Path;
+use std::fs::{self, DirEntry, File};
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
+use ebb_common::NodeId;
+use ebb_datanode::SetAside;
 use ebb_net::ClusterId;
 use rustix::fs::{FlockOperation, fcntl_lock};
 use rustix::process::{FlockType, Pid, fcntl_getlk};
 use serde::{Deserialize, Serialize};
 
+use crate::files::{make_private_dir, sync_dir, write_toml};
+
 /// Raised by any change that an earlier release could not read.
 const FORMAT: u32 = 1;
 const IDENTITY: &str = "identity.toml";
 const LOCK: &str = "ebbd.lock";
+/// With the id appended, an empty file in the store. One that has been emptied or swapped lacks it.
+const OWNER: &str = "OWNER-";
+/// Holds a folder for each identity that a data node has given up, with its store.
+const DAMAGED: &str = "damaged";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -57,27 +65,57 @@ struct Identity {
 /// A directory that this process has to itself for as long as it holds this.
 pub struct DataDir {
     pub id: u64,
+    path: PathBuf,
     _lock: File,
 }
 
 impl DataDir {
-    /// An empty directory gets a new identity: `id`, or else a random one.
-    pub fn open(dir: &Path, kind: Kind, cluster: &ClusterId, id: Option<u64>) -> Result<DataDir> {
-        let open = || {
+    /// An empty directory gets a new, random identity.
+    pub fn open(dir: &Path, kind: Kind, cluster: &ClusterId) -> Result<DataDir> {
+        let open = || -> Result<DataDir> {
             if !dir.join(IDENTITY).exists() {
-                fs::create_dir_all(dir)?;
+                make_private_dir(dir)?;
                 ensure_empty(dir)?;
             }
             let lock = File::options().create(true).append(true).open(dir.join(LOCK))?;
             fcntl_lock(&lock, FlockOperation::NonBlockingLockExclusive).context("another server is using it")?;
-            if !dir.join(IDENTITY).exists() {
-                create(dir, kind, cluster, id.unwrap_or_else(rand::random))?;
+            if dir.join(IDENTITY).exists() {
+                let id = read_identity(dir, kind, cluster)?;
+                if owner_file(dir, kind, id).exists() {
+                    return Ok(DataDir { id, path: dir.to_owned(), _lock: lock });
+                }
+                // An old identity on an empty store would vouch for writes and promises that are gone.
+                let (aside, store) = (DataDir::aside(dir, id), kind.store());
+                ensure!(
+                    aside.join(store).is_dir() && !dir.join(store).exists(),
+                    "its {store}/ folder is gone, emptied or another server's; empty the directory to start anew"
+                );
+                fs::rename(dir.join(IDENTITY), aside.join(IDENTITY)).and_then(|()| sync_dir(dir))?;
             }
-            let found = check(dir, kind, cluster)?;
-            ensure!(id.is_none_or(|id| id == found), "it belongs to {} {found}", kind.word());
-            Ok(DataDir { id: found, _lock: lock })
+            Ok(DataDir { id: create(dir, kind, cluster)?, path: dir.to_owned(), _lock: lock })
         };
         open().with_context(|| format!("cannot use the data directory {}", dir.display()))
+    }
+
+    /// Where the damaged store of an identity is, if it has been set aside.
+    pub fn aside(dir: &Path, id: u64) -> PathBuf {
+        dir.join(DAMAGED).join(format!("{id:x}"))
+    }
+
+    /// Moves a data node's store out of the way, so that the next `open` gives the node a new identity.
+    pub fn set_store_aside(&self) -> Result<PathBuf> {
+        let (aside, store) = (DataDir::aside(&self.path, self.id), Kind::Datanode.store());
+        make_private_dir(&aside)?;
+        sync_dir(&self.path.join(DAMAGED))?;
+        fs::rename(self.path.join(store), aside.join(store))?;
+        sync_dir(&aside).and(sync_dir(&self.path))?;
+        Ok(aside)
+    }
+
+    pub fn stores_set_aside(&self) -> Vec<SetAside> {
+        let entries = fs::read_dir(self.path.join(DAMAGED)).into_iter().flatten().flatten();
+        let named = entries.filter_map(|it| Some((u64::from_str_radix(it.file_name().to_str()?, 16).ok()?, it.path())));
+        named.filter(|(id, _)| *id != self.id).map(|(id, dir)| SetAside { id: NodeId(id), dir }).collect()
     }
 
     /// The process that has the directory open. Unlike a pid file, the lock cannot outlive it.
@@ -90,28 +128,37 @@ impl DataDir {
     }
 }
 
+fn owner_file(dir: &Path, kind: Kind, id: u64) -> PathBuf {
+    dir.join(kind.store()).join(format!("{OWNER}{id:x}"))
+}
+
 fn ensure_empty(dir: &Path) -> Result<()> {
     for entry in fs::read_dir(dir)? {
         let (entry, name) = entry.map(|entry| (entry.path(), entry.file_name()))?;
         let name = name.to_string_lossy();
         // A first start that was cut short leaves these, and a file system of its own has lost+found.
-        let is_leftover =
-            name == LOCK || name.starts_with(".tmp") || fs::read_dir(entry).is_ok_and(|mut it| it.next().is_none());
-        ensure!(is_leftover || name == "lost+found", "it holds {name:?} but no {IDENTITY}");
+        let is_owner_file = |file: DirEntry| file.file_name().to_string_lossy().starts_with(OWNER);
+        let is_unused = fs::read_dir(entry).is_ok_and(|mut files| files.all(|file| file.is_ok_and(is_owner_file)));
+        let is_leftover = name == LOCK || name.starts_with(".tmp") || is_unused;
+        ensure!(is_leftover || name == "lost+found" || name == DAMAGED, "it holds {name:?} but no {IDENTITY}");
     }
     Ok(())
 }
 
-fn create(dir: &Path, kind: Kind, cluster: &ClusterId, id: u64) -> Result<()> {
-    fs::create_dir_all(dir.join(kind.store()))?;
+fn create(dir: &Path, kind: Kind, cluster: &ClusterId) -> Result<u64> {
+    let id = rand::random();
+    make_private_dir(&dir.join(kind.store()))?;
+    File::create(owner_file(dir, kind, id))?;
+    sync_dir(&dir.join(kind.store()))?;
     write_toml(
         &dir.join(IDENTITY),
         &Identity { format: FORMAT, kind, cluster: cluster.clone(), id: format!("{id:x}") },
     )?;
-    Ok(File::open(dir.join(".."))?.sync_all()?)
+    sync_dir(&dir.join(".."))?;
+    Ok(id)
 }
 
-fn check(dir: &Path, kind: Kind, cluster: &ClusterId) -> Result<u64> {
+fn read_identity(dir: &Path, kind: Kind, cluster: &ClusterId) -> Result<u64> {
     let Format { format } = ebb_net::config::read(&dir.join(IDENTITY))?;
     if format > FORMAT {
         bail!("it has format {format}, which is newer than this release's {FORMAT}; run a newer ebbd");
@@ -119,22 +166,7 @@ fn check(dir: &Path, kind: Kind, cluster: &ClusterId) -> Result<u64> {
     let found: Identity = ebb_net::config::read(&dir.join(IDENTITY))?;
     ensure!(found.cluster == *cluster, "it belongs to another cluster, {}, and not to {cluster}", found.cluster);
     ensure!(found.kind == kind, "it belongs to a {}", found.kind.word());
-    // An old identity on an empty store would vouch for writes and promises that are gone.
-    ensure!(dir.join(kind.store()).is_dir(), "its {}/ folder is gone; empty the directory to start anew", kind.store());
     u64::from_str_radix(&found.id, 16).with_context(|| format!("the id in {IDENTITY} is damaged"))
-}
-
-/// Replaces the file whole or not at all, and durably.
-pub fn write_toml(path: &Path, content: &impl Serialize) -> Result<()> {
-    let write = || -> Result<()> {
-        let dir = path.parent().context("it has no directory")?;
-        let mut file = tempfile::NamedTempFile::new_in(dir)?;
-        file.write_all(toml::to_string(content)?.as_bytes())?;
-        file.as_file().sync_all()?;
-        file.persist(path)?;
-        Ok(File::open(dir)?.sync_all()?)
-    };
-    write().with_context(|| format!("cannot write {}", path.display()))
 }
 
 #[cfg(test)]
@@ -145,9 +177,7 @@ mod tests {
 
     fn open(dir: &TempDir, kind: Kind, cluster: &str) -> Result<u64, String> {
         let cluster = cluster.to_owned().try_into().unwrap();
-        DataDir::open(dir.path(), kind, &cluster, None)
-            .map(|dir| dir.id)
-            .map_err(|error| error.root_cause().to_string())
+        DataDir::open(dir.path(), kind, &cluster).map(|dir| dir.id).map_err(|error| error.root_cause().to_string())
     }
 
     #[test]
@@ -164,10 +194,24 @@ mod tests {
         open(&dir, Kind::Datanode, "a").unwrap();
         assert_eq!(open(&dir, Kind::Datanode, "b").unwrap_err(), "it belongs to another cluster, a, and not to b");
         assert_eq!(open(&dir, Kind::Coordinator, "a").unwrap_err(), "it belongs to a datanode");
-        fs::remove_dir(dir.path().join("store")).unwrap();
+        fs::remove_dir_all(dir.path().join("store")).unwrap();
         assert!(open(&dir, Kind::Datanode, "a").unwrap_err().starts_with("its store/ folder is gone"));
+        fs::create_dir(dir.path().join("store")).unwrap();
+        assert!(open(&dir, Kind::Datanode, "a").unwrap_err().contains("emptied"));
         fs::write(dir.path().join(IDENTITY), "format = 2\nshape = 'new'").unwrap();
         assert!(open(&dir, Kind::Datanode, "a").unwrap_err().starts_with("it has format 2, which is newer"));
+    }
+
+    #[test]
+    fn an_identity_goes_with_its_damaged_store() {
+        let (dir, cluster) = (TempDir::new().unwrap(), "a".to_owned().try_into().unwrap());
+        let old = DataDir::open(dir.path(), Kind::Datanode, &cluster).unwrap();
+        fs::write(dir.path().join("store/data"), "").unwrap();
+        let aside = old.set_store_aside().unwrap();
+        let new = DataDir::open(dir.path(), Kind::Datanode, &cluster).unwrap();
+        assert!(new.id != old.id && !dir.path().join("store/data").exists());
+        assert!(aside.join("store/data").exists() && aside.join(IDENTITY).exists());
+        assert_eq!(Vec::from_iter(new.stores_set_aside().iter().map(|it| it.id)), [NodeId(old.id)]);
     }
 
     #[test]

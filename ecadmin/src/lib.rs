@@ -3,3 +3,4 @@
 pub mod cli;
 pub mod daemon;
 mod data_dir;
+mod files;

@@ -31,6 +31,8 @@ pub const REFUSED: &str = "refused";
 pub enum Fault {
     /// SIGKILL
     Kill,
+    /// SIGTERM, on which servers hand over; one that is not done when the fault ends is killed
+    Stop,
     /// SIGSTOP
     Pause,
     /// Two halves that cannot reach each other
@@ -144,6 +146,7 @@ impl Nemesis<'_> {
         let struck = || victims.iter().map(|&index| &servers[index]);
         match fault {
             Fault::Kill => block_in_place(|| struck().for_each(|server| server.kill())),
+            Fault::Stop => struck().for_each(|server| server.ask_to_stop()),
             Fault::Pause => struck().for_each(|server| server.signal(Signal::STOP)),
             Fault::PowerLoss | Fault::Blackout => block_in_place(|| {
                 // Stopped first, so that none outlives another by the time that a kill takes.

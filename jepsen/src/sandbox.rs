@@ -49,7 +49,7 @@ impl Abilities {
     /// What the fault needs that is not here.
     pub fn lack_for(&self, fault: Fault) -> Option<&'static str> {
         match fault {
-            Fault::Kill | Fault::Pause | Fault::Power => None,
+            Fault::Kill | Fault::Stop | Fault::Pause | Fault::Power => None,
             Fault::Split | Fault::Merge | Fault::Bootstrap | Fault::Decommission | Fault::Repair => None,
             Fault::Clock => (!self.faketime).then_some("libfaketime"),
             Fault::PowerLoss | Fault::Blackout => (!self.xfs).then_some("root, loop devices and xfsprogs"),

@@ -6,12 +6,12 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep, timeout};
 use tonic::{Code, Response, Status};
 
-use crate::{ClusterId, Link, cause};
+use crate::{Dialer, Link, cause, is_turned_away};
 
 const LEADER_HEADER: &str = "ebb-leader";
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
 /// Bounds what redirects can add to the list of coordinators.
-const MAX_COORDINATORS: usize = 16;
+const MAX_COORDINATORS: usize = 64;
 
 #[derive(Debug, thiserror::Error)]
 pub enum CallError {
@@ -34,7 +34,7 @@ pub fn not_leader(leader: Option<&str>) -> Status {
 
 #[derive(Clone)]
 pub struct Coordinators {
-    cluster: ClusterId,
+    dialer: Dialer,
     known: Arc<Mutex<Known>>,
 }
 
@@ -45,17 +45,23 @@ struct Known {
 }
 
 impl Coordinators {
-    pub fn new(cluster: ClusterId, addresses: &[String]) -> Result<Coordinators, CallError> {
+    pub fn new(dialer: Dialer, addresses: &[String]) -> Result<Coordinators, CallError> {
         if addresses.is_empty() {
             return Err(CallError::Refused(Status::invalid_argument("the list of coordinators is empty")));
         }
-        let links = addresses.iter().map(|address| Ok((address.clone(), cluster.link(address)?)));
+        let links = addresses.iter().map(|address| Ok((address.clone(), dialer.link(address)?)));
         let links = links.collect::<Result<_, _>>().map_err(CallError::Refused)?;
-        Ok(Coordinators { cluster, known: Arc::new(Mutex::new(Known { links, favourite: 0 })) })
+        Ok(Coordinators { dialer, known: Arc::new(Mutex::new(Known { links, favourite: 0 })) })
     }
 
-    pub fn cluster(&self) -> &ClusterId {
-        &self.cluster
+    pub fn dialer(&self) -> &Dialer {
+        &self.dialer
+    }
+
+    /// Adds the addresses that a map gives. The configured ones stay, since the map may be old.
+    pub fn learn(&self, addresses: &[String]) {
+        let mut known = self.known();
+        addresses.iter().for_each(|address| _ = known.index_of(address, &self.dialer));
     }
 
     pub(crate) fn links(&self) -> Vec<(String, Link)> {
@@ -96,10 +102,10 @@ impl Coordinators {
                     self.favour(leader.to_str().unwrap_or_default());
                 } else if matches!(
                     status.code(),
-                    Code::InvalidArgument | Code::FailedPrecondition | Code::AlreadyExists
+                    Code::InvalidArgument | Code::FailedPrecondition | Code::AlreadyExists | Code::ResourceExhausted
                 ) {
                     return Err(CallError::Refused(status));
-                } else if status.code() == Code::PermissionDenied {
+                } else if is_turned_away(&status) {
                     stranger = Some(status);
                 } else {
                     silent.push(format!("{address}: {}", cause(&status)));
@@ -124,13 +130,20 @@ impl Coordinators {
 
     fn favour(&self, leader: &str) {
         let mut known = self.known();
-        if let Some(index) = known.links.iter().position(|(address, _)| address == leader) {
+        if let Some(index) = known.index_of(leader, &self.dialer) {
             known.favourite = index;
-        } else if known.links.len() < MAX_COORDINATORS
-            && let Ok(link) = self.cluster.link(leader)
-        {
-            known.favourite = known.links.len();
-            known.links.push((leader.to_owned(), link));
         }
+    }
+}
+
+impl Known {
+    /// Adds the address if it is new and there is room.
+    fn index_of(&mut self, address: &str, dialer: &Dialer) -> Option<usize> {
+        let found = self.links.iter().position(|(known, _)| known == address);
+        if found.is_some() || self.links.len() >= MAX_COORDINATORS {
+            return found;
+        }
+        self.links.push((address.to_owned(), dialer.link(address).ok()?));
+        Some(self.links.len() - 1)
     }
 }

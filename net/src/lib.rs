@@ -6,12 +6,13 @@ mod coordinators;
 mod link;
 mod maps;
 mod serve;
+pub mod tls;
 
 pub use batches::batches;
 pub use coordinators::{CallError, Coordinators, not_leader};
-pub use link::{ClusterId, Link, cause};
+pub use link::{ClusterId, Dialer, Link, PROTOCOL, cause, host_of, is_turned_away};
 pub use maps::MapFollower;
-pub use serve::{ServeError, listen, serve};
+pub use serve::{Caller, Listener, Metrics, ServeError, Watched, serve};
 
 /// Makes a generated gRPC client or server with the project's limit on message size.
 #[macro_export]

@@ -12,9 +12,9 @@ use futures::stream::FuturesUnordered;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
-use tonic::{Code, Status, Streaming};
+use tonic::{Status, Streaming};
 
-use crate::{CallError, Coordinators, Link, cause, sized};
+use crate::{CallError, Coordinators, Link, cause, is_turned_away, sized};
 
 /// Longer than a coordinator keeps a quiet stream open.
 const SILENCE: Duration = Duration::from_secs(3);
@@ -49,7 +49,7 @@ impl MapFollower {
             match outcome {
                 Ok(Some(map)) => return Ok(MapFollower::start(coordinators, Arc::new(map))),
                 Ok(None) => refusal = Some(Status::failed_precondition("the cluster is not formed yet")),
-                Err(status) if status.code() == Code::PermissionDenied => refusal = Some(status),
+                Err(status) if is_turned_away(&status) => refusal = Some(status),
                 Err(status) => silent.push(format!("{address}: {}", cause(&status))),
             }
         }
@@ -69,9 +69,11 @@ impl MapFollower {
         self.latest.subscribe()
     }
 
-    /// Takes a map that came from a data node, if it is newer and valid.
+    /// Takes a map that came from a data node, if it is newer and valid. The coordinators known so far
+    /// did not send it, so they may have been replaced.
     pub fn offer(&self, map: ClusterMap) {
         if map.check().is_ok() {
+            self.coordinators.learn(&map.coordinators);
             raise(&self.latest, map);
         }
     }

@@ -11,6 +11,7 @@ pub mod internal {
 }
 
 /// Between coordinators.
+#[allow(clippy::large_enum_variant, reason = "nearly every entry is of the large kind")]
 pub mod raft {
     tonic::include_proto!("ebb.raft");
 }

@@ -2,8 +2,8 @@
 
 use ebbstore::{Client, Config};
 
+use crate::harness::load::Load;
 use crate::harness::{Cluster, NO_FAILOVER, PATIENCE, contents};
-use crate::load::Load;
 
 #[tokio::test(flavor = "multi_thread")]
 async fn connected_clients_carry_on_without_coordinators_at_any_power_level() {

@@ -6,7 +6,7 @@ use std::os::unix::fs::{PermissionsExt, symlink};
 use ebbstore::{Condition, Error, MAX_VALUE_BYTES};
 use serde_json::json;
 
-use crate::harness::{Cluster, NO_FAILOVER, contents, open_store, text};
+use crate::harness::{Cluster, NO_FAILOVER, contents, eventually, open_store, text};
 
 #[test]
 fn the_data_commands_follow_a_key_through_its_life() {
@@ -111,24 +111,23 @@ async fn verify_finds_a_lost_record_and_a_damaged_one_which_is_never_served() {
     assert_eq!(cluster.run("verify")["checked"], 10);
     // A restart takes the writes out of the log, so that they are not settled again over the damage.
     (0..2).for_each(|_| drop([cluster.run("dev down"), cluster.run("dev up"), cluster.run("wait")]));
-    cluster.run("dev down");
 
-    let (db, _) = open_store(&cluster.path("dev/node-2"));
-    let [records, index] = ["records", "index"].map(|name| db.cf_handle(name).unwrap());
-    let all: Vec<_> = db.iterator_cf(records, rocksdb::IteratorMode::Start).map(Result::unwrap).collect();
-    let mut damaged = all[0].1.to_vec();
-    let middle = damaged.len() - 50;
-    damaged[middle] ^= 1;
-    db.put_cf(records, &all[0].0, damaged).unwrap();
-    db.delete_cf(records, &all[1].0).and(db.delete_cf(index, &all[1].0[8..])).unwrap();
-    drop(db);
-
-    cluster.run("dev up");
-    cluster.wait();
-    cluster.refuses("verify", 1, "damaged on node-2");
-    cluster.refuses("verify", 1, "node-2 has nothing");
-    let (bucket, key) = (cluster.bucket().await, std::str::from_utf8(&all[0].0[16..]).unwrap());
-    for _ in 0..30 {
-        assert_eq!(bucket.get(key).await.unwrap().unwrap().value, stored[key]);
+    for (damages, words) in [(false, "node-2 has nothing"), (true, "damaged on node-2")] {
+        cluster.run("dev down");
+        let (db, _) = open_store(&cluster.path("dev/node-2"));
+        let [records, index] = ["records", "index"].map(|name| db.cf_handle(name).unwrap());
+        let (key, mut record) = db.iterator_cf(records, rocksdb::IteratorMode::Start).next().unwrap().unwrap();
+        if damages {
+            record[record.len() - 50] ^= 1;
+            db.put_cf(records, &key, record).unwrap();
+        } else {
+            db.delete_cf(records, &key).and(db.delete_cf(index, &key[8..])).unwrap();
+        }
+        drop(db);
+        cluster.run("dev up");
+        cluster.wait();
+        cluster.refuses("verify", 1, words);
     }
+    eventually("the node is rebuilt", || cluster.output(&["verify"], b"").status.success());
+    cluster.assert_holds(&stored).await;
 }

@@ -10,9 +10,9 @@ use ebb_proto::v1::response::Outcome;
 use ebb_proto::v1::{Get, Request};
 use rustix::process::Signal;
 
+use crate::harness::load::Load;
+use crate::harness::proxy::Proxy;
 use crate::harness::{Cluster, contents, eventually, text, texts};
-use crate::load::Load;
-use crate::proxy::Proxy;
 
 #[tokio::test(flavor = "multi_thread")]
 async fn killing_a_primary_at_the_lowest_power_level_loses_nothing() {

@@ -4,8 +4,8 @@ use std::fs;
 
 use serde_json::Value;
 
+use crate::harness::load::Load;
 use crate::harness::{Cluster, NO_FAILOVER, contents, eventually, text, texts};
-use crate::load::Load;
 
 const SLOW: &str = "settings set copy_rate=20KiB";
 const FAST: &str = "settings set copy_rate=100MiB";
@@ -230,7 +230,11 @@ async fn ranks_and_primaries_change_and_a_node_of_another_cluster_or_too_little_
     cluster.run("power set 3");
     cluster.assert_holds(&stored).await;
 
-    cluster.store(&contents("more", 20, 100_000, 0)).await;
+    let (bucket, mut more) = (cluster.bucket().await, contents("more", 100, 50_000, 0).into_iter());
+    while let Some((key, value)) = more.next()
+        && !matches!(bucket.put(&key, value).await, Err(ebbstore::Error::Full(_)))
+    {}
+    cluster.warns("is full");
     cluster.refuses("decommission-node node-5", 1, "too little space would remain");
     fs::copy(cluster.path("dev/client.toml"), cluster.path("other.toml")).unwrap();
     crate::harness::edit_toml(&cluster.path("other.toml"), "cluster", "another");

@@ -1,13 +1,21 @@
-//! Scenarios on real processes, real RocksDB and loopback sockets, driven as a user would.
+//! Scenarios on real processes, real RocksDB and real sockets, driven as a user would.
 
 #![cfg(test)]
 
 mod bad_input;
+mod configuration;
 mod coordinators;
+mod dashboard;
 mod data;
+mod deployment;
+mod disks;
 mod failures;
+mod formats;
 mod growth;
 mod harness;
-mod load;
+mod hooks;
+mod identities;
+mod limits;
+mod monitoring;
 mod power;
-mod proxy;
+mod security;

@@ -1,7 +1,7 @@
 //! Switching nodes off and on.
 
+use crate::harness::load::Load;
 use crate::harness::{Cluster, Contents, NO_FAILOVER, contents, eventually, open_store, texts};
-use crate::load::Load;
 
 /// The bytes of key and value that homes which are asleep now would miss of these writes.
 fn missed_bytes(cluster: &Cluster, writes: impl Iterator<Item = (String, usize)>) -> u64 {

@@ -22,8 +22,9 @@ impl ClusterMap {
         let mut next = self.clone();
         next.epoch = self.epoch.next();
         match change.action.as_ref().ok_or(Rejection::UnknownAction)? {
-            Action::Form(_) if self.is_formed() => return Err(Rejection::AlreadyFormed),
+            Action::Form(_) | Action::Restore(_) if self.is_formed() => return Err(Rejection::AlreadyFormed),
             Action::Form(first) => next = ClusterMap { epoch: next.epoch, ..first.clone() },
+            Action::Restore(found) => next = found.restored()?,
             _ if !self.is_formed() => return Err(Rejection::NotFormed),
             Action::SetStates(states) => next.set_states(states)?,
             Action::SetPowerLevel(level) => next.set_power_level(*level)?,
@@ -41,6 +42,8 @@ impl ClusterMap {
             Action::Finish(id) => next.finish(*id)?,
             Action::Cancel(id) => next.cancel(*id)?,
             Action::AcceptLoss(id) => next.accept_loss(*id)?,
+            Action::Replace(heir) => next.replace(heir)?,
+            Action::SetCoordinators(list) => next.coordinators.clone_from(&list.addresses),
         }
         next.salvage();
         next.reassign_tokens();

@@ -28,7 +28,7 @@ fn first_broken<const N: usize>(rules: [(bool, &'static str); N]) -> Result<(), 
 }
 
 /// Node names are passed to power hooks, so none may read as an option, a path or shell syntax.
-fn is_name(name: &str) -> bool {
+pub fn is_name(name: &str) -> bool {
     name.len() <= MAX_NAME_BYTES
         && name.starts_with(|first: char| first.is_ascii_alphanumeric())
         && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte))

@@ -63,7 +63,7 @@ impl ClusterMap {
             replicas,
             settings,
             layout: layout.into(),
-            operations: Vec::new(),
+            ..ClusterMap::default()
         };
         map.check()?;
         Ok(map)

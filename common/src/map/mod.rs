@@ -9,13 +9,19 @@ mod operations;
 mod partition;
 mod rejection;
 mod reshard;
+mod restore;
 
-pub use check::Violation;
+pub use check::{Violation, is_name};
 use prost::Message;
 pub use rejection::Rejection;
+pub use restore::Doubt;
 
 use crate::settings::Shape;
 use crate::{ClusterMap, Epoch, Layout, Node, NodeId, NodeState, Partition, Token, TokenRange};
+
+/// What a data node says of itself, and is told, once the cluster has gone on without its identity.
+pub const FENCED: &str = "this data directory is fenced: its node has been removed from the cluster, or replaced; \
+                          empty the directory to add the machine as a new node";
 
 impl NodeState {
     pub fn is_asleep(self) -> bool {
@@ -70,6 +76,35 @@ impl ClusterMap {
 
     pub fn is_on(&self, id: NodeId) -> bool {
         self.node(id).is_some_and(Node::is_on)
+    }
+
+    pub fn is_down(&self, id: NodeId) -> bool {
+        self.node(id).is_some_and(|node| node.state().is_down())
+    }
+
+    pub fn is_readable(&self, partition: &Partition) -> bool {
+        partition.read.iter().any(|&id| self.is_on(id))
+    }
+
+    pub fn names_a_copy_on(&self, id: NodeId) -> bool {
+        self.partitions.iter().any(|partition| partition.has_copy_on(id))
+    }
+
+    /// Whether the other nodes that are on have all that this one has.
+    pub fn others_have_all_of(&self, id: NodeId) -> bool {
+        let is_other = |&other: &NodeId| other != id && self.is_on(other);
+        self.partitions.iter().filter(|it| it.has_copy_on(id)).all(|it| it.read.iter().any(is_other))
+    }
+
+    /// Whether they are also enough to take writes.
+    pub fn can_do_without(&self, id: NodeId) -> bool {
+        self.nodes_on().filter(|node| node.id != id).count() >= self.settings.min_copies as usize
+            && self.others_have_all_of(id)
+    }
+
+    /// No generation that the node was in is left to fence, so nobody waits for it or its leases.
+    pub fn has_handed_over(&self, id: NodeId) -> bool {
+        !self.partitions.iter().any(|it| it.write.contains(&id) || it.earlier_holders().any(|holder| holder == id))
     }
 
     pub fn is_lost(&self, id: NodeId) -> bool {

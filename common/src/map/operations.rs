@@ -52,20 +52,45 @@ impl ClusterMap {
     /// The node takes the last rank. It is down until it has shown that it reaches the others.
     pub(super) fn add_node(&mut self, added: &AddNode) -> Result<(), Rejection> {
         let AddNode { node, urgent } = added;
-        if node.since != Epoch::ZERO || self.node(node.id).is_some() {
-            return Err(Rejection::NotEmpty(node.name.clone()));
-        } else if self.node_named(&node.name).is_ok() {
+        let member = self.admit(node)?;
+        if self.node_named(&node.name).is_ok() {
             return Err(Rejection::NameTaken(node.name.clone()));
-        } else if self.nodes.len() >= MAX_NODES {
-            return Err(Rejection::NodeCount { nodes: self.nodes.len() + 1, replicas: self.replicas });
         }
         self.power_level += u32::from(self.power_level == self.shape().nodes);
         let place = self.nodes.iter().rposition(|node| !self.is_leaving(node.id)).map_or(0, |last| last + 1);
-        let (state, since) = (NodeState::Down.into(), self.epoch);
-        self.nodes.insert(place, Node { state, since, owed: false, spared: false, ..node.clone() });
+        self.nodes.insert(place, member);
         let urgent = urgent.iter().map(|&planned| Move { operation: self.epoch, ..planned }).collect();
         let kind = OperationKind::Bootstrap.into();
-        self.operations.push(Operation { id: self.epoch, kind, node: Some(node.id), urgent, moves_done: 0 });
+        self.operations.push(Operation { id: self.epoch, kind, node: Some(node.id), urgent, ..Operation::default() });
+        Ok(())
+    }
+
+    fn admit(&self, node: &Node) -> Result<Node, Rejection> {
+        if node.since != Epoch::ZERO || self.node(node.id).is_some() {
+            return Err(Rejection::NotEmpty(node.name.clone()));
+        } else if self.nodes.len() >= MAX_NODES {
+            return Err(Rejection::NodeCount { nodes: self.nodes.len() + 1, replicas: self.replicas });
+        }
+        Ok(Node { state: NodeState::Down.into(), since: self.epoch, owed: false, spared: false, ..node.clone() })
+    }
+
+    /// The heir takes the name and the rank. The old member leaves as any dead node does, so the map
+    /// goes on naming it for as long as it may hold what no other node has.
+    pub(super) fn replace(&mut self, heir: &Node) -> Result<(), Rejection> {
+        let (member, old, epoch) = (self.admit(heir)?, self.node_named(&heir.name)?.id, self.epoch);
+        if self.is_leaving(old) {
+            return Err(Rejection::Leaving(heir.name.clone()));
+        }
+        let place = self.nodes.iter().position(|node| node.id == old).unwrap_or_default();
+        let node = self.node_mut(old)?;
+        (node.name, node.state, node.since) = (format!("former-{old}"), NodeState::Down.into(), epoch);
+        self.nodes.insert(place, member);
+        self.send_away(old)?;
+        for operation in &mut self.operations {
+            if operation.is_decommission_of(old) || operation.heir == Some(old) {
+                operation.heir = Some(heir.id);
+            }
+        }
         Ok(())
     }
 

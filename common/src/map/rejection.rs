@@ -14,7 +14,9 @@ pub enum Rejection {
     NotFormed,
     #[error("the cluster is already formed")]
     AlreadyFormed,
-    #[error("{0} has been in a formed cluster, so the coordinators have lost their data; restore their directories")]
+    #[error(
+        "{0} has been in a formed cluster, so the coordinators have lost their data; `ecadmin restore` gives it back to them"
+    )]
     UsedNode(String),
     #[error("the change is of a kind that this release does not know")]
     UnknownAction,
@@ -40,8 +42,12 @@ pub enum Rejection {
     UnknownName(String),
     #[error("{0} is not empty: it has been a member of a cluster; wipe its data directory to add it as a new node")]
     NotEmpty(String),
-    #[error("another node is named {0} already")]
+    #[error("another node is named {0} already; if its disk is gone, --replace puts this one in its place")]
     NameTaken(String),
+    #[error("{0} is being decommissioned")]
+    Leaving(String),
+    #[error("{0} is running, so it cannot be replaced; stop it first, or decommission it")]
+    Running(String),
     #[error("{name} cannot leave: {left} working nodes would remain, and {needed} are needed{hint}")]
     TooFewLeft { name: String, left: usize, needed: usize, hint: &'static str },
     #[error("too little space would remain: {name} would need {needed} and has {capacity}")]

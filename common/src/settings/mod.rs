@@ -123,6 +123,8 @@ impl Settings {
             heavy_load_percent: 50,
             heavy_margin_percent: 20,
             urgent_share_percent: 10,
+            scrub_rate: 8 << 20,
+            scrub_interval_ms: 7 * 24 * 3_600_000,
         }
     }
 

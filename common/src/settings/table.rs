@@ -20,7 +20,7 @@ macro_rules! setting {
     };
 }
 
-pub const SETTINGS: [Setting; 13] = [
+pub const SETTINGS: [Setting; 15] = [
     setting!("copy_rate", copy_rate: u64, BytesPerSecond, |_| (1 << 10, 1 << 40),
         "most that a node sends, and receives, for catch-up and moves"),
     setting!("dirty_limit", dirty_limit: u64, Count, |_| (0, 1_000_000),
@@ -47,6 +47,10 @@ pub const SETTINGS: [Setting; 13] = [
         "nodes that together hold one copy of everything and never sleep"),
     setting!("repair_after", repair_after_ms: u64, Milliseconds, |_| (0, 24 * 365 * HOUR_MS),
         "time that a node is down before its replicas are rebuilt elsewhere"),
+    setting!("scrub_interval", scrub_interval_ms: u64, Milliseconds, |_| (1000, 24 * 365 * HOUR_MS),
+        "time from the end of one check of a node's whole store to the start of the next"),
+    setting!("scrub_rate", scrub_rate: u64, BytesPerSecond, |_| (0, 1 << 40),
+        "most that a node reads to check its store, which it does only while in use"),
     setting!("urgent_share_percent", urgent_share_percent: u32, Count, |_| (0, 100),
         "share of a heavily loaded node's replicas that a new node takes first"),
     setting!("wake_timeout", wake_timeout_ms: u64, Milliseconds, |_| (1000, 24 * HOUR_MS),

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use ebb_common::{Change, ClusterMap, NodeId, NodeState, Partition, Report, Time};
+use ebb_common::{Change, ClusterMap, HandOver, NodeId, NodeState, Partition, Report, Time};
 
 use super::observations::Observations;
 use super::set_states;
@@ -20,14 +20,23 @@ impl Detector {
     pub fn plan(&mut self, map: &ClusterMap, seen: &Observations, now: Time) -> Vec<Change> {
         let timeout = map.settings.failure_timeout();
         let cut_off = self.cut_off(map, seen, now);
+        let hand_over = |id| seen.recent_report(id, now).filter(|it| it.hand_over.is_some()).map(Report::hand_over);
+        let can_go = |&id: &NodeId| hand_over(id).is_some() && map.can_do_without(id);
+        // One at a time, since each may be what lets the other go.
+        let parting =
+            map.nodes_on().map(|node| node.id).find(|id| can_go(id) && hand_over(*id) == Some(HandOver::Ready));
         let changes = [
             set_states(map, NodeState::Down, "no heartbeat", |node| {
                 node.is_on() && seen.is_silent(node.id, timeout, now)
             }),
             set_states(map, NodeState::Down, "cut off from a peer", |node| Some(node.id) == cut_off),
+            set_states(map, NodeState::Down, "handed over", |node| Some(node.id) == parting),
             // Heartbeats alone would bring a node with a cut link straight back, again and again.
             set_states(map, NodeState::On, "back", |node| {
-                node.state().is_down() && node.state() != NodeState::Lost && seen.is_ready(node, now)
+                node.state().is_down()
+                    && node.state() != NodeState::Lost
+                    && seen.is_ready(node, now)
+                    && !can_go(&node.id)
             }),
         ];
         changes.into_iter().flatten().collect()

@@ -3,6 +3,7 @@
 //! A [`Controller`] lasts for one term. It keeps nothing that the next leader cannot learn again
 //! from the replicated state and a round of heartbeats.
 
+mod chronicle;
 mod detector;
 mod observations;
 mod operations;
@@ -11,11 +12,16 @@ pub mod planners;
 mod status;
 mod switches;
 mod tallies;
+mod warnings;
 
+use std::collections::BTreeSet;
+
+pub use chronicle::Chronicle;
 use detector::Detector;
 use ebb_common::change::Action;
 use ebb_common::{
-    Change, ClusterMap, Node, NodeId, NodeState, RecordProgress, Renew, Report, SetAddress, SetStates, Tallies, Time,
+    Change, ClusterMap, Node, NodeId, NodeState, RecordProgress, Renew, Report, Sample, SetAddress, SetStates, Tallies,
+    Time,
 };
 use observations::Observations;
 use operations::departures;
@@ -32,6 +38,7 @@ pub struct Controller {
     detector: Detector,
     switches: Switches,
     tallies: LiveTallies,
+    pub chronicle: Chronicle,
 }
 
 impl Controller {
@@ -41,6 +48,7 @@ impl Controller {
             detector: Detector::default(),
             switches: Switches::default(),
             tallies: LiveTallies::default(),
+            chronicle: Chronicle::new(now),
         }
     }
 
@@ -48,8 +56,8 @@ impl Controller {
         if state.map.node(report.node).is_some() {
             self.tallies.observe(state, &report);
             self.observations.record(report, now);
-        } else if let Some(member) = state.map.nodes.iter().find(|node| node.address == report.address) {
-            self.observations.record_stranger(member.id, now);
+        } else if let Some(outsider) = report.outsider {
+            self.observations.record_outsider(outsider, now);
         }
     }
 
@@ -57,14 +65,13 @@ impl Controller {
     pub fn plan(&mut self, map: &ClusterMap, now: Time) -> Option<Change> {
         let failures = self.detector.plan(map, &self.observations, now);
         let valid = |change: &Change| map.apply(change).is_ok();
-        if let Some(change) =
-            self.moved(map).into_iter().chain(failures).chain(self.renewals(map)).chain(departures(map)).find(valid)
-        {
+        let urgent = self.moved(map).into_iter().chain(self.heir(map, now)).chain(failures);
+        if let Some(change) = urgent.chain(self.renewals(map)).chain(departures(map)).find(valid) {
             return Some(change);
         }
         let loads = self.loads(map);
         let plan = balance::plan(map, &loads);
-        let power = self.switches.plan(map, &power::wanted(map, &plan), &self.observations, now);
+        let power = self.switches.plan(map, &self.wanted(map, &plan), &self.observations, now);
         // Power comes before progress, of which a long catch-up has more to record at every turn.
         let change = power.into_iter().chain(self.progress(map)).find(valid);
         change.or_else(|| self.operation_changes(map, &loads, &plan, now).into_iter().find(valid))
@@ -86,6 +93,29 @@ impl Controller {
     /// The running totals that are worth a Raft entry now.
     pub fn tallies_to_save(&mut self, state: &State, now: Time) -> Option<Tallies> {
         self.tallies.due(state, now)
+    }
+
+    /// Adds the time since the last call to the chronicle. Returns a sample that is due to be saved.
+    pub fn sample(&mut self, map: &ClusterMap, now: Time, unix_seconds: i64) -> Option<Sample> {
+        let reports = map.nodes_on().filter_map(|node| self.observations.recent_report(node.id, now));
+        self.chronicle.note(map, || reports.flat_map(|it| &it.usage).map(|usage| usage.hits).sum(), now, unix_seconds)
+    }
+
+    /// The nodes that should be on.
+    fn wanted(&self, map: &ClusterMap, plan: &balance::Plan) -> BTreeSet<NodeId> {
+        let is_stopping = |&id: &NodeId| self.observations.report(id).is_some_and(|report| report.hand_over.is_some());
+        let stopping = map.nodes_on().map(|node| node.id).filter(is_stopping).collect();
+        &power::wanted(map, plan) | &power::successors(map, &stopping)
+    }
+
+    /// A node that has given up a damaged store takes the place of the identity that went with it.
+    fn heir(&self, map: &ClusterMap, now: Time) -> Option<Change> {
+        self.observations.outsiders(map, now).find_map(|outsider| {
+            let former =
+                outsider.predecessors.iter().filter(|&&id| !map.is_leaving(id)).find_map(|&id| map.node(id))?;
+            let heir = Node { name: former.name.clone(), ..outsider.node.clone() };
+            Some(map.change(format!("{} starts anew after damage to its store", heir.name), Action::Replace(heir)))
+        })
     }
 
     fn moved(&self, map: &ClusterMap) -> Option<Change> {

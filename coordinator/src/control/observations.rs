@@ -3,17 +3,18 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use ebb_common::{Node, NodeId, Report, Time};
+use ebb_common::{ClusterMap, Node, NodeId, Outsider, Report, Time};
 
 /// A node that works is heard from well within this.
 const RECENT: Duration = Duration::from_millis(500);
 /// The time that nodes get to find a leader that is new, or that was stalled or cut off.
 const GRACE: Duration = Duration::from_secs(2);
+const MOST_OUTSIDERS: usize = 256;
 
 pub(super) struct Observations {
     latest: BTreeMap<NodeId, (Report, Time)>,
-    /// When a node that is not a member last reported from a member's address.
-    strangers: BTreeMap<NodeId, Time>,
+    /// Nodes that report but are not members.
+    outsiders: BTreeMap<NodeId, (Outsider, Time)>,
     /// Silence before this may have been the leader's own fault.
     trusted_from: Time,
     last_heard: Time,
@@ -21,7 +22,7 @@ pub(super) struct Observations {
 
 impl Observations {
     pub fn new(now: Time) -> Observations {
-        Observations { latest: BTreeMap::new(), strangers: BTreeMap::new(), trusted_from: now + GRACE, last_heard: now }
+        Observations { latest: BTreeMap::new(), outsiders: BTreeMap::new(), trusted_from: now + GRACE, last_heard: now }
     }
 
     pub fn record(&mut self, report: Report, now: Time) {
@@ -32,12 +33,16 @@ impl Observations {
         self.latest.insert(report.node, (report, now));
     }
 
-    pub fn record_stranger(&mut self, in_place_of: NodeId, now: Time) {
-        self.strangers.insert(in_place_of, now);
+    pub fn record_outsider(&mut self, outsider: Outsider, now: Time) {
+        self.outsiders.retain(|&id, (_, heard)| now < *heard + RECENT && id != outsider.node.id);
+        if self.outsiders.len() < MOST_OUTSIDERS {
+            self.outsiders.insert(outsider.node.id, (outsider, now));
+        }
     }
 
-    pub fn has_stranger_at(&self, id: NodeId, now: Time) -> bool {
-        self.strangers.get(&id).is_some_and(|&heard| now < heard + RECENT)
+    pub fn outsiders<'a>(&'a self, map: &'a ClusterMap, now: Time) -> impl Iterator<Item = &'a Outsider> {
+        let recent = self.outsiders.values().filter(move |(_, heard)| now < *heard + RECENT);
+        recent.map(|(outsider, _)| outsider).filter(|outsider| map.node(outsider.node.id).is_none())
     }
 
     pub fn report(&self, id: NodeId) -> Option<&Report> {

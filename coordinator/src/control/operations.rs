@@ -21,44 +21,43 @@ pub(super) fn describe(map: &ClusterMap, operation: &Operation) -> String {
     operation.node.map_or(kind.to_owned(), |node| format!("{kind} of {}", map.name(node)))
 }
 
-pub(super) fn is_down(map: &ClusterMap, id: NodeId) -> bool {
-    map.node(id).is_none_or(|node| node.state().is_down())
-}
-
 /// Ends each decommission whose node has no copy left. That must come before any node goes back to
 /// sleep, or the one that is leaving may have to stand in for it.
 pub(super) fn departures(map: &ClusterMap) -> impl Iterator<Item = Change> {
     let leaving = map.operations.iter().filter(|operation| operation.kind() == OperationKind::Decommission);
-    let empty = leaving
-        .filter(|it| it.node.is_some_and(|node| !map.partitions.iter().any(|partition| partition.has_copy_on(node))));
+    let empty = leaving.filter(|it| it.node.is_some_and(|node| !map.names_a_copy_on(node)));
     empty.map(|operation| map.change(format!("{} is over", describe(map, operation)), Action::Finish(operation.id)))
 }
 
 impl Controller {
     pub(super) fn operation_changes(&self, map: &ClusterMap, loads: &Loads, plan: &Plan, now: Time) -> Vec<Change> {
         let mut changes = Vec::from_iter(self.due_to_start(map, loads, now));
-        let doomed: Vec<Move> = map
-            .moves()
-            .filter(|moving| self.is_given_up(map, moving.to, now) || self.has_a_better_target(map, moving, now))
-            .collect();
+        // A target takes every write, so one that is full would stop the partition's puts.
+        let is_doomed = |moving: &Move| {
+            loads.of_node(moving.to).is_full
+                || self.is_given_up(map, moving.to, now)
+                || self.has_a_better_target(map, moving, now)
+        };
+        let doomed: Vec<Move> = map.moves().filter(is_doomed).collect();
         if !doomed.is_empty() {
             // It changes nothing for a move that cannot be aborted, which must not make the loop spin.
-            let abort =
-                map.change("moves to a node that stays down are given up", Action::AbortMoves(Moves { moves: doomed }));
+            let abort = map.change(
+                "moves to a node that is full or stays down are given up",
+                Action::AbortMoves(Moves { moves: doomed }),
+            );
             changes.extend(
                 map.apply(&abort).is_ok_and(|next| next.moves().count() < map.moves().count()).then_some(abort),
             );
         }
         // Sizes that the nodes have not reported yet would be taken for zero.
-        let knows_sizes = loads.partitions.len()
-            >= map.partitions.iter().filter(|it| it.read.iter().any(|&id| map.is_on(id))).count();
+        let knows_sizes = loads.partitions.len() >= map.partitions.iter().filter(|it| map.is_readable(it)).count();
         for operation in
             map.operations.iter().filter(|operation| knows_sizes && self.is_over(map, operation, plan, now))
         {
             let what = if operation.urgent.is_empty() { "is over" } else { "has done what is urgent" };
             changes.push(map.change(format!("{} {what}", describe(map, operation)), Action::Finish(operation.id)));
         }
-        changes.extend(next_moves(map, plan).filter(|_| knows_sizes));
+        changes.extend(next_moves(map, plan, loads).filter(|_| knows_sizes));
         let reshard = sharding::plan(map, loads);
         if !reshard.splits.is_empty() || !reshard.merges.is_empty() {
             let reason = format!("{} splits and {} merges", reshard.splits.len(), reshard.merges.len());
@@ -98,7 +97,7 @@ impl Controller {
                 return None;
             }
             let change = map.change(format!("{} stays down, so it is repaired", node.name), Action::Repair(node.id));
-            let next = map.partitions.iter().any(|it| it.has_copy_on(node.id)).then(|| map.apply(&change).ok())??;
+            let next = map.names_a_copy_on(node.id).then(|| map.apply(&change).ok())??;
             let plan = balance::plan(&next, loads);
             (plan.moves_of(next.epoch).next().is_some() || can_be_whole(&next, node.id)).then_some(change)
         })
@@ -108,13 +107,11 @@ impl Controller {
         let has_moves =
             plan.moves_of(operation.id).next().is_some() || map.moves().any(|it| it.operation == operation.id);
         // A partition that another operation has now may still be wanted for this one.
-        let others_move = map
-            .moves()
-            .chain(plan.moves.iter().copied())
-            .any(|it| it.operation != operation.id && !is_down(map, it.to));
+        let others_move =
+            map.moves().chain(plan.moves.iter().copied()).any(|it| it.operation != operation.id && !map.is_down(it.to));
         match (operation.kind(), operation.node) {
             (OperationKind::Decommission, _) => false,
-            (OperationKind::Repair, Some(node)) => !is_down(map, node) || !has_moves && !can_be_whole(map, node),
+            (OperationKind::Repair, Some(node)) => !map.is_down(node) || !has_moves && !can_be_whole(map, node),
             (_, Some(node)) if self.is_given_up(map, node, now) => true,
             (_, Some(_)) if !operation.urgent.is_empty() => !has_moves,
             _ => !has_moves && !others_move,
@@ -124,12 +121,11 @@ impl Controller {
 
 /// Whether the node's copy as a stand-in waits only for homes that work.
 fn can_be_whole(map: &ClusterMap, node: NodeId) -> bool {
-    let stood_in =
-        map.partitions.iter().filter(|it| it.parked.contains(&node) && it.read.iter().any(|&id| map.is_on(id)));
-    stood_in.into_iter().any(|partition| !partition.homes.iter().any(|&id| is_down(map, id)))
+    let stood_in = map.partitions.iter().filter(|it| it.parked.contains(&node) && map.is_readable(it));
+    stood_in.into_iter().any(|partition| !partition.homes.iter().any(|&id| map.is_down(id)))
 }
 
-fn next_moves(map: &ClusterMap, plan: &Plan) -> Option<Change> {
+fn next_moves(map: &ClusterMap, plan: &Plan, loads: &Loads) -> Option<Change> {
     let mut in_flight = BTreeMap::<NodeId, usize>::new();
     map.moves().for_each(|moving| *in_flight.entry(moving.to).or_default() += 1);
     let has_turn = |planned: &&Move| {
@@ -137,7 +133,9 @@ fn next_moves(map: &ClusterMap, plan: &Plan) -> Option<Change> {
         let is_first = map.operation_on(planned.to, OperationKind::Bootstrap).is_some_and(|it| it.moves_done == 0);
         let count = in_flight.entry(planned.to).or_default();
         *count += 1;
-        *count <= if is_first { 1 } else { MOVES_PER_TARGET } && map.is_on(planned.to)
+        *count <= if is_first { 1 } else { MOVES_PER_TARGET }
+            && map.is_on(planned.to)
+            && !loads.of_node(planned.to).is_full
     };
     let moves: Vec<Move> = plan.moves.iter().filter(has_turn).copied().collect();
     (!moves.is_empty()).then(|| map.change(format!("{} moves begin", moves.len()), Action::BeginMoves(Moves { moves })))

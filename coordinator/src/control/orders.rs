@@ -9,9 +9,8 @@ use ebb_proto::v1::operate_request::Operation as Order;
 use ebb_proto::v1::{Loss, NodeTransfer, OperationStatus, Preview};
 
 use super::Controller;
-use super::operations::is_down;
+use super::planners::Loads;
 use super::planners::balance::{self, Plan};
-use super::planners::{Loads, power};
 use crate::state::State;
 
 impl Controller {
@@ -27,6 +26,11 @@ impl Controller {
                 };
                 add(balance::urgent(&map.apply(&add(Vec::new()))?, &loads, node.id))
             }
+            Order::Replace(_) if operations_of(map, order).next().is_some() => return Ok(None),
+            Order::Replace(node) if map.node_named(&node.name)?.is_on() => {
+                return Err(Rejection::Running(node.name.clone()));
+            }
+            Order::Replace(node) => map.change(format!("{} is replaced", node.name), Action::Replace(node.clone())),
             Order::Decommission(name) if map.is_leaving(map.node_named(name)?.id) => return Ok(None),
             Order::Decommission(name) => {
                 map.change(format!("{name} leaves"), Action::Decommission(map.node_named(name)?.id))
@@ -89,7 +93,7 @@ impl Controller {
             })
         };
         let (wanted, urgent) =
-            (power::wanted(&map, &plan), operations_of(&map, order).flat_map(|operation| &operation.urgent));
+            (self.wanted(&map, &plan), operations_of(&map, order).flat_map(|operation| &operation.urgent));
         let salvaged = map.partitions.iter().filter(|partition| partition.salvaged > state.map.epoch);
         let loss = |partition: &ebb_common::Partition| Loss {
             start: partition.range.start.0,
@@ -130,6 +134,7 @@ pub fn operations_of<'a>(map: &'a ClusterMap, order: &'a Order) -> impl Iterator
         let name = operation.node.map(|id| map.name(id));
         match order {
             Order::Bootstrap(node) => operation.node == Some(node.id),
+            Order::Replace(node) => operation.heir == Some(node.id),
             Order::Decommission(leaving) => name.as_ref() == Some(leaving),
             Order::AcceptLoss(lost) => name.is_some_and(|name| lost.names.contains(&name)),
             Order::Rerank(_) | Order::Primaries(_) | Order::Rebalance(_) => name.is_none(),
@@ -163,7 +168,7 @@ pub(super) fn operation_status(map: &ClusterMap, loads: &Loads, plan: &Plan, ope
         _ if !absent.is_empty() => format!("{} to come on", map.names(&absent)),
         OperationKind::Decommission | OperationKind::Repair if left.is_empty() => {
             let behind =
-                held.flat_map(|it| it.homes.iter().copied().filter(|id| !it.read.contains(id) || is_down(map, *id)));
+                held.flat_map(|it| it.homes.iter().copied().filter(|id| !it.read.contains(id) || map.is_down(*id)));
             let behind: Vec<NodeId> = behind.collect();
             if behind.is_empty() { String::new() } else { format!("{} to be current, or replaced", map.names(&behind)) }
         }

@@ -2,13 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use ebb_common::{ClusterMap, Node, NodeId, NodeState, OperationKind, Partition, Settings, Time};
+use ebb_common::{ClusterMap, Epoch, Node, NodeId, NodeState, OperationKind, Partition, Report, Settings, Time};
 use ebb_proto::v1::{NodeStatus, Status};
 
 use super::Controller;
 use super::operations::describe;
 use super::orders::{operation_status, whole_plan};
-use super::planners::{power, sharding};
+use super::planners::{Loads, sharding};
 use super::tallies::total;
 use crate::state::State;
 
@@ -64,12 +64,30 @@ fn count(partitions: usize) -> String {
     format!("{partitions} partition{}", if partitions == 1 { "" } else { "s" })
 }
 
-fn health(map: &ClusterMap, unavailable: usize, missing: &[NodeId]) -> (&'static str, String) {
+fn health(
+    map: &ClusterMap,
+    unavailable: usize,
+    missing: &[NodeId],
+    [full, damaged]: [Vec<NodeId>; 2],
+) -> (&'static str, String) {
     let copies = map.partitions.iter().map(|partition| partition.write.len()).min().unwrap_or(0);
     let serving =
         format!("every key is served and every write gets {copies} {}", if copies == 1 { "copy" } else { "copies" });
     if unavailable > 0 {
         ("unavailable", format!("{unavailable} of {} cannot be served", count(map.partitions.len())))
+    } else if !damaged.is_empty() {
+        (
+            "degraded",
+            format!(
+                "the store of {} is damaged, and other copies answer in its place where they can",
+                map.names(&damaged)
+            ),
+        )
+    } else if !full.is_empty() {
+        (
+            "degraded",
+            format!("every key is served, but puts that need {} are refused for lack of space", map.names(&full)),
+        )
     } else if missing.is_empty() {
         ("healthy", format!("the data is safe: {serving}"))
     } else {
@@ -126,7 +144,7 @@ impl Controller {
         let due = reshard.splits.len() + 2 * reshard.merges.len();
         waiting.extend((due > 0).then(|| format!("{} due to split or merge", count(due))));
 
-        let wanted = power::wanted(map, &plan);
+        let wanted = self.wanted(map, &plan);
         let in_level: BTreeSet<NodeId> = map.nodes_for_level(map.power_level).map(|node| node.id).collect();
         let mut notes: BTreeMap<NodeId, String> = BTreeMap::new();
         let mut pending: BTreeMap<String, Vec<NodeId>> = BTreeMap::new();
@@ -142,7 +160,7 @@ impl Controller {
                 } else if node.state().is_down() && report(node).is_some() {
                     notes.insert(node.id, "running, but cannot reach every other node".to_owned());
                 } else if node.state().is_down() {
-                    notes.extend(self.obstacle(node, now).map(|obstacle| (node.id, obstacle)));
+                    notes.extend(self.obstacle(map, node, now).map(|obstacle| (node.id, obstacle)));
                 }
                 continue;
             };
@@ -153,7 +171,11 @@ impl Controller {
 
         let is_missing = |node: &&Node| !node.state().is_asleep() && !live.contains(&node.id);
         let missing: Vec<NodeId> = map.nodes.iter().filter(is_missing).map(|node| node.id).collect();
-        let (health, summary) = health(map, unavailable, &missing);
+        let reporting = |fault: fn(&Report) -> bool| {
+            map.nodes_on().filter_map(report).filter(|it| fault(it)).map(|it| it.node).collect()
+        };
+        let (health, summary) =
+            health(map, unavailable, &missing, [reporting(|it| it.room.full), reporting(|it| it.damaged)]);
         let has_map = |node| report(node).is_some_and(|report| report.epoch == map.epoch);
         let at_level = |node: &Node| match node.state() {
             NodeState::On => in_level.contains(&node.id) && live.contains(&node.id),
@@ -179,13 +201,16 @@ impl Controller {
             nodes_on: map.nodes_on().count() as u32,
             layout: map.layout().word().to_owned(),
             operations,
-            nodes: self.node_statuses(state, notes),
+            nodes: self.node_statuses(state, &loads, notes),
+            coordinators: Vec::new(),
+            warnings: self.warnings(map, now),
         }
     }
 
     /// Why a node does not come on, or go off.
-    fn obstacle(&self, node: &Node, now: Time) -> Option<String> {
-        if self.observations.has_stranger_at(node.id, now) {
+    fn obstacle(&self, map: &ClusterMap, node: &Node, now: Time) -> Option<String> {
+        let mut outsiders = self.observations.outsiders(map, now).map(|outsider| &outsider.node);
+        if outsiders.any(|it| it.address == node.address && it.since == Epoch::ZERO) {
             return Some("a new node runs at its address, so its data directory was wiped or replaced".to_owned());
         }
         self.switches.failure(node).map(|failure| format!("its power hook failed: {failure}"))
@@ -193,7 +218,7 @@ impl Controller {
 
     /// What is under way, or due, for a node.
     fn pending_step(&self, map: &ClusterMap, node: &Node, wanted: bool, now: Time) -> Option<String> {
-        if let Some(obstacle) = self.obstacle(node, now).filter(|_| !node.state().is_down()) {
+        if let Some(obstacle) = self.obstacle(map, node, now).filter(|_| !node.state().is_down()) {
             return Some(obstacle);
         }
         let step = match (node.state(), self.observations.recent_report(node.id, now)) {
@@ -201,6 +226,7 @@ impl Controller {
             (NodeState::Starting, _) => "waking",
             (NodeState::Off, _) if wanted => "waking",
             (NodeState::On, None) => "not answering",
+            (NodeState::On, Some(report)) if report.hand_over.is_some() => "handing over",
             (NodeState::On, _) if !wanted => "due to sleep",
             (NodeState::On, Some(report)) if report.renew_through.is_some() => "restarting",
             (NodeState::On, Some(report)) if report.sweeping => "deleting copies that it no longer needs",
@@ -212,7 +238,7 @@ impl Controller {
         Some(step.to_owned())
     }
 
-    fn node_statuses(&self, state: &State, mut notes: BTreeMap<NodeId, String>) -> Vec<NodeStatus> {
+    fn node_statuses(&self, state: &State, loads: &Loads, mut notes: BTreeMap<NodeId, String>) -> Vec<NodeStatus> {
         let mut replicas: BTreeMap<NodeId, u32> = BTreeMap::new();
         for partition in &state.map.partitions {
             BTreeSet::from_iter(partition.copies()).into_iter().for_each(|id| *replicas.entry(id).or_default() += 1);
@@ -231,6 +257,9 @@ impl Controller {
                 replicas: replicas.get(&node.id).copied().unwrap_or(0),
                 bytes: tally.stored_bytes,
                 reads: total(&tally).reads,
+                requests_per_second: loads.of_node(node.id).hits,
+                cpu_percent: loads.of_node(node.id).cpu_percent,
+                full: self.observations.report(node.id).is_some_and(|report| report.room.full),
             }
         };
         (1..).zip(&state.map.nodes).map(status).collect()

@@ -43,11 +43,6 @@ pub(super) struct Switches {
     level: (u32, Time),
 }
 
-/// No generation that the node was in is left to fence, so nobody waits for it or its leases.
-fn has_handed_over(map: &ClusterMap, id: NodeId) -> bool {
-    !map.partitions.iter().any(|it| it.write.contains(&id) || it.earlier_holders().any(|holder| holder == id))
-}
-
 impl Switches {
     pub fn plan(&mut self, map: &ClusterMap, wanted: &BTreeSet<NodeId>, seen: &Observations, now: Time) -> Vec<Change> {
         use NodeState::{Off, On, Starting, Stopping, Unwoken};
@@ -61,7 +56,7 @@ impl Switches {
         };
         let is_late = |node: &Node| self.phase(node).is_some_and(|it| now >= it.seen_at + map.settings.wake_timeout());
         // An earlier leader may be running the off hook, unless the node never got that far.
-        let is_still_running = |node: &Node| self.failure(node).is_some() || !has_handed_over(map, node.id);
+        let is_still_running = |node: &Node| self.failure(node).is_some() || !map.has_handed_over(node.id);
         let may_sleep = now >= self.level.1 + SLEEP_DELAY && power::may_sleep(map);
         let level = format!("power level {}", map.power_level);
 
@@ -74,7 +69,9 @@ impl Switches {
             set_states(map, Stopping, &level, |node| {
                 !wants(node) && (idle_in(node, Starting) || node.is_on() && may_sleep)
             }),
-            set_states(map, Unwoken, "did not wake", |node| idle_in(node, Starting) && is_late(node)),
+            set_states(map, Unwoken, "did not wake", |node| {
+                idle_in(node, Starting) && (is_late(node) || self.failure(node).is_some())
+            }),
         ];
         changes.into_iter().flatten().collect()
     }
@@ -85,12 +82,13 @@ impl Switches {
         for node in &map.nodes {
             let switch = match node.state() {
                 NodeState::Starting | NodeState::Unwoken => Switch::On,
-                NodeState::Stopping if has_handed_over(map, node.id) => Switch::Off,
+                NodeState::Stopping if map.has_handed_over(node.id) => Switch::Off,
                 _ => continue,
             };
             let due = self.outcome(node).is_none_or(|(outcome, at)| match node.state() {
                 NodeState::Unwoken => now >= *at + map.settings.wake_timeout(),
-                _ => outcome.is_err() && now >= *at + HOOK_RETRY,
+                NodeState::Stopping => outcome.is_err() && now >= *at + HOOK_RETRY,
+                _ => false,
             });
             if due && self.running.insert(node.id) {
                 hooks.push(Hook { node: node.clone(), switch });

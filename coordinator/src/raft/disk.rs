@@ -4,8 +4,9 @@ use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
+use ebb_disk::{Database, DiskError};
 use prost::Message;
-use rocksdb::{BlockBasedOptions, DB, DBCompressionType, DBRecoveryMode, Options, WriteBatch, WriteOptions};
+use rocksdb::{BlockBasedOptions, WriteBatch};
 
 pub(super) const VOTE: &[u8] = b"vote";
 pub(super) const COMMITTED: &[u8] = b"committed";
@@ -23,21 +24,13 @@ pub(super) enum Durability {
 }
 
 #[derive(Clone)]
-pub(super) struct Disk(pub Arc<DB>);
+pub(super) struct Disk(pub Arc<Database>);
 
 impl Disk {
-    pub fn open(path: &Path) -> io::Result<Disk> {
-        let mut table = BlockBasedOptions::default();
-        table.set_format_version(6);
-        let mut options = Options::default();
-        options.create_if_missing(true);
-        options.set_block_based_table_factory(&table);
-        options.set_compression_type(DBCompressionType::Lz4);
-        // The default would open after damage in the middle of the WAL, and forget votes and entries.
-        options.set_wal_recovery_mode(DBRecoveryMode::TolerateCorruptedTailRecords);
+    pub fn open(path: &Path, min_free: Option<u64>) -> Result<Disk, DiskError> {
+        let mut options = ebb_disk::options(BlockBasedOptions::default());
         options.set_write_buffer_size(16 << 20);
-        options.set_keep_log_file_num(4);
-        Ok(Disk(Arc::new(DB::open(&options, path).map_err(io::Error::other)?)))
+        Ok(Disk(Arc::new(Database::open(path, &options, &["default"], min_free)?)))
     }
 
     pub fn get<T: Message + Default>(&self, key: &[u8]) -> io::Result<Option<T>> {
@@ -53,11 +46,7 @@ impl Disk {
 
     pub async fn write(&self, batch: WriteBatch, durability: Durability) -> io::Result<()> {
         let db = self.0.clone();
-        let write = move || {
-            let mut options = WriteOptions::default();
-            options.set_sync(durability == Durability::Synced);
-            db.write_opt(batch, &options).map_err(io::Error::other)
-        };
+        let write = move || db.write(batch, durability == Durability::Synced).map_err(io::Error::other);
         tokio::task::spawn_blocking(write).await?
     }
 }

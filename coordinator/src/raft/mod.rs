@@ -3,12 +3,12 @@
 mod disk;
 mod log;
 mod machine;
+mod membership;
 mod network;
 #[cfg(test)]
 mod tests;
 mod wire;
 
-use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,9 +16,11 @@ use std::{fmt, io};
 
 use ebb_common::map::Rejection;
 use ebb_common::{Command, Epoch};
-use ebb_net::ClusterId;
+use ebb_disk::{Database, DiskError};
+use ebb_net::Dialer;
 use ebb_proto::raft::raft_server::RaftServer;
 pub use machine::Replicated;
+pub use membership::Step;
 use openraft::async_runtime::WatchReceiver;
 use openraft::{BasicNode, Config, Instant, Raft, ReadPolicy, ServerState, SnapshotPolicy};
 
@@ -47,17 +49,18 @@ pub struct NotLeader(pub Option<String>);
 pub struct Consensus {
     raft: Raft<Types, machine::Machine>,
     pub replicated: Arc<Replicated>,
+    pub database: Arc<Database>,
 }
 
 impl Consensus {
-    /// Opens the store and joins the group, which starts as `voters` if the store is new.
+    /// On a new store it does nothing until it founds a group, or is added to one.
     pub async fn start(
         path: &Path,
         id: u64,
-        voters: BTreeMap<u64, String>,
-        cluster: ClusterId,
+        dialer: Dialer,
         snapshot_every: u64,
-    ) -> io::Result<Consensus> {
+        min_free: Option<u64>,
+    ) -> Result<Consensus, DiskError> {
         let config = Config {
             // The heartbeat interval is also the timeout of an append, so it must allow for a busy disk.
             heartbeat_interval: 200,
@@ -73,18 +76,11 @@ impl Consensus {
             ..Config::default()
         };
         let config = Arc::new(config.validate().map_err(io::Error::other)?);
-        let disk = disk::Disk::open(path)?;
+        let disk = disk::Disk::open(path, min_free)?;
         let machine = machine::Machine::open(disk.clone())?;
-        let replicated = machine.replicated();
-        let raft = Raft::new(id, config, network::Network(cluster), log::Log(disk), machine)
-            .await
-            .map_err(io::Error::other)?;
-        if !raft.is_initialized().await.map_err(io::Error::other)? {
-            let voters: BTreeMap<_, _> =
-                voters.into_iter().map(|(id, address)| (id, BasicNode::new(address))).collect();
-            raft.initialize(voters).await.map_err(io::Error::other)?;
-        }
-        Ok(Consensus { raft, replicated })
+        let (replicated, database) = (machine.replicated(), disk.0.clone());
+        let raft = Raft::new(id, config, network::Network(dialer), log::Log(disk), machine).await;
+        Ok(Consensus { raft: raft.map_err(io::Error::other)?, replicated, database })
     }
 
     pub fn service(&self) -> RaftServer<network::Service> {
@@ -123,14 +119,14 @@ impl Consensus {
     }
 
     /// Returns when Raft has stopped for good, as it does after a disk error.
-    pub async fn failure(&self) -> io::Error {
+    pub async fn failure(&self) -> DiskError {
         let mut metrics = self.raft.metrics();
         loop {
             if let Err(fatal) = &metrics.borrow_watched().running_state {
-                return io::Error::other(fatal.to_string());
+                return DiskError::from_words(fatal.to_string());
             }
             if metrics.changed().await.is_err() {
-                return io::Error::other("Raft has stopped");
+                return DiskError::Failed("Raft has stopped".to_owned());
             }
         }
     }

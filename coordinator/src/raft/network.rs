@@ -4,11 +4,14 @@ use std::fmt::Display;
 
 use bytes::{Bytes, BytesMut};
 use ebb_common::limits::BATCH_BYTES;
-use ebb_net::{ClusterId, Link, cause};
+use ebb_net::{Dialer, Link, cause};
 use ebb_proto::raft as pb;
 use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
 use openraft::network::RPCOption;
-use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, VoteRequest, VoteResponse};
+use openraft::raft::{
+    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, TransferLeaderRequest, TransferLeaderResponse,
+    VoteRequest, VoteResponse,
+};
 use openraft::{BasicNode, Raft, RaftNetworkFactory, RaftNetworkV2};
 use pb::raft_client::RaftClient;
 use prost::Message;
@@ -20,30 +23,39 @@ use super::wire::{Vote, Wire};
 
 /// Room for the largest dirty table that the settings allow.
 const MAX_SNAPSHOT_BYTES: u64 = 2 << 30;
+/// A wiped coordinator at a member's address has forgotten that member's votes, so it must not answer for it.
+const TO_HEADER: &str = "ebb-to";
 
-pub(super) struct Network(pub ClusterId);
+pub(super) struct Network(pub Dialer);
 
-pub(super) struct Connection(Result<RaftClient<Link>, Status>);
+pub(super) struct Connection {
+    client: Result<RaftClient<Link>, Status>,
+    to: u64,
+}
 
 impl RaftNetworkFactory<Types> for Network {
     type Network = Connection;
 
-    async fn new_client(&mut self, _: u64, node: &BasicNode) -> Connection {
-        Connection(self.0.link(&node.addr).map(RaftClient::new))
+    async fn new_client(&mut self, to: u64, node: &BasicNode) -> Connection {
+        Connection { client: self.0.link(&node.addr).map(RaftClient::new), to }
     }
 }
 
 impl Connection {
-    async fn call<T: Wire, Fut>(
+    async fn call<M, T: Wire, Fut>(
         &self,
         option: RPCOption,
-        call: impl FnOnce(RaftClient<Link>) -> Fut,
+        message: M,
+        call: impl FnOnce(RaftClient<Link>, Request<M>) -> Fut,
     ) -> Result<T, Unreachable<Types>>
     where
         Fut: Future<Output = Result<Response<T::Proto>, Status>>,
     {
         let failed = |status: Status| Unreachable::from_string(cause(&status));
-        let response = tokio::time::timeout(option.hard_ttl(), call(self.0.clone().map_err(failed)?)).await;
+        let mut request = Request::new(message);
+        request.metadata_mut().insert(TO_HEADER, self.to.into());
+        let response =
+            tokio::time::timeout(option.hard_ttl(), call(self.client.clone().map_err(failed)?, request)).await;
         let response = response.map_err(|elapsed| Unreachable::new(&elapsed))?.map_err(failed)?;
         T::from_wire(response.into_inner()).map_err(|error| Unreachable::new(&error))
     }
@@ -57,7 +69,7 @@ impl RaftNetworkV2<Types> for Connection {
         request: AppendEntriesRequest<Types>,
         option: RPCOption,
     ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
-        Ok(self.call(option, |mut peer| async move { peer.append(request.to_wire()).await }).await?)
+        Ok(self.call(option, request.to_wire(), |mut peer, it| async move { peer.append(it).await }).await?)
     }
 
     async fn vote(
@@ -65,7 +77,7 @@ impl RaftNetworkV2<Types> for Connection {
         request: VoteRequest<Types>,
         option: RPCOption,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
-        Ok(self.call(option, |mut peer| async move { peer.request_vote(request.to_wire()).await }).await?)
+        Ok(self.call(option, request.to_wire(), |mut peer, it| async move { peer.request_vote(it).await }).await?)
     }
 
     async fn pre_vote(
@@ -73,7 +85,17 @@ impl RaftNetworkV2<Types> for Connection {
         request: VoteRequest<Types>,
         option: RPCOption,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
-        Ok(self.call(option, |mut peer| async move { peer.pre_vote(request.to_wire()).await }).await?)
+        Ok(self.call(option, request.to_wire(), |mut peer, it| async move { peer.pre_vote(it).await }).await?)
+    }
+
+    async fn transfer_leader(
+        &mut self,
+        request: TransferLeaderRequest<Types>,
+        option: RPCOption,
+    ) -> Result<TransferLeaderResponse<Types>, RPCError<Types>> {
+        Ok(Ok(self
+            .call(option, request.to_wire(), |mut peer, it| async move { peer.transfer_leader(it).await })
+            .await?))
     }
 
     async fn full_snapshot(
@@ -92,13 +114,23 @@ impl RaftNetworkV2<Types> for Connection {
         };
         let chunks = futures::stream::iter(bytes.chunks(BATCH_BYTES).map(chunk).collect::<Vec<_>>());
         tokio::select! {
-            vote = self.call(option, |mut peer| async move { peer.install_snapshot(chunks).await }) => Ok(SnapshotResponse::new(vote?)),
+            vote = self.call(option, chunks, |mut peer, it| async move { peer.install_snapshot(it).await }) => Ok(SnapshotResponse::new(vote?)),
             closed = cancel => Err(closed.into()),
         }
     }
 }
 
 pub struct Service(pub(super) Raft<Types, Machine>);
+
+impl Service {
+    fn open<T>(&self, request: Request<T>) -> Result<T, Status> {
+        let to = request.metadata().get(TO_HEADER).and_then(|to| to.to_str().ok()?.parse().ok());
+        if to != Some(*self.0.node_id()) {
+            return Err(Status::failed_precondition("another coordinator lives at this address now"));
+        }
+        Ok(request.into_inner())
+    }
+}
 
 fn reply<T: Wire>(outcome: Result<T, impl Display>) -> Result<Response<T::Proto>, Status> {
     outcome.map(|value| Response::new(value.to_wire())).map_err(|error| Status::unavailable(error.to_string()))
@@ -107,22 +139,29 @@ fn reply<T: Wire>(outcome: Result<T, impl Display>) -> Result<Response<T::Proto>
 #[tonic::async_trait]
 impl pb::raft_server::Raft for Service {
     async fn append(&self, request: Request<pb::AppendRequest>) -> Result<Response<pb::AppendResponse>, Status> {
-        reply(self.0.append_entries(Wire::from_wire(request.into_inner())?).await)
+        reply(self.0.append_entries(Wire::from_wire(self.open(request)?)?).await)
     }
 
     async fn request_vote(&self, request: Request<pb::VoteRequest>) -> Result<Response<pb::VoteResponse>, Status> {
-        reply(self.0.vote(Wire::from_wire(request.into_inner())?).await)
+        reply(self.0.vote(Wire::from_wire(self.open(request)?)?).await)
     }
 
     async fn pre_vote(&self, request: Request<pb::VoteRequest>) -> Result<Response<pb::VoteResponse>, Status> {
-        reply(self.0.pre_vote(Wire::from_wire(request.into_inner())?).await)
+        reply(self.0.pre_vote(Wire::from_wire(self.open(request)?)?).await)
+    }
+
+    async fn transfer_leader(
+        &self,
+        request: Request<pb::TransferRequest>,
+    ) -> Result<Response<pb::TransferResponse>, Status> {
+        reply(self.0.handle_transfer_leader(Wire::from_wire(self.open(request)?)?).await.map(drop))
     }
 
     async fn install_snapshot(
         &self,
         request: Request<Streaming<pb::SnapshotChunk>>,
     ) -> Result<Response<pb::Vote>, Status> {
-        let (mut chunks, mut bytes) = (request.into_inner(), BytesMut::new());
+        let (mut chunks, mut bytes) = (self.open(request)?, BytesMut::new());
         while let Some(chunk) = chunks.message().await?.filter(|chunk| chunk.total_bytes <= MAX_SNAPSHOT_BYTES) {
             bytes.extend_from_slice(&chunk.data);
             if bytes.len() as u64 >= chunk.total_bytes {

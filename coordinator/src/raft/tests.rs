@@ -12,7 +12,7 @@ struct OnRocksDb;
 impl StoreBuilder<Types, Log, Machine, TempDir> for OnRocksDb {
     async fn build(&self) -> Result<(TempDir, Log, Machine), StorageError<Types>> {
         let dir = TempDir::new().unwrap();
-        let disk = Disk::open(dir.path()).unwrap();
+        let disk = Disk::open(dir.path(), Some(0)).unwrap();
         Ok((dir, Log(disk.clone()), Machine::open(disk).unwrap()))
     }
 }

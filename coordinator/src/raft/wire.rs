@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::io;
 
 use ebb_proto::raft as pb;
-use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, VoteRequest, VoteResponse};
+use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, TransferLeaderRequest, VoteRequest, VoteResponse};
 use openraft::{BasicNode, EntryPayload};
 use pb::append_response::Result as AppendResult;
 use pb::entry::Payload;
@@ -202,5 +202,31 @@ impl Wire for VoteResponse<Types> {
 
     fn from_wire(response: pb::VoteResponse) -> io::Result<Self> {
         Ok(VoteResponse::new(Vote::from_wire(response.vote)?, Wire::from_wire(response.last)?, response.granted))
+    }
+}
+
+impl Wire for TransferLeaderRequest<Types> {
+    type Proto = pb::TransferRequest;
+
+    fn to_wire(self) -> pb::TransferRequest {
+        let last = self.last_log_id().copied().to_wire();
+        pb::TransferRequest { vote: self.from_leader().to_wire(), to: *self.to_node_id(), last }
+    }
+
+    fn from_wire(request: pb::TransferRequest) -> io::Result<Self> {
+        Ok(TransferLeaderRequest::new(Wire::from_wire(request.vote)?, request.to, Wire::from_wire(request.last)?))
+    }
+}
+
+/// A transfer that is declined needs no answer: an election follows either way.
+impl Wire for () {
+    type Proto = pb::TransferResponse;
+
+    fn to_wire(self) -> pb::TransferResponse {
+        pb::TransferResponse {}
+    }
+
+    fn from_wire(_: pb::TransferResponse) -> io::Result<()> {
+        Ok(())
     }
 }

@@ -6,18 +6,20 @@ use std::time::Duration;
 use ebb_common::change::Action;
 use ebb_common::command::Kind;
 use ebb_common::map::Rejection;
-use ebb_common::{Change, ClusterMap, Command, Epoch, Token};
+use ebb_common::{Change, ClusterMap, Epoch, StateImage, Token};
 use ebb_proto::v1::admin_server::Admin;
 use ebb_proto::v1::operate_request::Operation as Order;
 use ebb_proto::v1::{self as pb, Changed};
 use tonic::{Request, Response, Status};
 
+use super::audit::Author;
 use super::{Shared, views};
 use crate::control::operations_of;
 
 /// Three heartbeats. A node that has not reported by then shows as not answering.
 const FRESH_WAIT: Duration = Duration::from_millis(600);
 const FRESH_POLL: Duration = Duration::from_millis(10);
+const FRESH_SURVEY: Duration = Duration::from_millis(500);
 const MAX_DIRTY_SHOWN: u32 = 10_000;
 
 pub(super) struct AdminService(pub Arc<Shared>);
@@ -53,12 +55,12 @@ impl AdminService {
     }
 
     /// Commits the change that `plan` makes, planning it again whenever the reconciler gets in first.
-    async fn change(&self, plan: impl Fn(&ClusterMap) -> Result<Change, Rejection>) -> Reply<Changed> {
+    async fn change(&self, author: &Author, plan: impl Fn(&ClusterMap) -> Result<Change, Rejection>) -> Reply<Changed> {
         let mut map = self.current_map().await?;
         loop {
             let change = plan(&map).map_err(refused)?;
             map.apply(&change).map_err(refused)?;
-            if let Some(epoch) = self.propose(change).await? {
+            if let Some(epoch) = self.propose(author, change).await? {
                 return Ok(Response::new(Changed { epoch: epoch.0 }));
             }
             map = self.0.consensus.replicated.state().map.clone();
@@ -66,16 +68,16 @@ impl AdminService {
     }
 
     /// `None` if the change has gone stale.
-    async fn propose(&self, change: Change) -> Result<Option<Epoch>, Status> {
-        let reason = change.reason.clone();
-        match self.0.consensus.propose(Command { kind: Some(Kind::Change(change)) }).await? {
+    async fn propose(&self, author: &Author, change: Change) -> Result<Option<Epoch>, Status> {
+        // What room is left is for failing over.
+        if 2 * self.0.group.count_full() > self.0.consensus.seats().len() {
+            return Err(Status::resource_exhausted(
+                "most coordinators' disks are full, so nothing can be changed; free some space",
+            ));
+        }
+        match self.0.record(author, change.reason.clone(), Kind::Change(change)).await? {
             Err(Rejection::Stale { .. }) => Ok(None),
-            applied => {
-                let epoch = applied.map_err(refused)?;
-                tracing::info!(%epoch, "{reason}");
-                self.0.wake.notify_one();
-                Ok(Some(epoch))
-            }
+            applied => applied.map(Some).map_err(refused),
         }
     }
 }
@@ -83,21 +85,23 @@ impl AdminService {
 #[tonic::async_trait]
 impl Admin for AdminService {
     async fn form(&self, request: Request<pb::FormRequest>) -> Reply<Changed> {
+        let author = Author::of(&request);
         let layout = request.get_ref().layout();
         let pb::FormRequest { nodes, replicas, settings, .. } = request.into_inner();
         if self.current_map().await?.is_formed() {
             return Err(refused(Rejection::AlreadyFormed));
         }
         let first = ClusterMap::form(nodes, replicas, layout, &settings).map_err(refused)?;
-        self.change(|map| Ok(map.change("the cluster is formed", Action::Form(first.clone())))).await
+        let first = ClusterMap { coordinators: self.0.addresses(), ..first };
+        self.change(&author, |map| Ok(map.change("the cluster is formed", Action::Form(first.clone())))).await
     }
 
     async fn get_status(&self, request: Request<pb::StatusRequest>) -> Reply<pb::Status> {
         self.formed_map().await?;
         if request.into_inner().fresh {
-            self.wait_for_heartbeats().await?;
+            tokio::join!(self.wait_for_heartbeats(), self.0.survey(FRESH_SURVEY)).0?;
         }
-        Ok(Response::new(self.0.as_leader(|controller, state, now| controller.status(state, now))?))
+        Ok(Response::new(self.0.status()?))
     }
 
     async fn get_partitions(&self, request: Request<pb::PartitionsRequest>) -> Reply<pb::Partitions> {
@@ -124,27 +128,33 @@ impl Admin for AdminService {
     }
 
     async fn set_power(&self, request: Request<pb::PowerRequest>) -> Reply<pb::PowerPlan> {
+        let author = Author::of(&request);
         let pb::PowerRequest { level, dry_run } = request.into_inner();
         let change = |map: &ClusterMap| map.change(format!("power level set to {level}"), Action::SetPowerLevel(level));
         let map = self.formed_map().await?;
         map.apply(&change(&map)).map_err(refused)?;
         let plan = views::power_plan(&self.0.consensus.replicated.state(), level);
         if !dry_run && level != map.power_level {
-            self.change(|map| Ok(change(map))).await?;
+            self.change(&author, |map| Ok(change(map))).await?;
         }
         Ok(Response::new(plan))
     }
 
     async fn set_settings(&self, request: Request<pb::SettingsRequest>) -> Reply<Changed> {
+        let author = Author::of(&request);
         let assignments = request.into_inner().settings;
         self.formed_map().await?;
-        self.change(|map| {
-            Ok(map.change("settings changed", Action::SetSettings(map.settings.with(&assignments, map.shape())?)))
+        self.change(&author, |map| {
+            Ok(map.change(
+                format!("settings changed: {}", assignments.join(" ")),
+                Action::SetSettings(map.settings.with(&assignments, map.shape())?),
+            ))
         })
         .await
     }
 
     async fn operate(&self, request: Request<pb::OperateRequest>) -> Reply<pb::Preview> {
+        let author = Author::of(&request);
         let pb::OperateRequest { dry_run, operation } = request.into_inner();
         let order =
             operation.ok_or_else(|| Status::invalid_argument("the operation is not one that this release knows"))?;
@@ -158,7 +168,7 @@ impl Admin for AdminService {
             self.0.as_leader(|controller, state, _| controller.order(&state.map, &order))?.map_err(refused)?
         {
             let parent = change.parent;
-            if self.propose(change).await?.is_some() && !matches!(order, Order::AcceptLoss(_)) {
+            if self.propose(&author, change).await?.is_some() && !matches!(order, Order::AcceptLoss(_)) {
                 return Ok(Response::new(pb::Preview { operation: Some(parent.next().0), ..preview }));
             }
         }
@@ -168,7 +178,39 @@ impl Admin for AdminService {
     }
 
     async fn cancel(&self, request: Request<pb::CancelRequest>) -> Reply<Changed> {
+        let author = Author::of(&request);
         let id = Epoch(request.into_inner().operation);
-        self.change(|map| Ok(map.change(format!("operation {id} is cancelled"), Action::Cancel(id)))).await
+        self.change(&author, |map| Ok(map.change(format!("operation {id} is cancelled"), Action::Cancel(id)))).await
+    }
+
+    async fn get_overview(&self, _: Request<pb::OverviewRequest>) -> Reply<pb::Overview> {
+        self.formed_map().await?;
+        let timeline = self.0.as_leader(|controller, state, _| controller.chronicle.timeline(&state.timeline))?;
+        Ok(Response::new(pb::Overview { status: Some(self.0.status()?), timeline: Some(timeline) }))
+    }
+
+    async fn get_audit(&self, _: Request<pb::AuditRequest>) -> Reply<pb::Audit> {
+        self.current_map().await?;
+        Ok(Response::new(pb::Audit { acts: self.0.consensus.replicated.state().audit.iter().cloned().collect() }))
+    }
+
+    async fn reseat(&self, request: Request<pb::ReseatRequest>) -> Reply<pb::Reseated> {
+        let waiting = self.0.reseat(&Author::of(&request), request.get_ref()).await?;
+        Ok(Response::new(pb::Reseated { waiting }))
+    }
+
+    async fn backup(&self, _: Request<pb::BackupRequest>) -> Reply<StateImage> {
+        self.formed_map().await?;
+        Ok(Response::new(self.0.consensus.replicated.state().backup()))
+    }
+
+    async fn restore(&self, request: Request<StateImage>) -> Reply<Changed> {
+        let (author, mut records) = (Author::of(&request), request.into_inner());
+        let found = ClusterMap { coordinators: self.0.addresses(), ..std::mem::take(&mut records.map) };
+        let restore = |map: &ClusterMap| map.change("the coordinators are restored", Action::Restore(found.clone()));
+        let map = self.current_map().await?;
+        map.apply(&restore(&map)).map_err(refused)?;
+        self.0.consensus.propose(Kind::RestoreRecords(records).into()).await?.map_err(refused)?;
+        self.change(&author, |map| Ok(restore(map))).await
     }
 }

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use ebb_common::command::Kind;
-use ebb_common::{Command, DirtyAnswer, DirtyLists, DirtyQuery, Node, Report};
+use ebb_common::map::FENCED;
+use ebb_common::{Command, DirtyAnswer, DirtyLists, DirtyQuery, Epoch, Node, Report};
 use ebb_proto::internal::Done;
 use ebb_proto::internal::control_server::Control;
 use tonic::{Request, Response, Status};
@@ -12,17 +13,34 @@ use super::Shared;
 
 pub(super) struct ControlService(pub Arc<Shared>);
 
+impl ControlService {
+    /// Every map comes from the log, so a node can have a later one only if this log is not the cluster's latest.
+    async fn check_not_outlived(&self, report: &Report) -> Result<(), Status> {
+        let is_outlived = || {
+            let map = self.0.consensus.replicated.state().map.clone();
+            report.epoch > map.epoch && map.node(report.node).is_some()
+        };
+        if is_outlived() && self.0.consensus.confirm().await.map(|()| is_outlived())? {
+            self.0.put_out("the data nodes have a later map, so it is an old copy; see `ecadmin restore --help`");
+            return Err(Status::unavailable("this coordinator's data is older than the cluster"));
+        }
+        Ok(())
+    }
+}
+
 #[tonic::async_trait]
 impl Control for ControlService {
     async fn heartbeat(&self, request: Request<Report>) -> Result<Response<Done>, Status> {
         let report = request.into_inner();
-        let has_news = !report.progress.is_empty() || report.renew_through.is_some();
+        self.check_not_outlived(&report).await?;
+        let has_news = !report.progress.is_empty() || report.renew_through.is_some() || report.hand_over.is_some();
+        let why_not = if report.epoch == Epoch::ZERO { "this node is not a member of the cluster yet" } else { FENCED };
         let was_on = self.0.as_leader(|controller, state, now| {
             let was_on = state.map.node(report.node).map(Node::is_on);
             controller.observe(state, report, now);
-            was_on
+            if state.map.is_formed() { was_on.ok_or(why_not) } else { Err("the cluster is not formed yet") }
         })?;
-        let was_on = was_on.ok_or_else(|| Status::failed_precondition("this node is not a member of the cluster"))?;
+        let was_on = was_on.map_err(Status::failed_precondition)?;
         if has_news || !was_on {
             self.0.wake.notify_one();
         }
@@ -30,7 +48,11 @@ impl Control for ControlService {
     }
 
     async fn note_dirty(&self, request: Request<DirtyLists>) -> Result<Response<Done>, Status> {
-        let applied = self.0.consensus.propose(Command { kind: Some(Kind::NoteDirty(request.into_inner())) }).await?;
+        // The table sees by itself what it has missed, and catch-up then scans.
+        if self.0.group.count_full() > 0 {
+            return Ok(Response::new(Done {}));
+        }
+        let applied = self.0.consensus.propose(Command::from(Kind::NoteDirty(request.into_inner()))).await?;
         applied.map(|_| Response::new(Done {})).map_err(|rejection| Status::failed_precondition(rejection.to_string()))
     }
 

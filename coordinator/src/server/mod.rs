@@ -1,27 +1,36 @@
 //! Runs a coordinator: Raft, the reconciler, and the services.
 
 mod admin;
+mod audit;
+mod config;
 mod control;
+mod dashboard;
+mod group;
 mod hooks;
 mod maps;
 mod reconciler;
+mod reseat;
 mod views;
+mod watching;
 
-use std::collections::BTreeMap;
-use std::net::SocketAddr;
 use std::num::NonZeroU64;
-use std::path::PathBuf;
-use std::sync::{Arc, Mutex, PoisonError};
-use std::time::Instant;
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::time::{Duration, Instant};
 
+pub use config::Config;
 use ebb_common::Time;
-use ebb_net::{ClusterId, ServeError, sized};
+use ebb_common::limits::MAX_CONNECTIONS;
+use ebb_disk::DiskError;
+use ebb_net::tls::TlsError;
+use ebb_net::{Dialer, Listener, ServeError, sized};
 use ebb_proto::internal::control_server::ControlServer;
+use ebb_proto::internal::coordinator_server::CoordinatorServer;
 use ebb_proto::v1::admin_server::AdminServer;
 use ebb_proto::v1::maps_server::MapsServer;
 pub use hooks::PowerHooks;
-use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
+use tokio::task::JoinSet;
+use tokio::time::timeout;
 use tonic::Status;
 use tonic::service::Routes;
 
@@ -32,45 +41,26 @@ use crate::state::State;
 /// The folder within the data directory that RocksDB is in.
 pub const STORE_DIR: &str = "raft";
 const SNAPSHOT_EVERY: u64 = 1000;
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Config {
-    pub cluster: ClusterId,
-    /// Which of `peers` this is.
-    pub id: u64,
-    pub dir: PathBuf,
-    pub listen: SocketAddr,
-    /// Log entries between snapshots.
-    pub snapshot_every: Option<NonZeroU64>,
-    #[serde(default)]
-    pub power: PowerHooks,
-    /// Every coordinator, the same on each.
-    pub peers: Vec<Peer>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Peer {
-    pub id: u64,
-    pub address: String,
-}
+/// How long the hooks that are running may delay a stop. After that they are ended.
+const HOOKS_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    #[error("the peers must have different ids, and one must have this coordinator's, {0}")]
-    Peers(u64),
-    #[error("{0}")]
-    Address(String),
-    #[error("the Raft store failed: {0}")]
-    Raft(#[from] std::io::Error),
+    #[error(transparent)]
+    Disk(#[from] DiskError),
     #[error(transparent)]
     Serve(#[from] ServeError),
+    #[error(transparent)]
+    Tls(#[from] TlsError),
 }
 
 /// What the services and the reconciler share.
 struct Shared {
     consensus: Consensus,
+    dialer: Dialer,
+    group: group::Group,
+    /// Why this coordinator has been put out of the cluster.
+    fence: OnceLock<String>,
     /// With the term that it was made for.
     controller: Mutex<Option<(u64, Controller)>>,
     /// Tells the reconciler to look again. It carries no data.
@@ -89,6 +79,15 @@ impl Shared {
         Time::from_origin(self.origin.elapsed())
     }
 
+    /// From now on it answers nobody, and never leads.
+    fn put_out(&self, why: &str) {
+        let message = format!("this coordinator is fenced: {why}");
+        if self.fence.set(message.clone()).is_ok() {
+            tracing::error!("{message}");
+            self.consensus.withdraw();
+        }
+    }
+
     /// Runs `work` if this coordinator leads, on a controller that has seen only this term.
     fn as_leader<T>(&self, work: impl FnOnce(&mut Controller, &State, Time) -> T) -> Result<T, NotLeader> {
         self.in_term(self.consensus.term_led()?, work).ok_or(NotLeader(None))
@@ -98,37 +97,59 @@ impl Shared {
     fn in_term<T>(&self, term: u64, work: impl FnOnce(&mut Controller, &State, Time) -> T) -> Option<T> {
         let mut slot = self.controller.lock().unwrap_or_else(PoisonError::into_inner);
         let now = self.now();
+        if self.fence.get().is_some() {
+            return None;
+        }
         slot.take_if(|(made_for, _)| *made_for < term);
         let (made_for, controller) = slot.get_or_insert_with(|| (term, Controller::new(now)));
         (*made_for == term).then(|| work(controller, &self.consensus.replicated.state(), now))
     }
 }
 
-/// Serves until the coordinator fails.
-pub async fn run(config: Config) -> Result<(), Error> {
-    let voters: BTreeMap<u64, String> = config.peers.iter().map(|peer| (peer.id, peer.address.clone())).collect();
-    if voters.len() != config.peers.len() || !voters.contains_key(&config.id) {
-        return Err(Error::Peers(config.id));
-    }
-    for address in voters.values() {
-        config.cluster.link(address).map_err(|status| Error::Address(status.message().to_owned()))?;
-    }
-    let incoming = ebb_net::listen(config.listen)?;
+/// Serves until `stop`, and then hands over the lead. `ready` is called once it listens.
+pub async fn run(config: Config, id: u64, ready: impl FnOnce(), stop: impl Future<Output = ()>) -> Result<(), Error> {
+    let dialer = Dialer::new(config.cluster, config.tls.as_ref())?;
     let snapshot_every = config.snapshot_every.map_or(SNAPSHOT_EVERY, NonZeroU64::get);
-    let consensus =
-        Consensus::start(&config.dir.join(STORE_DIR), config.id, voters, config.cluster.clone(), snapshot_every)
-            .await?;
-    tracing::info!(id = config.id, address = %config.listen, "coordinator started");
+    let (path, min_free) = (config.dir.join(STORE_DIR), config.min_free.map(|size| size.0));
+    let consensus = Consensus::start(&path, id, dialer.clone(), snapshot_every, min_free).await?;
+    let listen = config.listen.unwrap_or_else(|| format!("127.0.0.1:{}", Config::PORT));
+    let connections = config.max_connections.unwrap_or(MAX_CONNECTIONS);
+    let listener = Listener::bind(&listen, &dialer, config.insecure == Some(true), connections)?;
+    tracing::info!(id = format!("{id:x}"), address = %listener.address(), "coordinator started");
 
-    let shared =
-        Arc::new(Shared { consensus, controller: Mutex::new(None), wake: Notify::new(), origin: Instant::now() });
+    let shared = Arc::new(Shared {
+        consensus,
+        dialer,
+        group: group::Group::default(),
+        fence: OnceLock::new(),
+        controller: Mutex::new(None),
+        wake: Notify::new(),
+        origin: Instant::now(),
+    });
     let routes = Routes::new(shared.consensus.service())
         .add_service(sized!(AdminServer::new(admin::AdminService(shared.clone()))))
         .add_service(sized!(ControlServer::new(control::ControlService(shared.clone()))))
+        .add_service(CoordinatorServer::new(group::CoordinatorService(shared.clone())))
         .add_service(MapsServer::new(maps::MapsService(shared.consensus.replicated.clone())));
+    let routes = routes.into_axum_router().merge(dashboard::routes(shared.clone()));
+    ready();
+    let work = async {
+        let mut hooks = JoinSet::new();
+        tokio::select! {
+            never = reconciler::reconcile(shared.clone(), config.power.unwrap_or_default(), &mut hooks) => match never {},
+            () = stop => {}
+        }
+        // A hook that outlived this leader could switch off a node that the next has woken.
+        timeout(HOOKS_TIMEOUT, async { while hooks.join_next().await.is_some() {} }).await.ok();
+        hooks.shutdown().await;
+        shared.consensus.step_down().await;
+        tracing::info!("stopping");
+        shared.consensus.database.sync_all()
+    };
     tokio::select! {
-        failed = ebb_net::serve(incoming, config.cluster, routes) => Ok(failed?),
+        failed = ebb_net::serve(listener, routes.into(), shared.clone()) => Ok(failed?),
         failure = shared.consensus.failure() => Err(failure.into()),
-        never = reconciler::reconcile(shared.clone(), config.power) => match never {},
+        failure = shared.keep_in_touch() => Err(failure.into()),
+        stopped = work => Ok(stopped?),
     }
 }

@@ -4,21 +4,27 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ebb_common::Command;
+use ebb_common::change::Action;
 use ebb_common::command::Kind;
-use tokio::time::timeout;
+use ebb_common::{Addresses, Change, ClusterMap, Command};
+use jiff::Timestamp;
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
 
 use super::{PowerHooks, Shared};
 use crate::control::Hook;
 use crate::raft::NotLeader;
 
 const INTERVAL: Duration = Duration::from_millis(50);
+const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
-pub(super) async fn reconcile(shared: Arc<Shared>, hooks: PowerHooks) -> Infallible {
+/// `running` holds the hooks that it starts.
+pub(super) async fn reconcile(shared: Arc<Shared>, hooks: PowerHooks, running: &mut JoinSet<()>) -> Infallible {
     let hooks = Arc::new(hooks);
     let mut leading = false;
     loop {
-        let outcome = pass(&shared, &hooks).await;
+        while running.try_join_next().is_some() {}
+        let outcome = pass(&shared, &hooks, running).await;
         if std::mem::replace(&mut leading, outcome.is_ok()) != leading {
             tracing::info!("{}", if leading { "leading" } else { "no longer leading" });
         }
@@ -29,12 +35,15 @@ pub(super) async fn reconcile(shared: Arc<Shared>, hooks: PowerHooks) -> Infalli
 }
 
 /// Returns whether the map changed, in which case there may be more to do.
-async fn pass(shared: &Arc<Shared>, hooks: &Arc<PowerHooks>) -> Result<bool, NotLeader> {
+async fn pass(shared: &Arc<Shared>, hooks: &Arc<PowerHooks>, running: &mut JoinSet<()>) -> Result<bool, NotLeader> {
     let term = shared.consensus.term_led()?;
     let mut changed = false;
-    if let Some(change) = shared.as_leader(|controller, state, now| controller.plan(&state.map, now))? {
+    let addresses = shared.addresses();
+    let planned =
+        shared.as_leader(|it, state, now| it.plan(&state.map, now).or_else(|| publish(&state.map, addresses)))?;
+    if let Some(change) = planned {
         let reason = change.reason.clone();
-        match shared.consensus.propose(Command { kind: Some(Kind::Change(change)) }).await? {
+        match shared.consensus.propose(Command::from(Kind::Change(change))).await? {
             Ok(epoch) => {
                 tracing::info!(%epoch, "{reason}");
                 changed = true;
@@ -42,24 +51,39 @@ async fn pass(shared: &Arc<Shared>, hooks: &Arc<PowerHooks>) -> Result<bool, Not
             Err(rejection) => tracing::debug!("not applied: {reason}: {rejection}"),
         }
     }
-    if let Some(tallies) = shared.as_leader(|controller, state, now| controller.tallies_to_save(state, now))? {
-        shared.consensus.propose(Command { kind: Some(Kind::SaveTallies(tallies)) }).await?.ok();
+    let figures = shared.as_leader(|controller, state, now| {
+        let sample = controller.sample(&state.map, now, Timestamp::now().as_second());
+        [controller.tallies_to_save(state, now).map(Kind::SaveTallies), sample.map(Kind::NoteSample)]
+    })?;
+    for figures in figures.into_iter().flatten().filter(|_| shared.group.count_full() == 0) {
+        shared.consensus.propose(figures.into()).await?.ok();
     }
     for hook in
         shared.in_term(term, |controller, state, now| controller.start_hooks(&state.map, now)).unwrap_or_default()
     {
-        tokio::spawn(run_hook(shared.clone(), hooks.clone(), term, hook));
+        running.spawn(run_hook(shared.clone(), hooks.clone(), term, hook));
     }
     Ok(changed)
 }
 
+fn publish(map: &ClusterMap, addresses: Vec<String>) -> Option<Change> {
+    let is_due = map.is_formed() && map.coordinators != addresses;
+    is_due.then(|| map.change("the coordinators have changed", Action::SetCoordinators(Addresses { addresses })))
+}
+
 async fn run_hook(shared: Arc<Shared>, hooks: Arc<PowerHooks>, term: u64, hook: Hook) {
-    // A hook acts outside the log, so it must not run on the word of a deposed or lagging leader.
-    let is_due = shared.consensus.confirm().await.is_ok()
-        && shared.consensus.replicated.state().map.node(hook.node.id).is_some_and(|node| node.since == hook.node.since);
-    let outcome = if is_due { hooks.run(&hook).await } else { Err("the coordinators' leader changed".to_owned()) };
-    if let Err(failure) = &outcome {
-        tracing::warn!(node = hook.node.name, "the power hook failed: {failure}");
+    let mut outcome = Ok(());
+    for attempt in 0..=hooks.retries() {
+        if attempt > 0 {
+            sleep(RETRY_PAUSE).await;
+        }
+        // A hook acts outside the log, so it must not run on the word of a deposed or lagging leader.
+        let is_due = shared.consensus.confirm().await.is_ok()
+            && shared.consensus.term_led().is_ok_and(|led| led == term)
+            && shared.consensus.replicated.state().map.node(hook.node.id).is_some_and(|it| it.since == hook.node.since);
+        outcome = if is_due { hooks.run(&hook).await } else { Err("the coordinators' leader changed".to_owned()) };
+        let Err(failure) = &outcome else { break };
+        tracing::warn!(node = hook.node.name, attempt, "the power hook failed: {failure}");
     }
     shared.in_term(term, |controller, _, now| controller.hook_finished(&hook, outcome, now));
     shared.wake.notify_one();

@@ -8,10 +8,15 @@ use std::sync::Arc;
 pub use dirty::DirtyTable;
 use ebb_common::command::Kind;
 use ebb_common::map::Rejection;
-use ebb_common::{Change, ClusterMap, Command, Member, MembershipTable, Node, NodeId, StateImage, Tally};
+use ebb_common::{
+    Act, Change, ClusterMap, Command, Member, MembershipTable, Node, NodeId, Sample, StateImage, Tally, Timeline,
+};
 
 /// The oldest membership tables are forgotten past this many rows in all.
 const MEMBERSHIP_ROWS: usize = 20_000;
+const AUDIT_ACTS: usize = 10_000;
+/// Two weeks of minutes.
+const SAMPLES: usize = 14 * 24 * 60;
 
 #[derive(Debug, Default, PartialEq)]
 pub struct State {
@@ -20,6 +25,16 @@ pub struct State {
     /// The epochs in which a node went on, to sleep or down, oldest first.
     pub membership: VecDeque<MembershipTable>,
     pub tallies: BTreeMap<NodeId, Tally>,
+    /// What operators have changed, oldest first.
+    pub audit: VecDeque<Act>,
+    pub timeline: Timeline,
+}
+
+pub fn extend_timeline(timeline: &mut Timeline, sample: Sample) {
+    timeline.node_seconds_on += f64::from(sample.nodes_on * sample.seconds);
+    timeline.node_seconds_off += f64::from(sample.nodes_off * sample.seconds);
+    timeline.samples.drain(..timeline.samples.len().saturating_sub(SAMPLES - 1));
+    timeline.samples.push(sample);
 }
 
 impl State {
@@ -36,7 +51,16 @@ impl State {
                     .for_each(|list| self.dirty.note(list));
             }
             Kind::SaveTallies(saved) => self.tallies.extend(saved.tallies.iter().map(|tally| (tally.node, *tally))),
+            Kind::NoteSample(sample) => extend_timeline(&mut self.timeline, *sample),
+            Kind::Nothing(_) => {}
+            Kind::RestoreRecords(_) if self.map.is_formed() => return Err(Rejection::AlreadyFormed),
+            Kind::RestoreRecords(image) => {
+                *self =
+                    State { map: self.map.clone(), dirty: DirtyTable::default(), ..State::from_image(image.clone()) };
+            }
         }
+        self.audit.extend(command.act.clone());
+        self.audit.drain(..self.audit.len().saturating_sub(AUDIT_ACTS));
         self.dirty.tidy(&self.map);
         Ok(())
     }
@@ -55,9 +79,16 @@ impl State {
     }
 
     pub fn image(&self) -> StateImage {
+        StateImage { dirty: self.dirty.lists().collect(), ..self.backup() }
+    }
+
+    /// Without the dirty table, whose loss costs only a scan.
+    pub fn backup(&self) -> StateImage {
         StateImage {
             map: ClusterMap::clone(&self.map),
-            dirty: self.dirty.lists().collect(),
+            dirty: Vec::new(),
+            audit: self.audit.iter().cloned().collect(),
+            timeline: self.timeline.clone(),
             membership: self.membership.iter().cloned().collect(),
             tallies: self.tallies.values().copied().collect(),
         }
@@ -70,6 +101,8 @@ impl State {
             map: Arc::new(image.map),
             dirty,
             membership: image.membership.into(),
+            audit: image.audit.into(),
+            timeline: image.timeline,
             tallies: image.tallies.into_iter().map(|tally| (tally.node, tally)).collect(),
         }
     }

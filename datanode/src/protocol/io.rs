@@ -16,6 +16,7 @@ pub struct Recovered {
     pub replicas: Vec<ReplicaState>,
     /// The logs of all replicas, in any order.
     pub log: Vec<Write>,
+    pub sealed: Epoch,
 }
 
 #[derive(Debug)]
@@ -30,6 +31,14 @@ pub enum Input {
         committed: bool,
     },
     DirtyAnswer(DirtyAnswer),
+    /// Whether the node is short of disk space.
+    Full(bool),
+    /// Whether the disk is so full that not even catch-up may add to it.
+    Spent(bool),
+    /// The node is to stop, once others have taken over its tokens.
+    HandOver,
+    /// From now on, no map below this epoch is taken.
+    Seal(Epoch),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -76,6 +85,9 @@ pub enum Refusal {
     NoLease(NodeId),
     TooFewCopies,
     Backlog,
+    HandingOver,
+    /// The holder that is short of disk space.
+    Full(NodeId),
 }
 
 /// What a step asks of the world.
@@ -90,8 +102,8 @@ pub struct Effects {
 /// A call to the coordinators.
 #[derive(Clone, Debug)]
 pub enum Call {
-    /// The caller fills in what only it knows: the address, the reads, the processor and the bytes.
-    Report(Report),
+    /// The caller fills in what only it knows: its identity, the reads, the processor and the disk.
+    Report(Box<Report>),
     NoteDirty(DirtyLists),
     ReadDirty(DirtyQuery),
 }
@@ -112,6 +124,7 @@ pub struct DiskBatch {
 #[derive(Clone, Debug)]
 pub enum Operation {
     SaveMap(Arc<ClusterMap>),
+    SaveSeal(Epoch),
     /// Replaces the state that starts at the same token.
     SaveState(ReplicaState),
     ForgetState(Token),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ebb_common::planted::Bug;
-use ebb_common::{ClusterMap, Time, Token};
+use ebb_common::{ClusterMap, Epoch, Time, Token};
 
 use super::replica::Progress;
 use super::{DiskBatch, Operation, Ticket};
@@ -17,6 +17,7 @@ const LAZY_SYNC: Duration = Duration::from_millis(10);
 pub(super) enum Milestone {
     Replica(Token, Progress),
     Map(Arc<ClusterMap>),
+    Seal(Epoch),
 }
 
 #[derive(Default)]

@@ -29,6 +29,8 @@ struct Peer {
     answered: bool,
     /// Probes sent since its last answer.
     unanswered: u32,
+    /// As of its last answer, it is short of disk space.
+    is_full: bool,
 }
 
 pub(super) struct Leases {
@@ -41,6 +43,8 @@ pub(super) struct Leases {
     probed: BTreeSet<NodeId>,
     next_round: Time,
     epoch_at_last_round: Epoch,
+    /// This node is short of disk space, which its replies tell the leaders.
+    pub is_full: bool,
 }
 
 impl Leases {
@@ -53,6 +57,7 @@ impl Leases {
             probed: BTreeSet::new(),
             next_round: now,
             epoch_at_last_round: Epoch::ZERO,
+            is_full: false,
         }
     }
 
@@ -113,7 +118,7 @@ impl Leases {
         if lease_granted {
             peer.granted_until = now + LEASE_PERIOD;
         }
-        out.send(from, Body::ProbeReply(ProbeReply { probe, lease_granted }));
+        out.send(from, Body::ProbeReply(ProbeReply { probe, lease_granted, full: self.is_full }));
     }
 
     /// Returns whether this brings a lease that was missing.
@@ -123,7 +128,7 @@ impl Leases {
             return false;
         }
         let peer = self.peers.entry(from).or_default();
-        (peer.answered, peer.unanswered) = (true, 0);
+        (peer.answered, peer.unanswered, peer.is_full) = (true, 0, reply.full);
         let was_missing = peer.held_until <= now;
         if reply.lease_granted {
             peer.held_until = peer.held_until.max(until);
@@ -133,6 +138,10 @@ impl Leases {
 
     pub fn holds_one_from(&self, id: NodeId, now: Time) -> bool {
         self.peers.get(&id).is_some_and(|peer| now < peer.held_until)
+    }
+
+    pub fn is_peer_full(&self, id: NodeId) -> bool {
+        self.peers.get(&id).is_some_and(|peer| peer.is_full)
     }
 
     pub fn knows_of(&self, id: NodeId, generation: Epoch) -> bool {

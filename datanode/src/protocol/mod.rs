@@ -4,6 +4,7 @@
 //! Messages may be lost, repeated or reordered. Disk batches must be done in order.
 //! `docs/protocol.md` gives the invariants and why they hold.
 
+mod hand_over;
 mod io;
 mod journal;
 mod leases;
@@ -13,6 +14,7 @@ mod regroup;
 mod replica;
 mod reporter;
 
+pub use hand_over::Parting;
 pub use io::*;
 pub use leases::LEASE_PERIOD;
 pub use node::Node;
@@ -25,5 +27,6 @@ struct Context<'a> {
     me: NodeId,
     map: &'a ClusterMap,
     leases: &'a leases::Leases,
+    hand_over: hand_over::Stage,
     out: &'a mut Outputs,
 }

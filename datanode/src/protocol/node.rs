@@ -9,6 +9,7 @@ use ebb_common::peer_message::Body;
 use ebb_common::planted::Bug;
 use ebb_common::{ClusterMap, Epoch, NodeId, PeerMessage, Time, Token, Version};
 
+use super::hand_over::Stage;
 use super::journal::{Journal, Milestone};
 use super::leases::Leases;
 use super::mover::{Puller, Source, Sweeper};
@@ -34,6 +35,11 @@ pub struct Node {
     saving: Epoch,
     /// An earlier run may have led any generation up to here, and given out versions that this one forgot.
     boot_epoch: Epoch,
+    /// No map below this is taken: as sent to the disk, and as synced.
+    sealing: Epoch,
+    sealed: Epoch,
+    hand_over: Stage,
+    is_spent: bool,
     replicas: Replicas,
     loose: Loose,
     /// Replicas that something has happened to since the last flush.
@@ -53,19 +59,30 @@ pub struct Node {
 /// Borrows the fields that make a [`Context`], and leaves the others free.
 macro_rules! context {
     ($node:ident, $now:ident) => {
-        &mut Context { now: $now, me: $node.me, map: &$node.map, leases: &$node.leases, out: &mut $node.out }
+        &mut Context {
+            now: $now,
+            me: $node.me,
+            map: &$node.map,
+            leases: &$node.leases,
+            hand_over: $node.hand_over,
+            out: &mut $node.out,
+        }
     };
 }
 
 impl Node {
     /// `boot` must be drawn at random for each run.
     pub fn new(me: NodeId, boot: u64, recovered: Recovered, now: Time) -> Node {
-        let Recovered { map, replicas, log } = recovered;
+        let Recovered { map, replicas, log, sealed } = recovered;
         let mut node = Node {
             me,
             map: Arc::default(),
             saving: map.epoch,
             boot_epoch: map.epoch,
+            sealing: sealed,
+            sealed,
+            hand_over: Stage::Staying,
+            is_spent: false,
             replicas: Replicas::new(),
             loose: Loose::restore(replicas, log),
             touched: BTreeSet::new(),
@@ -87,6 +104,11 @@ impl Node {
         &self.map
     }
 
+    /// The highest seal on disk. Every map taken before it has been adopted.
+    pub fn sealed(&self) -> Epoch {
+        self.sealed
+    }
+
     /// The longest that the caller may go without a flush.
     pub fn patience(&self) -> Duration {
         let busy = !self.busy.is_empty() || self.journal.owes_a_sync() || self.reporter.has_news();
@@ -100,6 +122,10 @@ impl Node {
             Input::Peer(from, message) => self.on_message(from, message, now),
             Input::Request(id, request) => self.on_request(id, request, now),
             Input::Disk(done) => self.on_disk(done, now),
+            Input::Full(is_full) => (self.leases.is_full, self.out.has_news) = (is_full, true),
+            Input::Spent(is_spent) => self.is_spent = is_spent,
+            Input::HandOver => (self.hand_over, self.out.has_news) = (Stage::of(&self.map, self.me), true),
+            Input::Seal(below) => self.seal(below),
             Input::DirtyNoted { committed } => self.reporter.on_dirty_noted(committed, &mut self.replicas),
             Input::DirtyAnswer(answer) => {
                 self.touched.extend(self.puller.on_dirty_answer(answer, &mut self.replicas, context!(self, now)))
@@ -118,7 +144,7 @@ impl Node {
         for start in take(&mut self.touched) {
             self.advance_replica(start, now);
         }
-        if self.journal.lag(now) < BEHIND_DISK {
+        if self.journal.lag(now) < BEHIND_DISK && !self.is_spent {
             self.puller.advance(&self.replicas, context!(self, now));
         }
         self.source.advance(&self.replicas, context!(self, now));
@@ -153,9 +179,19 @@ impl Node {
         }
     }
 
+    fn seal(&mut self, below: Epoch) {
+        if below > self.sealing {
+            self.sealing = below;
+            self.out.write(Operation::SaveSeal(below));
+            self.out.disk.sync = true;
+            self.journal.note(Milestone::Seal(below));
+        }
+    }
+
     fn save_map(&mut self, map: Arc<ClusterMap>) {
+        let is_news = map.epoch > self.saving && map.epoch >= self.sealing;
         // Until a node is a member it takes no map, and so still counts as empty.
-        if map.epoch > self.saving && (self.saving != Epoch::ZERO || map.node(self.me).is_some()) {
+        if is_news && (self.saving != Epoch::ZERO || map.node(self.me).is_some()) {
             self.saving = map.epoch;
             self.out.write(Operation::SaveMap(map.clone()));
             self.out.disk.sync = true;
@@ -167,6 +203,9 @@ impl Node {
         self.map = map;
         self.leases.adopt(&self.map, self.me, now, &mut self.out);
         self.out.has_news = true;
+        if self.hand_over != Stage::Staying {
+            self.hand_over = Stage::of(&self.map, self.me);
+        }
 
         self.loose.regroup(&mut self.replicas, &self.map, self.me, &mut self.out);
         for (&start, replica) in &mut self.replicas {
@@ -246,6 +285,7 @@ impl Node {
         {
             match milestone {
                 Milestone::Map(map) => newest_map = Some(map),
+                Milestone::Seal(below) => self.sealed = below,
                 Milestone::Replica(start, progress) => {
                     if let Some(replica) = self.replicas.get_mut(&start) {
                         self.touched.insert(start);

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use ebb_common::{Counters, DirtyLists, Report, Span, Time, Token, TokenRange, Usage};
 
+use super::hand_over::Stage;
 use super::mover::{Source, Sweeper};
 use super::replica::Replicas;
 use super::{Call, Context};
@@ -43,7 +44,8 @@ impl Reporter {
 
     pub fn advance(&mut self, replicas: &mut Replicas, source: &Source, sweeper: &Sweeper, cx: &mut Context) {
         self.has_news |= std::mem::take(&mut cx.out.has_news);
-        let gap = if self.has_news { NEWS_GAP } else { HEARTBEAT };
+        let gap =
+            if self.has_news || cx.hand_over == Stage::Draining && cx.map.is_on(cx.me) { NEWS_GAP } else { HEARTBEAT };
         let due = self.last_report.is_none_or(|last| cx.now >= last + gap);
         if self.shipping.is_empty() && (due || self.backlog) {
             self.ship(replicas, cx);
@@ -58,7 +60,7 @@ impl Reporter {
             .map(|it| Usage { range: it.ledger.range(), hits: it.requests.rate(elapsed), ..Usage::default() })
             .collect();
         let mut others = cx.map.nodes_on().map(|node| node.id).filter(|&id| id != cx.me);
-        cx.out.calls.push(Call::Report(Report {
+        cx.out.calls.push(Call::Report(Box::new(Report {
             node: cx.me,
             epoch: cx.map.epoch,
             renew_through: replicas.values().filter_map(|replica| replica.generation_to_renew()).max(),
@@ -67,10 +69,11 @@ impl Reporter {
             reaches_all: others.all(|id| cx.leases.is_answering(id)),
             shipping: replicas.values().any(|replica| replica.has_dirty_writes_to_ship()),
             sweeping: sweeper.is_busy(),
+            hand_over: cx.hand_over.report(replicas).map(Into::into),
             usage,
             counters: Counters { boot: self.boot, reads: 0, copied_bytes: source.copied_bytes() },
             ..Report::default()
-        }));
+        })));
     }
 
     fn ship(&mut self, replicas: &Replicas, cx: &mut Context) {

@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use ebb_common::{DirtyAnswer, DirtyLists, DirtyQuery, Report};
-use ebb_net::{Coordinators, MapFollower};
+use ebb_common::{DirtyAnswer, DirtyLists, DirtyQuery, Outsider, Report};
+use ebb_net::{CallError, Coordinators, MapFollower};
 use ebb_proto::internal::control_client::ControlClient;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
@@ -18,6 +18,15 @@ use crate::protocol::{Call, Input};
 /// Short, so that a leader that hangs is left before its successor misses this node.
 const HEARTBEAT_TIMEOUT: Duration = Duration::from_millis(500);
 const CALL_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// Why heartbeats do not get through.
+#[derive(Clone)]
+pub(super) struct Trouble {
+    pub since: Instant,
+    pub cause: String,
+    /// No coordinator answers at all, so no election is about to mend it.
+    pub is_total: bool,
+}
 
 pub(super) struct Control {
     shared: Arc<Shared>,
@@ -40,7 +49,7 @@ impl Control {
         while self.tasks.try_join_next().is_some() {}
         let (events, coordinators) = (self.shared.events.clone(), self.coordinators.clone());
         match call {
-            Call::Report(report) => drop(self.report.send_replace(report)),
+            Call::Report(report) => drop(self.report.send_replace(*report)),
             Call::NoteDirty(lists) => drop(self.tasks.spawn(async move {
                 events.send(Event::Input(note_dirty(&coordinators, lists).await)).await.ok();
             })),
@@ -65,32 +74,48 @@ async fn read_dirty(coordinators: &Coordinators, query: DirtyQuery) -> Input {
 }
 
 async fn send_heartbeats(shared: Arc<Shared>, coordinators: Coordinators, mut reports: watch::Receiver<Report>) {
-    let (mut trouble, mut processor) = (None, Processor::new());
+    let mut processor = Processor::new();
     while reports.changed().await.is_ok() {
         let mut report = reports.borrow_and_update().clone();
         report.address.clone_from(&shared.identity.address);
         report.counters.reads = shared.reads.load(Ordering::Relaxed);
         shared.store.measure(&mut report);
         report.cpu_percent = processor.percent();
+        (report.room, report.damaged) = (*shared.room.borrow(), shared.store.damage().is_some());
+        if shared.map.borrow().node(report.node).is_none() {
+            let predecessors = shared.set_aside.iter().map(|it| it.id).collect();
+            report.outsider = Some(Outsider { node: shared.introduction(), predecessors });
+        }
         let report = &report;
         let call = |link| async move { ControlClient::new(link).heartbeat(report.clone()).await };
-        let error =
-            coordinators.call(HEARTBEAT_TIMEOUT, Duration::ZERO, call).await.err().map(|error| error.to_string());
-        match &error {
-            _ if error == trouble => {}
-            Some(error) => tracing::warn!("heartbeats fail: {error}"),
+        let error = coordinators.call(HEARTBEAT_TIMEOUT, Duration::ZERO, call).await.err();
+        let before = shared.trouble.borrow().clone();
+        let trouble = error.map(|error| Trouble {
+            since: before.as_ref().map_or_else(Instant::now, |before| before.since),
+            is_total: matches!(error, CallError::Unreachable(_)),
+            cause: error.to_string(),
+        });
+        match trouble.as_ref().map(|it| &it.cause) {
+            cause if cause == before.as_ref().map(|it| &it.cause) => {}
+            Some(cause) => tracing::warn!("heartbeats fail: {cause}"),
             None => tracing::info!("heartbeats get through"),
         }
-        trouble = error;
+        shared.trouble.send_replace(trouble);
     }
 }
 
 async fn pass_maps(shared: Arc<Shared>, maps: MapFollower) {
-    let mut latest = maps.subscribe();
+    let (mut latest, mut adopted) = (maps.subscribe(), shared.map.subscribe());
     loop {
+        // A map from a peer, or from the disk, may name coordinators that the configuration does not.
+        maps.coordinators().learn(&adopted.borrow_and_update().coordinators);
         let map = latest.borrow_and_update().clone();
-        if shared.events.send(Event::Input(Input::Map(map))).await.is_err() || latest.changed().await.is_err() {
+        if shared.events.send(Event::Input(Input::Map(map))).await.is_err() {
             return;
+        }
+        tokio::select! {
+            _ = latest.changed() => {}
+            _ = adopted.changed() => {}
         }
     }
 }

@@ -1,9 +1,11 @@
 //! The service that clients call.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use ebb_common::limits::MAX_LIST_PAGE;
 use ebb_common::{ClusterMap, Epoch, InvalidInput, Key, Token, TokenRange};
+use ebb_disk::DiskError;
 use ebb_proto::v1::data_server::Data;
 use ebb_proto::v1::{self, GetMapRequest, ListRequest, ListResponse, Listed, Refused, Requests, Responses};
 use futures::StreamExt;
@@ -15,7 +17,7 @@ use super::Shared;
 use super::driver::Event;
 use super::session::{Responder, Session};
 use crate::protocol::{self, Answer, Refusal};
-use crate::store::{Store, StoreError};
+use crate::store::Store;
 
 pub(super) struct DataService(pub Arc<Shared>);
 
@@ -23,10 +25,10 @@ impl Shared {
     /// Runs a read off tokio's workers, since it may wait for the disk.
     pub(super) async fn read_store<T: Send + 'static>(
         &self,
-        read: impl FnOnce(&Store) -> Result<T, StoreError> + Send + 'static,
+        read: impl FnOnce(&Store) -> Result<T, DiskError> + Send + 'static,
     ) -> Result<T, Status> {
         let store = self.store.clone();
-        let outcome = tokio::task::spawn_blocking(move || read(&store)).await;
+        let outcome = tokio::task::spawn_blocking(move || read(&store).inspect_err(|error| store.note(error))).await;
         outcome.map_err(|_| Status::unavailable("stopping"))?.map_err(|error| Status::data_loss(error.to_string()))
     }
 
@@ -36,7 +38,7 @@ impl Shared {
     }
 
     pub(super) fn refused(&self, reason: &str) -> Refused {
-        Refused { reason: format!("{} {reason}", self.identity.name), epoch: self.map.borrow().epoch.0 }
+        Refused { reason: format!("{} {reason}", self.identity.name), epoch: self.map.borrow().epoch.0, full: false }
     }
 
     pub(super) fn explain(&self, refusal: Refusal) -> Refused {
@@ -48,6 +50,12 @@ impl Shared {
             Refusal::CatchingUp => "is still catching up on the partition",
             Refusal::TooFewCopies => "has fewer holders for the partition than min_copies",
             Refusal::Backlog => "is waiting for earlier writes to the partition",
+            Refusal::HandingOver => "is handing over its partitions",
+            Refusal::Full(id) => {
+                let reason =
+                    format!("{} is full: puts are refused, while reads and deletes go on", self.map.borrow().name(id));
+                return Refused { reason, full: true, ..self.refused("") };
+            }
             Refusal::NoLease(id) => {
                 waits_for = format!("is waiting to hear from {}", self.map.borrow().name(id));
                 &waits_for
@@ -61,14 +69,31 @@ impl Data for DataService {
     type SessionStream = BoxStream<'static, Result<Responses, Status>>;
 
     async fn session(&self, request: Request<Streaming<Requests>>) -> Result<Response<Self::SessionStream>, Status> {
+        let slot = self.0.session_slots.clone().try_acquire_owned();
+        let slot = slot.map_err(|_| Status::unavailable("the node has too many sessions"))?;
         let (session, responses) = Session::open(self.0.clone());
-        let mut batches = request.into_inner();
+        let (mut batches, mut closing) = (request.into_inner(), self.0.closing.subscribe());
+        let (unanswered, closed) = (Arc::new(AtomicUsize::new(0)), closing.clone());
+        let (taken, answered) = (unanswered.clone(), unanswered.clone());
         tokio::spawn(async move {
-            while let Ok(Some(batch)) = batches.message().await {
+            loop {
+                let batch = tokio::select! {
+                    biased;
+                    _ = closing.wait_for(|&is_closing| is_closing) => return,
+                    batch = batches.message() => batch,
+                };
+                let Ok(Some(batch)) = batch else { return };
+                taken.fetch_add(batch.requests.len(), Ordering::SeqCst);
                 session.submit(batch.requests).await;
             }
         });
-        Ok(Response::new(responses.map(Ok).boxed()))
+        let responses = responses.inspect(move |batch| _ = answered.fetch_sub(batch.responses.len(), Ordering::SeqCst));
+        let farewell = futures::stream::once(async move {
+            drop(slot);
+            let is_orderly = *closed.borrow() && unanswered.load(Ordering::SeqCst) == 0;
+            futures::stream::iter(is_orderly.then(|| Err(Status::aborted("it is stopping"))))
+        });
+        Ok(Response::new(responses.map(Ok).chain(farewell.flatten()).boxed()))
     }
 
     async fn execute(&self, request: Request<v1::Request>) -> Result<Response<v1::Response>, Status> {
@@ -93,6 +118,10 @@ impl Data for DataService {
             return Ok(refuse(Refusal::NoToken));
         }
 
+        let Ok(_slot) = self.0.listing_slots.try_acquire() else {
+            let refused = Some(self.0.refused("has too many listings in hand"));
+            return Ok(Response::new(ListResponse { refused, ..Default::default() }));
+        };
         let (sender, mut answers) = mpsc::unbounded_channel();
         let scan = |&range: &TokenRange| (protocol::Request::Scan(range), Responder::Scan(range.start, sender.clone()));
         let (scans, mut admitted) = (ranges.iter().map(scan), Vec::new());

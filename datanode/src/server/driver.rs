@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ebb_common::{NodeId, PeerMessage, Time};
+use ebb_disk::DiskError;
 use ebb_net::MapFollower;
 use rustix::time::{ClockId, clock_gettime};
 use tokio::sync::mpsc;
@@ -15,13 +16,13 @@ use super::links::Links;
 use super::session::Responder;
 use super::{EVENT_QUEUE, Error, Shared};
 use crate::protocol::{DiskBatch, DiskDone, Effects, Input, Node, Recovered, Request, RequestId};
-use crate::store::{Store, StoreError};
+use crate::store::Store;
 
 pub(super) enum Event {
     Input(Input),
     Peer(NodeId, Vec<PeerMessage>),
     Requests(Vec<(Request, Responder)>),
-    Disk(Result<DiskDone, StoreError>),
+    Disk(Result<DiskDone, DiskError>),
 }
 
 /// Unlike `Instant`, this clock runs while the machine is suspended, so a lease cannot outlive a sleep.
@@ -48,7 +49,7 @@ pub(super) async fn drive(
 ) -> Result<(), Error> {
     let mut driver = Driver {
         node: Node::new(shared.identity.id, rand::random(), recovered, now()),
-        links: Links::new(maps.coordinators().cluster().clone(), shared.identity.id),
+        links: Links::new(maps.coordinators().dialer().clone(), shared.identity.id),
         control: Control::start(shared.clone(), maps),
         disk: start_disk(shared.store.clone(), shared.events.clone())?,
         shared,
@@ -93,7 +94,7 @@ fn start_disk(store: Arc<Store>, events: mpsc::Sender<Event>) -> Result<std::syn
 }
 
 impl Driver {
-    fn handle(&mut self, event: Event, now: Time) -> Result<(), StoreError> {
+    fn handle(&mut self, event: Event, now: Time) -> Result<(), DiskError> {
         match event {
             Event::Input(input) => self.node.handle(input, now),
             Event::Disk(done) => self.node.handle(Input::Disk(done?), now),
@@ -117,6 +118,10 @@ impl Driver {
             tracing::debug!(epoch = %map.epoch, "adopted a map");
             self.shared.map.send_replace(map.clone());
             self.links.set_addresses(map);
+        }
+        // After the map, which a seal is the last word on.
+        if self.node.sealed() != *self.shared.sealed.borrow() {
+            self.shared.sealed.send_replace(self.node.sealed());
         }
         // After the map is shown, so that a read cannot miss that its copy is being dropped.
         if let Some(batch) = effects.disk {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use ebb_common::fetch_reply::Outcome;
 use ebb_common::peer_message::Body;
 use ebb_common::{ClusterMap, FetchReply, NodeId, PeerMessage};
-use ebb_net::{ClusterId, batches, cause};
+use ebb_net::{Dialer, batches, cause, is_turned_away};
 use ebb_proto::internal::Frame;
 use ebb_proto::internal::peer_client::PeerClient;
 use futures::StreamExt;
@@ -15,6 +15,7 @@ use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 
 const REDIAL_PAUSE: Duration = Duration::from_millis(50);
+const REFUSED_PAUSE: Duration = Duration::from_secs(1);
 
 /// Each has a connection of its own, so that catch-up does not delay writes, nor writes leases.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -55,15 +56,15 @@ impl Drop for Stream {
 }
 
 pub(super) struct Links {
-    cluster: ClusterId,
+    dialer: Dialer,
     me: NodeId,
     addresses: HashMap<NodeId, String>,
     streams: HashMap<(NodeId, Lane), Stream>,
 }
 
 impl Links {
-    pub fn new(cluster: ClusterId, me: NodeId) -> Links {
-        Links { cluster, me, addresses: HashMap::new(), streams: HashMap::new() }
+    pub fn new(dialer: Dialer, me: NodeId) -> Links {
+        Links { dialer, me, addresses: HashMap::new(), streams: HashMap::new() }
     }
 
     pub fn set_addresses(&mut self, map: &ClusterMap) {
@@ -77,7 +78,7 @@ impl Links {
         if self.streams.get(&(to, lane)).is_none_or(|stream| stream.task.is_finished()) {
             let Some(address) = self.addresses.get(&to) else { return };
             let (queue, messages) = mpsc::channel(lane.capacity());
-            let task = tokio::spawn(deliver(self.cluster.clone(), address.clone(), self.me, to, messages));
+            let task = tokio::spawn(deliver(self.dialer.clone(), address.clone(), self.me, to, messages));
             self.streams.insert((to, lane), Stream { queue, task });
         }
         if let Some(stream) = self.streams.get(&(to, lane)) {
@@ -86,10 +87,14 @@ impl Links {
     }
 }
 
-async fn deliver(cluster: ClusterId, address: String, from: NodeId, to: NodeId, messages: mpsc::Receiver<PeerMessage>) {
+async fn deliver(dialer: Dialer, address: String, from: NodeId, to: NodeId, messages: mpsc::Receiver<PeerMessage>) {
     let frame = move |messages| Frame { from: Some(from), to: Some(to), messages };
     let frames = batches(messages, PeerMessage::encoded_len).map(frame);
-    if let Err(status) = async { PeerClient::new(cluster.link(&address)?).deliver(frames).await }.await {
+    if let Err(status) = async { PeerClient::new(dialer.link(&address)?).deliver(frames).await }.await {
+        if is_turned_away(&status) {
+            tracing::warn!(address, "a peer refuses this node: {}", status.message());
+            tokio::time::sleep(REFUSED_PAUSE).await;
+        }
         tracing::debug!(address, "the stream to a peer broke: {}", cause(&status));
     }
     tokio::time::sleep(REDIAL_PAUSE).await;

@@ -1,60 +1,59 @@
 //! Runs a data node: wires the state machine to the disk, the peers, the coordinators and the clients.
 
+mod config;
 mod control;
 mod data;
 mod driver;
+mod ending;
 mod links;
 mod peer;
 mod processor;
+mod scrubber;
 mod session;
+mod upkeep;
+mod watching;
 
-use std::net::SocketAddr;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
-use bytesize::ByteSize;
-use ebb_common::{ClusterMap, Node, NodeId};
-use ebb_net::{CallError, ClusterId, Coordinators, MapFollower, ServeError, sized};
+pub use config::Config;
+use ebb_common::limits::{MAX_CONNECTIONS, MAX_REQUEST_BYTES};
+use ebb_common::{ClusterMap, Epoch, Node, NodeId, Room};
+use ebb_disk::{DiskError, Space};
+use ebb_net::tls::TlsError;
+use ebb_net::{CallError, Coordinators, Dialer, Listener, MapFollower, ServeError, sized};
 use ebb_proto::internal::peer_server::PeerServer;
 use ebb_proto::v1::data_server::DataServer;
-use serde::{Deserialize, Serialize};
 use tokio::sync::{Semaphore, mpsc, watch};
 use tonic::service::Routes;
+pub use upkeep::SetAside;
 
-use crate::store::{Store, StoreError};
+use crate::store::Store;
 
 /// The folder within the data directory that RocksDB is in.
 pub const STORE_DIR: &str = "store";
 /// Batches of events waiting for the state machine. Senders wait when it is full.
 const EVENT_QUEUE: usize = 256;
-/// The bytes of clients' writes that a node has in hand. Past it, writes are refused.
+/// What a node has in hand for its clients at once. Past each, more is refused.
 const WRITE_BYTES_IN_FLIGHT: usize = 64 << 20;
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Config {
-    pub cluster: ClusterId,
-    pub name: String,
-    #[serde(default)]
-    pub zone: String,
-    pub dir: PathBuf,
-    pub listen: SocketAddr,
-    /// Where others reach this node, if not at `listen`.
-    pub advertise: Option<String>,
-    pub coordinators: Vec<String>,
-    /// What it may store, if not the size of its file system.
-    pub capacity: Option<ByteSize>,
-}
+const READS_IN_FLIGHT: usize = 16 << 10;
+const LISTINGS_IN_FLIGHT: usize = 32;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error(transparent)]
-    Store(#[from] StoreError),
+    Disk(#[from] DiskError),
+    /// A write has met damage, but the store has what no other node has.
+    #[error("the store is damaged: {0}")]
+    DamagedButNeeded(String),
     #[error(transparent)]
     Serve(#[from] ServeError),
     #[error(transparent)]
+    Tls(#[from] TlsError),
+    #[error(transparent)]
     Coordinators(#[from] CallError),
+    #[error("{0}")]
+    Advertise(String),
     #[error("the disk thread cannot run: {0}")]
     DiskThread(std::io::Error),
 }
@@ -62,40 +61,106 @@ pub enum Error {
 /// What the services share.
 struct Shared {
     identity: Node,
+    set_aside: Vec<SetAside>,
     store: Arc<Store>,
     events: mpsc::Sender<driver::Event>,
     /// The map that the state machine acts on.
     map: watch::Sender<Arc<ClusterMap>>,
+    sealed: watch::Sender<Epoch>,
+    room: watch::Sender<Room>,
+    trouble: watch::Sender<Option<control::Trouble>>,
+    /// Ends the clients' sessions, each of which holds a receiver.
+    closing: watch::Sender<bool>,
+    session_slots: Arc<Semaphore>,
     write_bytes: Arc<Semaphore>,
+    read_slots: Arc<Semaphore>,
+    listing_slots: Semaphore,
     reads: AtomicU64,
+    requests: watching::Requests,
+    scrubbed: scrubber::Scrubbed,
 }
 
-/// Serves until the node fails. A failed disk write ends it, since nothing after one can be trusted.
-pub async fn run(config: Config, id: NodeId) -> Result<(), Error> {
-    let coordinators = Coordinators::new(config.cluster.clone(), &config.coordinators)?;
-    let (store, recovered) = Store::open(&config.dir.join(STORE_DIR))?;
-    let incoming = ebb_net::listen(config.listen)?;
-    let listening = incoming.local_addr().unwrap_or(config.listen);
-    let address = config.advertise.unwrap_or_else(|| listening.to_string());
+impl Shared {
+    /// `since` is the epoch of its map.
+    fn introduction(&self) -> Node {
+        Node { since: self.map.borrow().epoch, ..self.identity.clone() }
+    }
+}
+
+fn advertised(config: &Config, listener: &Listener) -> Result<String, String> {
+    match (&config.advertise, listener.address()) {
+        (Some(address), _) => ebb_net::host_of(address).map(|_| address.clone()),
+        (None, bound) if bound.ip().is_unspecified() => {
+            Err(format!("others cannot reach this node at {bound}; set advertise to its HOST:PORT"))
+        }
+        (None, bound) => Ok(bound.to_string()),
+    }
+}
+
+/// Serves until `stop`, and then hands over. `ready` is called once it listens.
+///
+/// A failed disk write ends it, since nothing after one can be trusted. After
+/// [`DiskError::Damaged`] the store must not be used again under this identity.
+pub async fn run(
+    config: Config,
+    id: NodeId,
+    set_aside: Vec<SetAside>,
+    ready: impl FnOnce(),
+    stop: impl Future<Output = ()>,
+) -> Result<(), Error> {
+    let dialer = Dialer::new(config.cluster.clone(), config.tls.as_ref())?;
+    let coordinators = Coordinators::new(dialer.clone(), &config.coordinators)?;
+    let (store, recovered) = Store::open(&config.dir.join(STORE_DIR), config.min_free.map(|size| size.0))?;
+    let listen = config.listen.clone().unwrap_or_else(|| format!("127.0.0.1:{}", Config::PORT));
+    let connections = config.max_connections.unwrap_or(MAX_CONNECTIONS);
+    let listener = Listener::bind(&listen, &dialer, config.insecure == Some(true), connections)?;
+    let address = advertised(&config, &listener).map_err(Error::Advertise)?;
     tracing::info!(name = config.name, %id, address, epoch = %recovered.map.epoch, "data node started");
 
-    let file_system = || rustix::fs::statvfs(&config.dir).map_or(0, |disk| disk.f_blocks.saturating_mul(disk.f_frsize));
-    let capacity = config.capacity.map_or_else(file_system, |capacity| capacity.0);
+    let capacity = config.capacity.map_or_else(|| Space::total(&config.dir).unwrap_or(u64::MAX), |size| size.0);
     let map = Arc::new(recovered.map.clone());
     let maps = MapFollower::start(coordinators, map.clone());
     let (events, queue) = mpsc::channel(EVENT_QUEUE);
+    let slots = |count: usize| Arc::new(Semaphore::new(count.min(Semaphore::MAX_PERMITS)));
     let shared = Arc::new(Shared {
-        identity: Node { id, name: config.name, address, zone: config.zone, capacity, ..Node::default() },
+        identity: Node {
+            id,
+            name: config.name,
+            address,
+            zone: config.zone.unwrap_or_default(),
+            capacity,
+            ..Node::default()
+        },
+        set_aside,
         store: Arc::new(store),
         events,
         map: watch::Sender::new(map),
-        write_bytes: Arc::new(Semaphore::new(WRITE_BYTES_IN_FLIGHT)),
+        sealed: watch::Sender::new(recovered.sealed),
+        room: watch::Sender::default(),
+        trouble: watch::Sender::default(),
+        closing: watch::Sender::new(false),
+        session_slots: slots(connections),
+        write_bytes: slots(WRITE_BYTES_IN_FLIGHT),
+        read_slots: slots(READS_IN_FLIGHT),
+        listing_slots: Semaphore::new(LISTINGS_IN_FLIGHT),
         reads: AtomicU64::new(0),
+        requests: watching::Requests::new(),
+        scrubbed: scrubber::Scrubbed::default(),
     });
-    let routes = Routes::new(sized!(DataServer::new(data::DataService(shared.clone()))))
-        .add_service(sized!(PeerServer::new(peer::PeerService(shared.clone()))));
-    tokio::select! {
-        failed = ebb_net::serve(incoming, config.cluster, routes) => Ok(failed?),
-        failed = driver::drive(shared, recovered, queue, maps) => failed,
+    let data = DataServer::new(data::DataService(shared.clone())).max_decoding_message_size(MAX_REQUEST_BYTES);
+    let routes = Routes::new(data).add_service(sized!(PeerServer::new(peer::PeerService(shared.clone()))));
+    ready();
+    let ended = tokio::select! {
+        failed = ebb_net::serve(listener, routes, shared.clone()) => failed.map_err(Error::from),
+        failed = driver::drive(shared.clone(), recovered, queue, maps) => failed,
+        failed = upkeep::keep_up(&shared) => Err(failed.into()),
+        never = scrubber::scrub(&shared) => match never {},
+        ended = ending::end(&shared, stop) => ended.map_err(Error::from),
+    };
+    match ended {
+        Err(Error::Disk(DiskError::Damaged(cause))) if !shared.map.borrow().others_have_all_of(id) => {
+            Err(Error::DamagedButNeeded(cause))
+        }
+        ended => ended,
     }
 }

@@ -5,13 +5,14 @@ use std::sync::Arc;
 use ebb_common::fetch_reply::Outcome;
 use ebb_common::peer_message::Body;
 use ebb_common::replication::Step;
-use ebb_common::{Append, FetchReply, Node, PeerMessage, Replication, Write};
+use ebb_common::{Append, ClusterMap, Epoch, FetchReply, Node, PeerMessage, Replication, Write};
 use ebb_proto::internal::peer_server::Peer;
-use ebb_proto::internal::{Done, Frame, IdentifyRequest, InspectRequest, Inspection};
+use ebb_proto::internal::{Done, Frame, IdentifyRequest, InspectRequest, Inspection, SealRequest, Sealed};
 use tonic::{Request, Response, Status, Streaming};
 
 use super::Shared;
 use super::driver::Event;
+use crate::protocol::Input;
 
 pub(super) struct PeerService(pub Arc<Shared>);
 
@@ -46,7 +47,15 @@ impl Peer for PeerService {
     }
 
     async fn identify(&self, _: Request<IdentifyRequest>) -> Result<Response<Node>, Status> {
-        Ok(Response::new(Node { since: self.0.map.borrow().epoch, ..self.0.identity.clone() }))
+        Ok(Response::new(self.0.introduction()))
+    }
+
+    async fn seal(&self, request: Request<SealRequest>) -> Result<Response<Sealed>, Status> {
+        let (below, mut seals) = (Epoch(request.into_inner().below), self.0.sealed.subscribe());
+        self.0.events.send(Event::Input(Input::Seal(below))).await.ok();
+        let below = seals.wait_for(|&sealed| sealed >= below).await.map_err(|_| Status::unavailable("stopping"))?.0;
+        let map = ClusterMap::clone(&self.0.map.borrow());
+        Ok(Response::new(Sealed { node: Some(self.0.identity.id), below, map: Some(map) }))
     }
 
     async fn inspect(&self, request: Request<InspectRequest>) -> Result<Response<Inspection>, Status> {

@@ -3,9 +3,11 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Instant;
 
 use ebb_common::limits::BATCH_BYTES;
 use ebb_common::{Key, Token, Version};
+use ebb_disk::DiskError;
 use ebb_proto::v1::request::Operation;
 use ebb_proto::v1::response::Outcome;
 use ebb_proto::v1::{self, Found, NotFound, Response, Responses};
@@ -16,14 +18,15 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use super::Shared;
 use super::driver::Event;
 use crate::protocol::{Answer, Condition, Refusal, Request};
-use crate::store::StoreError;
 
 /// Past this many unanswered requests a stream is not read further, which pushes back on the client.
 const REQUESTS_IN_FLIGHT: usize = 1024;
+/// What a smaller write counts as, so that their number is bounded too.
+const LEAST_WRITE_BYTES: usize = 4 << 10;
 
 /// Takes the state machine's answer to whoever asked. The queues are bounded by the requests in flight.
 pub(super) enum Responder {
-    Session(Ticket, mpsc::UnboundedSender<(Ticket, Verdict)>, Option<OwnedSemaphorePermit>),
+    Session(Ticket, mpsc::UnboundedSender<(Ticket, Verdict)>, OwnedSemaphorePermit),
     /// With the first token of its partition.
     Scan(Token, mpsc::UnboundedSender<(Token, Answer)>),
 }
@@ -32,7 +35,7 @@ impl Responder {
     /// A client that has gone needs no answer.
     pub fn respond(self, answer: Answer) {
         match self {
-            Responder::Session(ticket, queue, _write_bytes) => queue.send((ticket, Ok(answer))).ok(),
+            Responder::Session(ticket, queue, _memory) => queue.send((ticket, Ok(answer))).ok(),
             Responder::Scan(start, queue) => queue.send((start, answer)).ok(),
         };
     }
@@ -41,6 +44,7 @@ impl Responder {
 pub(super) struct Ticket {
     id: u64,
     read: Option<Read>,
+    began: Instant,
     _slot: OwnedSemaphorePermit,
 }
 
@@ -73,13 +77,13 @@ impl Session {
                 self.shared.events.send(Event::Requests(std::mem::take(&mut admitted))).await.ok();
             }
             let Ok(slot) = self.slots.clone().acquire_owned().await else { return };
-            let mut ticket = Ticket { id: request.id, read: None, _slot: slot };
+            let mut ticket = Ticket { id: request.id, read: None, began: Instant::now(), _slot: slot };
             let size = request.encoded_len();
             let checked = parse(request).map_err(Outcome::Invalid);
             match checked.and_then(|(request, read)| Ok((self.reserve(&request, size)?, request, read))) {
-                Ok((write_bytes, request, read)) => {
+                Ok((memory, request, read)) => {
                     ticket.read = read;
-                    admitted.push((request, Responder::Session(ticket, self.verdicts.clone(), write_bytes)));
+                    admitted.push((request, Responder::Session(ticket, self.verdicts.clone(), memory)));
                 }
                 Err(outcome) => drop(self.verdicts.send((ticket, Err(outcome)))),
             }
@@ -87,10 +91,15 @@ impl Session {
         self.shared.events.send(Event::Requests(admitted)).await.ok();
     }
 
-    fn reserve(&self, request: &Request, size: usize) -> Result<Option<OwnedSemaphorePermit>, Outcome> {
-        let Request::Write { .. } = request else { return Ok(None) };
-        let permit = self.shared.write_bytes.clone().try_acquire_many_owned(size.try_into().unwrap_or(u32::MAX));
-        permit.map(Some).map_err(|_| Outcome::Refused(self.shared.refused("has too many writes in hand")))
+    fn reserve(&self, request: &Request, size: usize) -> Result<OwnedSemaphorePermit, Outcome> {
+        let (pool, cost, refusal) = match request {
+            Request::Write { .. } => {
+                (&self.shared.write_bytes, size.max(LEAST_WRITE_BYTES), "has too many writes in hand")
+            }
+            _ => (&self.shared.read_slots, 1, "has too many reads in hand"),
+        };
+        let permit = pool.clone().try_acquire_many_owned(cost.try_into().unwrap_or(u32::MAX));
+        permit.map_err(|_| Outcome::Refused(self.shared.refused(refusal)))
     }
 }
 
@@ -123,7 +132,9 @@ async fn next_responses((shared, mut queue, mut ready): Responding) -> Option<(R
         while bytes < BATCH_BYTES
             && let Some((ticket, verdict)) = ready.pop_front()
         {
+            let is_read = ticket.read.is_some();
             let outcome = verdict.map_or_else(|outcome| outcome, |answer| outcome(&shared, ticket.read, answer));
+            shared.requests.count(is_read, &outcome, ticket.began.elapsed());
             bytes += outcome.encoded_len();
             responses.push(Response { id: ticket.id, outcome: Some(outcome) });
         }
@@ -144,7 +155,7 @@ fn outcome(shared: &Shared, read: Option<Read>, answer: Answer) -> Outcome {
                     found.map_or(Outcome::NotFound(NotFound {}), Outcome::Found)
                 }
                 Err(error) => {
-                    tracing::error!("a read failed: {error}");
+                    shared.store.note(&error);
                     Outcome::Refused(shared.refused(&format!("cannot read its copy: {error}")))
                 }
             }
@@ -158,7 +169,7 @@ fn outcome(shared: &Shared, read: Option<Read>, answer: Answer) -> Outcome {
     }
 }
 
-fn found(shared: &Shared, read: &Read) -> Result<Option<Found>, StoreError> {
+fn found(shared: &Shared, read: &Read) -> Result<Option<Found>, DiskError> {
     let found = |version: Version, size: u64, value| Found { version: Some(version), size, value };
     Ok(match read {
         Read::Stat(key) => shared.store.head(key)?.and_then(|head| Some(found(head.version, head.size?, None))),

@@ -6,7 +6,7 @@ use rocksdb::ReadOptions;
 
 #[derive(Clone, Copy)]
 pub(super) enum Family {
-    /// The map, the state of each range, and the bytes in each cell.
+    /// The map, its seal, the state of each range, the bytes in each cell, and the scrub's place.
     Meta,
     /// Token and version to a `Write` that is not yet stable.
     Log,
@@ -33,6 +33,8 @@ impl Family {
 }
 
 /// The first byte of a key in [`Family::Meta`].
+pub(super) const SCRUB: u8 = b'c';
+pub(super) const SEAL: u8 = b'f';
 pub(super) const MAP: u8 = b'm';
 pub(super) const STATE: u8 = b's';
 pub(super) const USAGE: u8 = b'u';

@@ -3,19 +3,23 @@
 mod layout;
 mod pages;
 mod reads;
+mod reclaim;
+mod scrub;
 #[cfg(test)]
 mod tests;
 mod volume;
 mod writer;
 
 use std::path::Path;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 
 use ebb_common::{Report, Token, TokenRange, Write};
+use ebb_disk::{Database, DiskError, Free};
 use layout::Family;
 use prost::Message;
-use rocksdb::{BlockBasedOptions, Cache, ColumnFamily, DB, DBCompressionType, DBRecoveryMode, IteratorMode, Options};
-
+use rocksdb::{BlockBasedOptions, Cache, ColumnFamily, IteratorMode, Options};
+pub use scrub::Scrub;
 use volume::Volume;
 
 use crate::protocol::Recovered;
@@ -25,41 +29,31 @@ const WRITE_BUFFER_BYTES: usize = 32 << 20;
 /// Larger values go to blob files, which compaction does not rewrite at every level.
 const BLOB_BYTES: u64 = 16 << 10;
 
-#[derive(Debug, thiserror::Error)]
-pub enum StoreError {
-    #[error("the store failed: {0}")]
-    Rocks(#[from] rocksdb::Error),
-    #[error("the store is damaged: {0}")]
-    Damaged(&'static str),
+type Result<T> = std::result::Result<T, DiskError>;
+
+fn damaged(what: &str) -> DiskError {
+    DiskError::Damaged(what.to_owned())
 }
 
-impl From<prost::DecodeError> for StoreError {
-    fn from(_: prost::DecodeError) -> StoreError {
-        StoreError::Damaged("an entry does not decode")
-    }
+fn decode<T: Message + Default>(bytes: impl bytes::Buf) -> Result<T> {
+    T::decode(bytes).map_err(|_| damaged("an entry does not decode"))
 }
-
-type Result<T> = std::result::Result<T, StoreError>;
 
 pub struct Store {
-    db: DB,
+    db: Database,
     volume: Mutex<Volume>,
+    /// The first damage that a read has met.
+    damage: OnceLock<String>,
+    batches: AtomicU64,
 }
 
 fn options(cache: &Cache) -> Options {
     let mut table = BlockBasedOptions::default();
-    table.set_format_version(6);
     table.set_block_cache(cache);
     table.set_cache_index_and_filter_blocks(true);
     table.set_bloom_filter(10.0, false);
 
-    let mut options = Options::default();
-    options.create_if_missing(true);
-    options.create_missing_column_families(true);
-    options.set_block_based_table_factory(&table);
-    options.set_compression_type(DBCompressionType::Lz4);
-    // The default would open after damage in the middle of the WAL, and drop acknowledged writes.
-    options.set_wal_recovery_mode(DBRecoveryMode::TolerateCorruptedTailRecords);
+    let mut options = ebb_disk::options(table);
     options.set_write_buffer_size(WRITE_BUFFER_BYTES);
     options.set_db_write_buffer_size(3 * WRITE_BUFFER_BYTES);
     // Bounds the replay at start, and so the time that a node takes to wake.
@@ -68,42 +62,76 @@ fn options(cache: &Cache) -> Options {
     options.set_min_blob_size(BLOB_BYTES);
     options.set_enable_blob_gc(true);
     options.set_max_open_files(512);
-    options.set_keep_log_file_num(4);
-    options.set_stats_dump_period_sec(0);
-    options.set_stats_persist_period_sec(0);
     options
 }
 
 impl Store {
-    pub fn open(path: &Path) -> Result<(Store, Recovered)> {
+    pub fn open(path: &Path, min_free: Option<u64>) -> Result<(Store, Recovered)> {
         let options = options(&Cache::new_lru_cache(BLOCK_CACHE_BYTES));
-        let families = Family::ALL.map(|family| (family.name(), options.clone()));
-        let store = Store { db: DB::open_cf_with_opts(&options, path, families)?, volume: Mutex::default() };
+        let db = Database::open(path, &options, &Family::ALL.map(Family::name), min_free)?;
+        let store = Store { db, volume: Mutex::default(), damage: OnceLock::new(), batches: AtomicU64::new(0) };
 
         let mut recovered = Recovered::default();
         for entry in store.db.iterator_cf(store.family(Family::Meta)?, IteratorMode::Start) {
             let (key, value) = entry?;
             match key.first().copied() {
-                Some(layout::MAP) => recovered.map = Message::decode(&*value)?,
-                Some(layout::STATE) => recovered.replicas.push(Message::decode(&*value)?),
+                Some(layout::MAP) => recovered.map = decode(&*value)?,
+                Some(layout::SEAL) => recovered.sealed = decode(&*value)?,
+                Some(layout::SCRUB) => {}
+                Some(layout::STATE) => recovered.replicas.push(decode(&*value)?),
                 Some(layout::USAGE) => {
                     let token = key.last_chunk().map_or(0, |&bytes| u64::from_be_bytes(bytes));
-                    store.volume().set(Token(token).cell(), Message::decode(&*value)?);
+                    store.volume().set(Token(token).cell(), decode(&*value)?);
                 }
-                _ => return Err(StoreError::Damaged("an entry is of no known kind")),
+                _ => return Err(damaged("an entry is of no known kind")),
             }
         }
         for entry in store.db.iterator_cf(store.family(Family::Log)?, IteratorMode::Start) {
-            let write = Some(Write::decode(&*entry?.1)?).filter(Write::is_intact);
-            recovered.log.push(write.ok_or(StoreError::Damaged("a logged write fails its CRC"))?);
+            let write = Some(decode(&*entry?.1)?).filter(Write::is_intact);
+            recovered.log.push(write.ok_or_else(|| damaged("a logged write fails its CRC"))?);
         }
         Ok((store, recovered))
     }
 
+    /// See [`Database::tend`].
+    pub fn tend(&self) -> Result<Free> {
+        self.db.tend()
+    }
+
+    pub fn sync_all(&self) -> Result<()> {
+        self.db.sync_all()
+    }
+
+    pub fn damage(&self) -> Option<&str> {
+        self.damage.get().map(String::as_str)
+    }
+
+    /// Remembers an error of a read if it means damage, as a sector that cannot be read does too.
+    pub fn note(&self, error: &DiskError) {
+        let cause = match error {
+            DiskError::Damaged(cause) => cause,
+            DiskError::Failed(cause) if cause.contains("Input/output error") => cause,
+            _ => return tracing::error!("a read failed: {error}"),
+        };
+        if self.damage.set(cause.clone()).is_ok() {
+            tracing::error!("the store is damaged: {cause}");
+        }
+    }
+
+    /// How often the protocol has used the disk since the start.
+    pub fn batches(&self) -> u64 {
+        self.batches.load(Ordering::Relaxed)
+    }
+
+    /// Of live keys and values.
+    pub fn stored_bytes(&self) -> u64 {
+        self.volume().of_range(TokenRange::ALL)
+    }
+
     /// Fills in the sizes of what the report names.
     pub fn measure(&self, report: &mut Report) {
+        report.stored_bytes = self.stored_bytes();
         let volume = self.volume();
-        report.stored_bytes = volume.of_range(TokenRange::ALL);
         for usage in &mut report.usage {
             (usage.bytes, usage.median) = (volume.of_range(usage.range), volume.median(usage.range));
         }
@@ -114,6 +142,6 @@ impl Store {
     }
 
     fn family(&self, family: Family) -> Result<&ColumnFamily> {
-        self.db.cf_handle(family.name()).ok_or(StoreError::Damaged("a column family is missing"))
+        self.db.cf_handle(family.name()).ok_or_else(|| damaged("a column family is missing"))
     }
 }

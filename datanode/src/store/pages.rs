@@ -7,7 +7,7 @@ use prost::Message;
 use rocksdb::IteratorMode;
 
 use super::layout::{Family, Head, key_of_record, within};
-use super::{Result, Store, StoreError};
+use super::{Result, Store, damaged};
 
 /// A scan stops after looking at this much, even if it has found nothing.
 const SCAN_RECORDS: usize = 2048;
@@ -27,7 +27,7 @@ impl Store {
         let mut stopped_at = None;
         if fetch.keys.is_empty() {
             stopped_at = self.scan(fetch.range, fetch.resume_after.as_ref(), |_, write| {
-                Ok(has_room_after(Some(write.ok_or(StoreError::Damaged("a record fails its CRC"))?)))
+                Ok(has_room_after(Some(write.ok_or_else(|| damaged("a record fails its CRC"))?)))
             })?;
         }
         for key in &fetch.keys {
@@ -49,6 +49,9 @@ impl Store {
             let intact = write.as_ref().is_some_and(|write| {
                 indexed == Some(Head::of(write)) || head_now().is_some_and(|head| head != Some(Head::of(write)))
             });
+            if !intact {
+                self.note(&damaged("a record fails its CRC, or differs from the index"));
+            }
             let value = write.as_ref().and_then(|write| write.value.as_ref());
             if value.is_some() || !intact {
                 let (version, crc) = (write.as_ref().map(|write| write.version), value.map_or(0, |value| value.crc));

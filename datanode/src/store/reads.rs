@@ -2,26 +2,25 @@
 
 use bytes::Bytes;
 use ebb_common::{Key, Token, Write};
-use prost::Message;
 use rocksdb::{IteratorMode, ReadOptions};
 
 use super::layout::{Family, Head, record_key};
-use super::{Result, Store, StoreError};
+use super::{Result, Store, damaged, decode};
 
 impl Store {
     /// The key's record, which may be a tombstone. Fails rather than return damaged bytes.
     pub fn record(&self, key: &Key) -> Result<Option<Write>> {
         let Some(bytes) = self.db.get_cf(self.family(Family::Records)?, record_key(key))? else { return Ok(None) };
-        let write = Write::decode(Bytes::from(bytes))?;
+        let write: Write = decode(Bytes::from(bytes))?;
         if write.key != *key || !write.is_intact() {
-            return Err(StoreError::Damaged("a record fails its CRC"));
+            return Err(damaged("a record fails its CRC"));
         }
         Ok(Some(write))
     }
 
     pub fn head(&self, key: &Key) -> Result<Option<Head>> {
         let bytes = self.db.get_pinned_cf(self.family(Family::Index)?, key.path())?;
-        Ok(bytes.map(|bytes| Head::decode(&*bytes)).transpose()?)
+        bytes.map(|bytes| decode(&*bytes)).transpose()
     }
 
     /// Up to `limit` live keys whose paths start with `prefix` and lie above `after`, in order.
@@ -40,7 +39,7 @@ impl Store {
             if listed.len() == limit || !path.starts_with(prefix) {
                 break;
             }
-            let (key, head) = (Key::from_path(path.into()), Head::decode(&*head)?);
+            let (key, head) = (Key::from_path(path.into()), decode::<Head>(&*head)?);
             if head.size.is_some() && wanted(key.token()) {
                 listed.push((key, head));
             }

@@ -1,15 +1,18 @@
 use bytes::Bytes;
 use ebb_common::{Fetch, Key, NodeId, Span, TokenRange, Value, Version, Write};
+use ebb_disk::DiskError;
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
 use prost::Message;
 use tempfile::TempDir;
 
 use super::layout::{Family, record_key};
-use super::{Store, StoreError};
+use super::{Scrub, Store};
 use crate::protocol::{DiskBatch, Operation, Query, QueryResult, Sweep};
 
 fn open() -> (TempDir, Store) {
     let dir = TempDir::new().unwrap();
-    let store = Store::open(dir.path()).unwrap().0;
+    let store = Store::open(dir.path(), Some(0)).unwrap().0;
     (dir, store)
 }
 
@@ -30,10 +33,6 @@ fn run(store: &Store, operations: Vec<Operation>, queries: Vec<Query>) -> Vec<Qu
     store.commit(DiskBatch { operations, queries, sync: true, ..DiskBatch::default() }, || None).unwrap().results
 }
 
-fn bytes_used(store: &Store) -> u64 {
-    store.volume().of_range(TokenRange::ALL)
-}
-
 fn names(store: &Store, prefix: &str, after: &str, limit: usize) -> Vec<String> {
     let listed = store.list(&Key::path_of("b", prefix).unwrap(), &Key::path_of("b", after).unwrap(), limit, |_| true);
     listed.unwrap().iter().map(|(key, _)| key.name().into_owned()).collect()
@@ -46,7 +45,7 @@ fn an_older_write_never_replaces_a_newer_one() {
     run(&store, vec![stored("a", 4, None), stored("d", 6, Some("six"))], vec![]);
     assert_eq!(store.record(&key("a")).unwrap(), Some(write("a", 5, Some("five"))));
     assert_eq!(store.record(&key("d")).unwrap(), Some(write("d", 7, None)));
-    assert_eq!(bytes_used(&store), "b\0afive".len() as u64);
+    assert_eq!(store.stored_bytes(), "b\0afive".len() as u64);
 }
 
 #[test]
@@ -108,11 +107,11 @@ fn a_sweep_takes_only_the_old_records_of_its_range() {
     }
 
     drop(store);
-    let store = Store::open(dir.path()).unwrap().0;
+    let store = Store::open(dir.path(), Some(0)).unwrap().0;
     let kept = (1..=9000).filter(|&sequence| sequence > 8000 || !range.contains(key(&name(sequence)).token()));
     let kept: Vec<String> = kept.map(name).collect();
     assert_eq!(names(&store, "", "", 9000), kept);
-    assert_eq!(bytes_used(&store), (kept.len() * "b\0k0000v".len()) as u64);
+    assert_eq!(store.stored_bytes(), (kept.len() * "b\0k0000v".len()) as u64);
 }
 
 #[test]
@@ -122,7 +121,7 @@ fn the_log_survives_a_restart() {
     let unlog = Operation::Unlog(gone.key.token(), gone.version);
     run(&store, vec![Operation::Log(gone), Operation::Log(kept.clone()), unlog], vec![]);
     drop(store);
-    assert_eq!(Store::open(dir.path()).unwrap().1.log, [kept]);
+    assert_eq!(Store::open(dir.path(), Some(0)).unwrap().1.log, [kept]);
 }
 
 #[test]
@@ -133,7 +132,7 @@ fn damaged_bytes_are_reported_and_never_served() {
     damaged.value.as_mut().unwrap().bytes = Bytes::from_static(b"gold");
     store.db.put_cf(store.family(Family::Records).unwrap(), record_key(&key("a")), damaged.encode_to_vec()).unwrap();
 
-    assert!(matches!(store.record(&key("a")), Err(StoreError::Damaged(_))));
+    assert!(matches!(store.record(&key("a")), Err(DiskError::Damaged(_))));
     let fetch = Fetch {
         range: TokenRange::ALL,
         span: Span { after: Version::ZERO, through: damaged.version },
@@ -141,4 +140,45 @@ fn damaged_bytes_are_reported_and_never_served() {
     };
     assert!(store.page(&fetch, 100).is_err());
     assert!(!store.inspect(TokenRange::ALL, None).unwrap().records[0].intact);
+    assert!(store.damage().is_some());
+    let mut scrub = Scrub::default();
+    let mut steps = std::iter::repeat_with(|| store.scrub(&mut scrub, 1)).take(9);
+    assert!(steps.any(|step| matches!(step, Err(DiskError::Damaged(_)))));
+}
+
+#[test]
+fn a_scrub_reads_everything_once_and_goes_on_after_a_restart() {
+    let (dir, mut store) = open();
+    run(&store, (1..=20).map(|sequence| stored(&format!("k{sequence}"), sequence, Some("value"))).collect(), vec![]);
+    let mut whole = Scrub::default();
+    let all: u64 = (0..5).map(|_| store.scrub(&mut whole, u64::MAX).unwrap()).sum();
+    assert!(all > store.stored_bytes() && !whole.is_under_way());
+
+    let (mut scrub, mut read) = (Scrub::default(), 0);
+    while read == 0 || scrub.is_under_way() {
+        read += store.scrub(&mut scrub, 200).unwrap();
+        store.save_scrub(&scrub).unwrap();
+        drop(store);
+        store = Store::open(dir.path(), Some(0)).unwrap().0;
+        scrub = store.load_scrub().unwrap().unwrap();
+    }
+    assert!((all..all + 100).contains(&read), "{read} of {all}, and the scrub's own entry");
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
+
+    #[test]
+    fn fuzz_a_stored_record_gives_its_own_value_or_none(flips in prop::collection::vec(any::<(usize, u8)>(), 1..4), cut: u8) {
+        static STORE: std::sync::LazyLock<(TempDir, Store)> = std::sync::LazyLock::new(open);
+        let (store, good) = (&STORE.1, write("a", 1, Some("the one right value")));
+        let mut bytes = good.encode_to_vec();
+        let length = bytes.len();
+        flips.into_iter().for_each(|(at, flip)| bytes[at % length] ^= flip);
+        bytes.truncate(cut.into());
+        store.db.put_cf(store.family(Family::Records).unwrap(), record_key(&key("a")), bytes).unwrap();
+        let served = store.record(&key("a")).ok().flatten().and_then(|write| write.value);
+        prop_assert!(served.is_none_or(|value| value.bytes.is_empty() || Some(value) == good.value));
+        prop_assert!(store.inspect(TokenRange::ALL, None).is_ok());
+    }
 }

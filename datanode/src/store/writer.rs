@@ -1,10 +1,11 @@
-//! Carries out the protocol's disk batches, many to one sync. Only one thread may write.
+//! Carries out the protocol's disk batches, many to one sync. Only one thread may do that.
 
 use std::collections::{BTreeMap, HashMap};
+use std::sync::atomic::Ordering;
 
 use ebb_common::{Key, Token, TokenRange, Version, Write};
 use prost::Message;
-use rocksdb::{IteratorMode, WriteBatch, WriteOptions};
+use rocksdb::{IteratorMode, WriteBatch};
 
 use super::layout::{self, Family, Head, key_of_record, log_key, meta_key, record_key, within};
 use super::{Result, Store};
@@ -34,6 +35,7 @@ impl Store {
             }
         }
         transaction.commit(sync)?;
+        self.batches.fetch_add(1, Ordering::Relaxed);
         let results = batch.queries.into_iter().map(|query| self.answer(query)).collect::<Result<_>>()?;
         Ok(DiskDone { ticket: batch.ticket, synced: sync, results })
     }
@@ -45,8 +47,7 @@ impl Store {
                 QueryResult::Lookup { id, token: key.token(), version }
             }
             Query::Page { to, fetch, limit } => {
-                let page =
-                    self.page(&fetch, limit).inspect_err(|error| tracing::error!("cannot serve a fetch: {error}"));
+                let page = self.page(&fetch, limit).inspect_err(|error| self.note(error));
                 QueryResult::Page { to, page: page.ok(), fetch }
             }
             Query::Sweep(sweep) => QueryResult::Sweep { stopped_at: self.sweep(&sweep)? },
@@ -73,6 +74,7 @@ impl<'a> Transaction<'a> {
     fn add(&mut self, operation: Operation) -> Result<()> {
         match operation {
             Operation::SaveMap(map) => self.put(Family::Meta, &[layout::MAP], &*map),
+            Operation::SaveSeal(below) => self.put(Family::Meta, &[layout::SEAL], &below),
             Operation::SaveState(state) => self.put(Family::Meta, &meta_key(layout::STATE, state.range.start), &state),
             Operation::Log(write) => self.put(Family::Log, &log_key(write.key.token(), write.version), &write),
             Operation::Unlog(token, version) => self.delete(Family::Log, &log_key(token, version)),
@@ -153,13 +155,7 @@ impl<'a> Transaction<'a> {
             let key = meta_key(layout::USAGE, Token::first_of_cell(cell));
             if *bytes == 0 { self.delete(Family::Meta, &key) } else { self.put(Family::Meta, &key, bytes) }?;
         }
-        if !self.batch.is_empty() {
-            let mut options = WriteOptions::default();
-            options.set_sync(sync);
-            self.store.db.write_opt(self.batch, &options)?;
-        } else if sync {
-            self.store.db.flush_wal(true)?;
-        }
+        self.store.db.write(self.batch, sync)?;
         let mut volume = self.store.volume();
         usage.into_iter().for_each(|(cell, bytes)| volume.set(cell, bytes));
         Ok(())

@@ -6,9 +6,10 @@ use std::time::Duration;
 use bytesize::ByteSize;
 use clap::{Args, Parser, Subcommand};
 use ebb_common::settings::parse_duration;
+use ebb_net::tls::Role;
 use ebbstore::Version;
 
-use super::{bench, dev};
+use super::{backup, bench, coordinators, dev, form, init};
 
 pub const CONFIG_VARIABLE: &str = "ECADMIN_CONFIG";
 const EXIT_CODES: &str =
@@ -126,6 +127,9 @@ pub enum Command {
     BootstrapNode {
         /// Where it listens, as HOST:PORT
         address: String,
+        /// Take the place of the dead or wiped member that has the same name
+        #[arg(long)]
+        replace: bool,
         #[command(flatten)]
         run: Run,
     },
@@ -157,6 +161,9 @@ pub enum Command {
         /// Give up after this long [default: never]
         #[arg(long, value_parser = parse_duration, value_name = "T")]
         timeout: Option<Duration>,
+        /// Also until every coordinator answers, and no data node is down, full or damaged
+        #[arg(long)]
+        healthy: bool,
     },
     /// Check and compare every powered replica
     Verify,
@@ -165,6 +172,42 @@ pub enum Command {
     Settings(Settings),
     /// Measure throughput and latency with YCSB's mixes
     Bench(bench::Options),
+    /// Turn a cluster's description into each host's configuration and certificates
+    Init {
+        #[command(flatten)]
+        source: init::Source,
+        /// Replace the certificates that still work too
+        #[arg(long)]
+        renew: bool,
+    },
+    /// Write a client.toml and a certificate for a person or a program, or renew one
+    IssueCertificate {
+        #[command(flatten)]
+        source: init::Source,
+        /// Whose it is, as the audit trail will show it
+        name: String,
+        /// client, monitor or admin
+        #[arg(long, default_value = "client")]
+        role: Role,
+    },
+    /// Make a cluster of servers that are running and empty
+    Form(form::Options),
+    /// Show, add, remove and replace coordinators
+    #[command(subcommand)]
+    Coordinators(coordinators::Command),
+    /// Save the coordinators' state, which holds no keys or values
+    Backup { file: PathBuf },
+    /// Give the cluster back to coordinators that have all been started on empty directories
+    ///
+    /// The map comes from the data nodes if theirs is newer than the backup's, so an old backup loses no data.
+    Restore(backup::Options),
+    /// Show who has changed what, oldest first
+    Audit,
+    /// Print the script that completes ecadmin's commands in a shell
+    Completions { shell: clap_complete::Shell },
+    /// Write the man pages and completions of a package
+    #[command(hide = true)]
+    Manuals { share: PathBuf },
 }
 
 #[derive(Subcommand)]

@@ -4,13 +4,15 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Result, anyhow, ensure};
-use ebb_common::{ClusterMap, Epoch};
-use ebb_net::{CallError, ClusterId, Coordinators, Link, MapFollower, sized};
+use anyhow::{Result, anyhow, bail, ensure};
+use ebb_common::{ClusterMap, Epoch, Node};
+use ebb_net::{CallError, Coordinators, Link, MapFollower, cause, sized};
+use ebb_proto::internal::IdentifyRequest;
+use ebb_proto::internal::peer_client::PeerClient;
 use ebb_proto::v1::admin_client::AdminClient;
 use ebb_proto::v1::{Status, StatusRequest};
 use ebbstore::{Bucket, Client, Config};
-use tonic::Response;
+use tonic::{Code, Response};
 
 use super::args::Target;
 use super::dev;
@@ -18,10 +20,11 @@ use super::dev;
 const ATTEMPT: Duration = Duration::from_secs(3);
 /// Long enough for an election.
 const PATIENCE: Duration = Duration::from_secs(10);
+const DIRECT_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Cluster {
-    config: Config,
-    pub coordinators: Coordinators,
+    pub config: Config,
+    coordinators: Coordinators,
 }
 
 impl Cluster {
@@ -37,8 +40,7 @@ impl Cluster {
                 Config::load(path)?
             }
         };
-        let cluster = ClusterId::try_from(config.cluster.clone()).map_err(|error| anyhow!(error))?;
-        Ok(Cluster { coordinators: Coordinators::new(cluster, &config.coordinators)?, config })
+        Ok(Cluster { coordinators: config.dial()?, config })
     }
 
     pub async fn client(&self) -> Result<Client> {
@@ -54,6 +56,28 @@ impl Cluster {
         Fut: Future<Output = Result<Response<T>, tonic::Status>>,
     {
         self.coordinators.call(ATTEMPT, PATIENCE, |link| call(sized!(AdminClient::new(link)))).await
+    }
+
+    pub fn link(&self, address: &str) -> Result<Link> {
+        self.coordinators.dialer().link(address).map_err(|status| anyhow!(cause(&status)))
+    }
+
+    /// Calls one server, which `kind` names in an error.
+    pub async fn ask<T, Fut>(&self, kind: &str, address: &str, call: impl FnOnce(Link) -> Fut) -> Result<T>
+    where
+        Fut: Future<Output = Result<Response<T>, tonic::Status>>,
+    {
+        let why = match tokio::time::timeout(DIRECT_TIMEOUT, call(self.link(address)?)).await {
+            Ok(Ok(response)) => return Ok(response.into_inner()),
+            Ok(Err(status)) if status.code() == Code::Unimplemented => "another kind of server is there".to_owned(),
+            Ok(Err(status)) => cause(&status),
+            Err(_) => "it does not answer".to_owned(),
+        };
+        bail!("cannot reach a {kind} at {address}: {why}")
+    }
+
+    pub async fn identify(&self, address: &str) -> Result<Node> {
+        self.ask("data node", address, |link| async { PeerClient::new(link).identify(IdentifyRequest {}).await }).await
     }
 
     pub async fn status(&self, fresh: bool) -> Result<Status, CallError> {

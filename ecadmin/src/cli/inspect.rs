@@ -2,10 +2,12 @@
 
 use anyhow::{Context, Result};
 use ebb_common::{Key, Token};
-use ebb_proto::v1::{DirtyRequest, EpochsRequest, PartitionStatus, PartitionsRequest, Status};
+use ebb_proto::v1::{AuditRequest, DirtyRequest, EpochsRequest, PartitionStatus, PartitionsRequest, Status};
+use jiff::Timestamp;
+use serde_json::json;
 
 use super::cluster::Cluster;
-use super::output::{Output, counted, size, table};
+use super::output::{Output, counted, plain, size, table};
 
 pub async fn status(cluster: &Cluster, out: Output) -> Result<()> {
     let status = cluster.status(true).await?;
@@ -25,6 +27,7 @@ fn describe(status: &Status) -> String {
         format!("dirty    {}; {} copied so far", counted(status.dirty_entries, "entry"), size(status.copied_bytes)),
         format!("epoch    {}", status.epoch),
     ];
+    lines.extend(status.warnings.iter().map(|warning| format!("warning  {warning}")));
     lines.extend(status.waiting.iter().map(|waiting| format!("waiting  {waiting}")));
     lines.extend(status.advice.iter().map(|advice| format!("advice   {advice}")));
     let rows = status.nodes.iter().map(|node| {
@@ -41,7 +44,7 @@ fn describe(status: &Status) -> String {
         ]
     });
     let nodes = table([">RANK", "NAME", "ROLE", "STATE", ">REPLICAS", ">STORED", ">READS", ""], rows);
-    format!("{}\n\n{nodes}", lines.join("\n"))
+    format!("{}\n\n{nodes}", lines.iter().map(|line| plain(line)).collect::<Vec<_>>().join("\n"))
 }
 
 pub async fn fetch_partitions(cluster: &Cluster, holding: Option<Token>) -> Result<Vec<PartitionStatus>> {
@@ -107,4 +110,13 @@ pub async fn dirty(cluster: &Cluster, limit: u32, out: Output) -> Result<()> {
             dirty.entries.len()
         ),
     })
+}
+
+pub async fn audit(cluster: &Cluster, out: Output) -> Result<()> {
+    let acts = cluster.admin(|mut admin| async move { admin.get_audit(AuditRequest {}).await }).await?.acts;
+    let time = |seconds| Timestamp::from_second(seconds).unwrap_or_default().to_string();
+    let rows: Vec<_> = acts.into_iter().map(|act| [time(act.unix_seconds), act.who, act.what]).collect();
+    let document: Vec<_> =
+        rows.iter().map(|[time, who, what]| json!({ "time": time, "who": who, "what": what })).collect();
+    out.print(&document, || table(["TIME", "WHO", "WHAT"], rows))
 }

@@ -1,12 +1,17 @@
 //! `ecadmin`: parses the command line, runs one command, and turns its outcome into an exit code.
 
 mod args;
+mod backup;
 mod bench;
 mod cluster;
+mod coordinators;
 mod data;
 mod dev;
 mod disks;
+mod form;
+mod init;
 mod inspect;
+mod manuals;
 mod operations;
 mod output;
 mod power;
@@ -72,7 +77,10 @@ async fn run(cli: Cli) -> Result<()> {
         Command::Power(Power::Set { level, dry_run, timeout }) => {
             power::set(&cluster()?, level, dry_run, timeout, out).await
         }
-        Command::BootstrapNode { address, run } => operations::bootstrap(&cluster()?, &address, run, out).await,
+        Command::BootstrapNode { address, replace: true, run } => {
+            operations::replace(&cluster()?, &address, run, out).await
+        }
+        Command::BootstrapNode { address, run, .. } => operations::bootstrap(&cluster()?, &address, run, out).await,
         Command::DecommissionNode { name, run } => {
             operations::run(&cluster()?, Order::Decommission(name), run, out).await
         }
@@ -87,10 +95,19 @@ async fn run(cli: Cli) -> Result<()> {
         Command::Operations(Operations::List) => operations::list(&cluster()?, out).await,
         Command::Operations(Operations::Cancel { id }) => operations::cancel(&cluster()?, id, out).await,
         Command::AcceptLoss { names, dry_run } => operations::accept_loss(&cluster()?, names, dry_run, out).await,
-        Command::Wait { timeout } => watch::wait(&cluster()?, timeout, out).await,
+        Command::Wait { timeout, healthy } => watch::wait(&cluster()?, timeout, healthy, out).await,
         Command::Verify => verify::run(&cluster()?, out).await,
         Command::Settings(Settings::List) => settings::list(&cluster()?, out).await,
         Command::Settings(Settings::Set { assignments }) => settings::set(&cluster()?, assignments, out).await,
         Command::Bench(options) => bench::run(&cluster()?, options, out).await,
+        Command::Init { source, renew } => init::init(&source, renew, out),
+        Command::IssueCertificate { source, name, role } => init::issue_certificate(&source, &name, role, out),
+        Command::Form(options) => form::run(&cluster()?, options, out).await,
+        Command::Coordinators(command) => coordinators::run(&cluster()?, command, out).await,
+        Command::Backup { file } => backup::backup(&cluster()?, &file, out).await,
+        Command::Restore(options) => backup::restore(&cluster()?, options, out).await,
+        Command::Audit => inspect::audit(&cluster()?, out).await,
+        Command::Completions { shell } => manuals::completions(shell),
+        Command::Manuals { share } => manuals::install(&share),
     }
 }

@@ -1,12 +1,7 @@
 //! The commands that start, show and cancel long operations.
 
-use std::time::Duration;
-
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use ebb_common::{NodeId, Token};
-use ebb_net::cause;
-use ebb_proto::internal::IdentifyRequest;
-use ebb_proto::internal::peer_client::PeerClient;
 use ebb_proto::v1::operate_request::Operation as Order;
 use ebb_proto::v1::{CancelRequest, Names, OperateRequest, Preview, Status};
 
@@ -15,8 +10,6 @@ use super::cluster::Cluster;
 use super::inspect::fetch_partitions;
 use super::output::{Output, counted, size, table};
 use super::watch::{watch, watch_quickly};
-
-const IDENTIFY_TIMEOUT: Duration = Duration::from_secs(5);
 
 async fn send(cluster: &Cluster, order: &Order, dry_run: bool) -> Result<Preview> {
     let request = &OperateRequest { dry_run, operation: Some(order.clone()) };
@@ -49,10 +42,7 @@ async fn begin(cluster: &Cluster, order: &Order, run: Run, out: Output) -> Resul
 }
 
 pub async fn bootstrap(cluster: &Cluster, address: &str, run: Run, out: Output) -> Result<()> {
-    let link = cluster.coordinators.cluster().link(address).map_err(|status| anyhow!(cause(&status)))?;
-    let node = tokio::time::timeout(IDENTIFY_TIMEOUT, PeerClient::new(link).identify(IdentifyRequest {})).await;
-    let node = node.with_context(|| format!("{address} does not answer"))?;
-    let node = node.map_err(|status| anyhow!("cannot add a data node at {address}: {}", cause(&status)))?.into_inner();
+    let node = cluster.identify(address).await?;
     let name = node.name.clone();
     let Some(preview) = begin(cluster, &Order::Bootstrap(node), run, out).await? else { return Ok(()) };
 
@@ -70,6 +60,17 @@ pub async fn bootstrap(cluster: &Cluster, address: &str, run: Run, out: Output) 
     watch_quickly(cluster, serves).await?;
     out.print(&preview, || {
         format!("{name} serves; `ecadmin wait` returns when it has all of its {}", size(preview.bytes))
+    })
+}
+
+/// Puts an empty node in the place of the member that has its name.
+pub async fn replace(cluster: &Cluster, address: &str, run: Run, out: Output) -> Result<()> {
+    let node = cluster.identify(address).await?;
+    let name = node.name.clone();
+    let Some(preview) = begin(cluster, &Order::Replace(node), run, out).await? else { return Ok(()) };
+    watch_quickly(cluster, |status| Ok(status.nodes.iter().any(|it| it.name == name && it.state != "down"))).await?;
+    out.print(&preview, || {
+        format!("{name} has taken its place; `ecadmin wait` returns when it has all of its {}", size(preview.bytes))
     })
 }
 
@@ -108,7 +109,7 @@ pub async fn cancel(cluster: &Cluster, operation: u64, out: Output) -> Result<()
 /// The nodes that are down and have a copy of a partition with no reader that is not.
 async fn awaited(cluster: &Cluster) -> Result<Vec<String>> {
     let map = cluster.map().await?;
-    let is_down = |id: &NodeId| map.node(*id).is_some_and(|node| node.state().is_down());
+    let is_down = |id: &NodeId| map.is_down(*id);
     let stuck: Vec<_> = map.partitions.iter().filter(|partition| partition.read.iter().all(is_down)).collect();
     let nodes = map.nodes.iter().filter(|node| is_down(&node.id) && !map.is_lost(node.id));
     Ok(nodes

@@ -45,7 +45,7 @@ struct Copy<'a> {
 
 pub async fn run(cluster: &Cluster, out: Output) -> Result<()> {
     let map = cluster.map().await?;
-    let links = map.nodes_on().map(|node| Ok((node.id, cluster.coordinators.cluster().link(&node.address)?)));
+    let links = map.nodes_on().map(|node| Ok((node.id, cluster.link(&node.address)?)));
     let links: HashMap<NodeId, Link> = links.collect::<Result<_>>()?;
 
     let (mut all, bar) = (Findings::default(), progress(Some(map.partitions.len() as u64), "partitions"));

@@ -7,7 +7,7 @@ use ebb_proto::v1::Status;
 use serde_json::json;
 
 use super::cluster::Cluster;
-use super::output::{Output, counted, note, progress, size};
+use super::output::{Output, counted, note, plain, progress, size};
 
 /// However short the timeout, there is time to ask once.
 const LAST_LOOK: Duration = Duration::from_millis(1500);
@@ -46,7 +46,9 @@ async fn poll(
             }
             false => fresh = false,
         }
-        let waiting = if status.waiting.is_empty() { status.summary } else { status.waiting.join("; ") };
+        let waiting =
+            if status.waiting.is_empty() { [vec![status.summary], status.warnings].concat() } else { status.waiting };
+        let waiting = plain(&waiting.join("; "));
         if timeout.is_some_and(|timeout| start.elapsed() >= timeout) {
             bail!("timed out; {waiting}");
         }
@@ -64,9 +66,13 @@ pub async fn watch_quickly(cluster: &Cluster, arrived: impl Fn(&Status) -> Resul
     poll(cluster, None, false, arrived).await
 }
 
-pub async fn wait(cluster: &Cluster, timeout: Option<Duration>, out: Output) -> Result<()> {
+fn is_healthy(status: &Status) -> bool {
+    status.health == "healthy" && status.coordinators.iter().all(|it| it.state == "leader" || it.state == "follower")
+}
+
+pub async fn wait(cluster: &Cluster, timeout: Option<Duration>, healthy: bool, out: Output) -> Result<()> {
     let Status { epoch, dirty_entries, copied_bytes, .. } =
-        watch(cluster, timeout, |status| Ok(status.settled)).await?;
+        watch(cluster, timeout, |status| Ok(status.settled && (!healthy || is_healthy(status)))).await?;
     out.print(&json!({ "epoch": epoch, "dirty_entries": dirty_entries, "copied_bytes": copied_bytes }), || {
         format!("settled, with {} and {} copied so far", counted(dirty_entries, "dirty entry"), size(copied_bytes))
     })

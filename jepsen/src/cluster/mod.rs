@@ -12,12 +12,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use ebb_common::Layout;
-use ebb_net::{ClusterId, Coordinators};
-use ebb_proto::internal::IdentifyRequest;
-use ebb_proto::internal::peer_client::PeerClient;
-use ebb_proto::v1::FormRequest;
-use ebb_proto::v1::admin_client::AdminClient;
 pub use hooks::call_hook;
 pub use network::Network;
 use rand::RngExt;
@@ -93,27 +87,20 @@ impl Cluster {
 
     async fn form(&self, nodes: usize, rng: &mut SmallRng) -> Result<()> {
         self.servers.iter().try_for_each(|server| server.switch(true))?;
-        let id = ClusterId::try_from(self.config.cluster.clone()).map_err(anyhow::Error::msg)?;
-        let settings = vec![
-            format!("initial_partitions={}", [4, 16, 64].choose(rng).unwrap_or(&1)),
-            format!("dirty_limit={}", if rng.random_bool(0.3) { 100 } else { 100_000 }),
-        ];
-        let mut request = FormRequest { nodes: Vec::new(), replicas: 3, settings, ..FormRequest::default() };
-        request.set_layout(if rng.random_bool(0.25) { Layout::Uniform } else { Layout::EqualWork });
-        for server in &self.servers[COORDINATORS..][..nodes] {
-            let mut peer = PeerClient::new(id.link(&server.address.to_string())?);
-            request.nodes.push(loop {
+        for server in self.servers.iter() {
+            while tokio::net::TcpStream::connect(server.address).await.is_err() {
                 self.check_no_crash()?;
-                match peer.identify(IdentifyRequest {}).await {
-                    Ok(node) => break node.into_inner(),
-                    Err(_) => tokio::time::sleep(Duration::from_millis(50)).await,
-                }
-            });
+                tokio::time::sleep(Duration::from_millis(50)).await;
+            }
         }
-        let (coordinators, request) = (Coordinators::new(id, &self.config.coordinators)?, &request);
-        let form = |link| async move { AdminClient::new(link).form(request.clone()).await };
-        coordinators.call(START_TIMEOUT, START_TIMEOUT, form).await?;
-        self.ecadmin(&["wait"]).await.map(drop)
+        let mut words = vec![
+            "form".to_owned(),
+            format!("--set=initial_partitions={}", [4, 16, 64].choose(rng).unwrap_or(&1)),
+            format!("--set=dirty_limit={}", if rng.random_bool(0.3) { 100 } else { 100_000 }),
+            format!("--layout={}", if rng.random_bool(0.25) { "uniform" } else { "equal-work" }),
+        ];
+        words.extend(self.servers[COORDINATORS..][..nodes].iter().map(|server| server.address.to_string()));
+        self.ecadmin(&words.iter().map(String::as_str).collect::<Vec<_>>()).await.map(drop)
     }
 
     /// Runs the real command line, and returns its JSON.

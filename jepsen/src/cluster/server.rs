@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::net::SocketAddr;
+use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -48,13 +49,13 @@ fn configuration(site: &Site, index: usize, name: &str, address: SocketAddr, dir
     let (cluster, coordinators, program) =
         (&site.cluster.cluster, &site.cluster.coordinators, std::env::current_exe()?);
     let hook = |switch| json!([program, "hook", site.hook_socket, switch, "{name}"]);
-    let peers: Vec<_> = (1..).zip(coordinators).map(|(id, address)| json!({ "id": id, "address": address })).collect();
+    let (insecure, min_free) = (site.isolated, "16 MiB");
     Ok(toml::to_string(&if index < COORDINATORS {
         let power = json!({ "on": hook("on"), "off": hook("off") });
         // Frequent snapshots, so that a coordinator that was away needs one.
-        json!({ "cluster": cluster, "id": index + 1, "dir": dir, "listen": address, "snapshot_every": 40, "power": power, "peers": peers })
+        json!({ "cluster": cluster, "dir": dir, "listen": address, "insecure": insecure, "min_free": min_free, "snapshot_every": 40, "power": power })
     } else {
-        json!({ "cluster": cluster, "name": name, "dir": dir, "listen": address, "coordinators": coordinators })
+        json!({ "cluster": cluster, "name": name, "dir": dir, "listen": address, "insecure": insecure, "min_free": min_free, "coordinators": coordinators })
     })?)
 }
 
@@ -103,7 +104,10 @@ impl Server {
         let mut state = self.state.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some(Ok(Some(status))) = state.process.as_mut().map(Child::try_wait) {
             state.process = None;
-            state.crashes.push(format!("{} ended with {status}", self.name));
+            // A signal that comes before the server has begun to listen for it ends it at once.
+            if !(state.is_killed && (status.success() || status.signal() == Some(Signal::TERM.as_raw()))) {
+                state.crashes.push(format!("{} ended with {status}", self.name));
+            }
         }
         state
     }
@@ -123,6 +127,12 @@ impl Server {
         state.end();
     }
 
+    pub fn ask_to_stop(&self) {
+        if !std::mem::replace(&mut self.state().is_killed, true) {
+            self.signal(Signal::TERM);
+        }
+    }
+
     /// Starts it again as a new, empty node.
     pub fn wipe(&self) -> Result<()> {
         let mut state = self.state();
@@ -132,11 +142,13 @@ impl Server {
         state.start_if_due()
     }
 
-    /// Undoes a kill or a pause.
+    /// Undoes a kill, a stop or a pause.
     pub fn restore(&self) -> Result<()> {
         self.signal(Signal::CONT);
         let mut state = self.state();
-        state.is_killed = false;
+        if std::mem::take(&mut state.is_killed) {
+            state.end();
+        }
         state.start_if_due()
     }
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::Result;
 use ebb_checker::{Action, Outcome};
 use ebb_common::{Key, NodeId, Value};
-use ebb_net::{ClusterId, Coordinators, Link, MapFollower};
+use ebb_net::{Link, MapFollower};
 use ebb_proto::v1::data_client::DataClient;
 use ebb_proto::v1::request::Operation;
 use ebb_proto::v1::response::Outcome as Answer;
@@ -35,8 +35,7 @@ fn convert<T: std::str::FromStr>(version: Option<impl ToString>) -> Option<T> {
 
 impl Direct {
     pub async fn connect(config: &Config) -> Result<Direct> {
-        let cluster = ClusterId::try_from(config.cluster.clone()).map_err(anyhow::Error::msg)?;
-        let maps = MapFollower::connect(Coordinators::new(cluster, &config.coordinators)?).await?;
+        let maps = MapFollower::connect(config.dial()?).await?;
         Ok(Direct { maps, links: Mutex::default() })
     }
 
@@ -44,7 +43,7 @@ impl Direct {
         let address = self.maps.map().node(node)?.address.clone();
         let mut links = self.links.lock().unwrap_or_else(PoisonError::into_inner);
         if !links.contains_key(&address) {
-            links.insert(address.clone(), self.maps.coordinators().cluster().link(&address).ok()?);
+            links.insert(address.clone(), self.maps.coordinators().dialer().link(&address).ok()?);
         }
         links.get(&address).cloned()
     }

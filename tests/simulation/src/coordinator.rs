@@ -1,24 +1,25 @@
 //! The coordinators as one: the real state and planners, behind a log that takes its time.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use ebb_common::change::Action;
 use ebb_common::command::Kind;
 use ebb_common::map::Rejection;
-use ebb_common::{ClusterMap, Command, DirtyAnswer, NodeId, NodeState, SetStates, Time};
+use ebb_common::{ClusterMap, Command, DirtyAnswer, Epoch, NodeId, NodeState, SetStates, Time};
 use ebb_coordinator::control::{Controller, Hook, Switch};
 use ebb_coordinator::state::State;
-use ebb_datanode::protocol::Call;
+use ebb_datanode::protocol::{Call, Input};
 use ebb_proto::v1::Status;
 use ebb_proto::v1::operate_request::Operation as Order;
 use rand::RngExt;
 
-use crate::World;
 use crate::host::HostEvent;
 use crate::network::Party;
 use crate::oracle::Failure;
 use crate::world::Event;
+use crate::{Path, World};
 
 const TICK: Duration = Duration::from_millis(50);
 const CALL_TIMEOUT: Duration = Duration::from_millis(500);
@@ -37,14 +38,14 @@ pub(crate) struct Coordinator {
 pub(crate) enum CoordinatorEvent {
     Tick,
     Call(NodeId, Call),
-    Commit(Command),
+    Commit(Box<Command>),
     Hook { term: u64, hook: Hook },
 }
 
 impl Coordinator {
     pub fn new(first: ClusterMap) -> Result<Coordinator, Rejection> {
         let mut state = State::default();
-        state.apply(&Command { kind: Some(Kind::Change(state.map.change("formed", Action::Form(first)))) })?;
+        state.apply(&Command::from(Kind::Change(state.map.change("formed", Action::Form(first)))))?;
         let (maps, controller) = (vec![state.map.clone()], Controller::new(Time::default()));
         Ok(Coordinator {
             state,
@@ -65,7 +66,7 @@ impl World {
 
     /// Commits a change at once, as an operator's command or in place of a planner.
     pub fn change(&mut self, action: Action) -> Result<(), Failure> {
-        self.commit(&Command { kind: Some(Kind::Change(self.map().change("by hand", action))) })
+        self.commit(&Command::from(Kind::Change(self.map().change("by hand", action))))
     }
 
     pub fn set_states(&mut self, nodes: &[NodeId], state: NodeState) -> Result<(), Failure> {
@@ -91,6 +92,34 @@ impl World {
         coordinator.term += 1;
     }
 
+    /// The coordinators' state is lost, and new ones go on as `ecadmin restore` has them do. At first it
+    /// hears only from `within_reach`, and then the operator starts whatever else it needs.
+    pub fn lose_and_restore_coordinators(&mut self, within_reach: &[NodeId]) -> Result<(), Failure> {
+        let (floor, mut asked) = (self.map().seal_above(Epoch::ZERO), within_reach.to_vec());
+        self.depose_coordinator(Duration::from_secs(3600));
+        let newest = loop {
+            asked.iter().try_for_each(|&id| self.tell(id, Input::Seal(floor)))?;
+            self.run_for(TICK)?;
+            let running = asked.iter().filter_map(|&id| Some((id, self.host(id).process.as_ref()?)));
+            let sealed: BTreeMap<_, _> = running.filter(|(_, node)| node.sealed() == floor).collect();
+            // The backup is as old as can be.
+            let maps = sealed.values().map(|node| node.map()).chain([&self.coordinator.maps[0]]);
+            match maps.max_by_key(|map| map.epoch) {
+                Some(map) if map.doubt(&sealed.keys().copied().collect(), &[]).is_none() => break map.clone(),
+                _ => asked.push(NodeId(self.rng.random_range(1..=self.hosts.len() as u64))),
+            }
+            asked.last().into_iter().for_each(|&id| self.boot(id));
+        };
+        self.oracle.count(Path::RestoreBehindTheLog, newest.epoch < self.map().epoch);
+        let mut state = State::default();
+        let restore = Action::Restore(ClusterMap { epoch: floor, ..ClusterMap::clone(&newest) });
+        state.apply(&Command::from(Kind::Change(state.map.change("restored", restore))))?;
+        self.coordinator.maps.push(state.map.clone());
+        self.coordinator.state = state;
+        self.depose_coordinator(Duration::ZERO);
+        Ok(())
+    }
+
     fn has_leader(&self) -> bool {
         self.now >= self.coordinator.leaderless_until
     }
@@ -98,7 +127,7 @@ impl World {
     /// Starts a long operation, as the admin service does.
     pub fn order(&mut self, order: &Order) -> Result<(), Failure> {
         while let Some(change) = self.coordinator.controller.order(self.map(), order)? {
-            self.commit(&Command { kind: Some(Kind::Change(change)) })?;
+            self.commit(&Command::from(Kind::Change(change)))?;
             if !matches!(order, Order::AcceptLoss(_)) {
                 break;
             }
@@ -130,15 +159,13 @@ impl World {
     pub(crate) fn on_coordinator_event(&mut self, event: CoordinatorEvent) -> Result<(), Failure> {
         match event {
             CoordinatorEvent::Tick => self.reconcile(),
-            CoordinatorEvent::Call(_, Call::NoteDirty(lists)) => {
-                self.commit(&Command { kind: Some(Kind::NoteDirty(lists)) })?
-            }
+            CoordinatorEvent::Call(_, Call::NoteDirty(lists)) => self.commit(&Command::from(Kind::NoteDirty(lists)))?,
             CoordinatorEvent::Call(..) if !self.has_leader() => {}
             CoordinatorEvent::Call(from, Call::Report(report)) => {
                 if report.epoch < self.map().epoch {
                     self.send_map(from);
                 }
-                self.coordinator.controller.observe(&self.coordinator.state, report, self.now);
+                self.coordinator.controller.observe(&self.coordinator.state, *report, self.now);
             }
             CoordinatorEvent::Call(from, Call::ReadDirty(query)) => {
                 let answer = self.coordinator.state.dirty.answer(query);
@@ -168,10 +195,7 @@ impl World {
         let Some(change) = controller.plan(&state.map, self.now) else { return self.start_hooks() };
         *is_proposing = true;
         let delay = Duration::from_millis(self.rng.random_range(1..60));
-        self.schedule(
-            delay,
-            Event::Coordinator(CoordinatorEvent::Commit(Command { kind: Some(Kind::Change(change)) })),
-        );
+        self.schedule(delay, Event::Coordinator(CoordinatorEvent::Commit(Box::new(Kind::Change(change).into()))));
     }
 
     fn start_hooks(&mut self) {

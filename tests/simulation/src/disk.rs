@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use ebb_common::{ClusterMap, Fetch, Key, Page, ReplicaState, Report, Token, TokenRange, Version, Write};
+use ebb_common::{ClusterMap, Epoch, Fetch, Key, Page, ReplicaState, Report, Token, TokenRange, Version, Write};
 use ebb_datanode::protocol::{DiskBatch, DiskDone, Operation, Query, QueryResult, Recovered};
 
 /// Small, so that scans and sweeps take several steps.
@@ -11,6 +11,7 @@ const RECORDS_PER_STEP: usize = 2;
 #[derive(Clone, Default)]
 pub struct Image {
     map: ClusterMap,
+    sealed: Epoch,
     pub states: BTreeMap<Token, ReplicaState>,
     pub log: BTreeMap<(Token, Version), Write>,
     pub records: BTreeMap<Key, Write>,
@@ -45,6 +46,7 @@ impl Image {
     fn operate(&mut self, operation: Operation) {
         match operation {
             Operation::SaveMap(map) => self.map = ClusterMap::clone(&map),
+            Operation::SaveSeal(below) => self.sealed = below,
             Operation::SaveState(state) => drop(self.states.insert(state.range.start, state)),
             Operation::Log(write) => drop(self.log.insert((write.key.token(), write.version), write)),
             Operation::Unlog(token, version) => drop(self.log.remove(&(token, version))),
@@ -87,6 +89,7 @@ impl Image {
     pub fn recover(&self) -> Recovered {
         Recovered {
             map: self.map.clone(),
+            sealed: self.sealed,
             replicas: self.states.values().cloned().collect(),
             log: self.log.values().cloned().collect(),
         }

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use ebb_common::change::Action;
 use ebb_common::map::Rejection;
-use ebb_common::{Epoch, NodeId, NodeState, Settings, Time};
+use ebb_common::{Epoch, Node, NodeId, NodeState, Settings, Time};
+use ebb_datanode::protocol::Input;
 use ebb_proto::v1::Rerank;
 use ebb_proto::v1::operate_request::Operation as Order;
 use rand::RngExt;
@@ -35,9 +36,15 @@ enum Fault {
     Decommission,
     Rerank,
     Cancel,
+    /// A node is told to stop, and is restarted whether or not it has handed over.
+    Stop,
+    FullDisk,
+    /// An empty node takes a member's place, though that one may be running.
+    Replace,
+    LoseCoordinators,
 }
 
-const FAULTS: [Fault; 17] = [
+const FAULTS: [Fault; 21] = [
     Fault::Crash,
     Fault::CrashAll,
     Fault::Freeze,
@@ -55,11 +62,32 @@ const FAULTS: [Fault; 17] = [
     Fault::Decommission,
     Fault::Rerank,
     Fault::Cancel,
+    Fault::Stop,
+    Fault::FullDisk,
+    Fault::Replace,
+    Fault::LoseCoordinators,
 ];
 
 enum Remedy {
     Boot(NodeId),
+    Restart(NodeId),
+    MakeRoom(NodeId),
     HealNetwork,
+}
+
+impl Remedy {
+    fn apply(self, world: &mut World) -> Result<(), Failure> {
+        match self {
+            Remedy::Boot(id) => world.boot(id),
+            Remedy::Restart(id) => {
+                world.crash(id);
+                world.boot(id);
+            }
+            Remedy::MakeRoom(id) => world.tell(id, Input::Full(false))?,
+            Remedy::HealNetwork => world.network.heal(),
+        }
+        Ok(())
+    }
 }
 
 pub(crate) struct Nemesis {
@@ -94,12 +122,7 @@ impl Nemesis {
 
     pub fn step(&mut self, world: &mut World, rng: &mut SmallRng) -> Result<(), Failure> {
         let now = world.now;
-        for (_, remedy) in self.remedies.extract_if(.., |(due, _)| *due <= now) {
-            match remedy {
-                Remedy::Boot(id) => world.boot(id),
-                Remedy::HealNetwork => world.network.heal(),
-            }
-        }
+        self.remedies.extract_if(.., |(due, _)| *due <= now).try_for_each(|(_, remedy)| remedy.apply(world))?;
         // The protocol is most exposed just after the map has changed.
         let is_changing = std::mem::replace(&mut self.epoch, world.map().epoch) != world.map().epoch;
         match self.mix.choose(rng) {
@@ -118,6 +141,7 @@ impl Nemesis {
         let victims: Vec<NodeId> = pool.sample(rng, count).copied().collect();
         let (victim, lasts) = (victims[0], up_to(Nemesis::AFTERMATH, rng));
         let heal = (world.now + 2 * lasts, Remedy::HealNetwork);
+        let spare = all.iter().copied().find(|&id| !world.coordinator.maps.iter().any(|map| map.node(id).is_some()));
         match fault {
             Fault::Crash => self.crash(&victims, world, rng),
             Fault::CrashAll if rng.random_bool(0.3) => self.crash(&all, world, rng),
@@ -153,15 +177,29 @@ impl Nemesis {
                 }))?;
             }
             Fault::Bootstrap => {
-                let is_empty = |id: &NodeId| !world.coordinator.maps.iter().any(|map| map.node(*id).is_some());
-                if let Some(spare) = all.iter().copied().find(is_empty) {
-                    world.order(&Order::Bootstrap(identity(spare)))?;
+                spare.into_iter().try_for_each(|spare| world.order(&Order::Bootstrap(identity(spare))))?
+            }
+            Fault::Replace => {
+                if let Some((spare, old)) = spare.zip(world.map().node(victim).cloned()) {
+                    world.set_states(&[victim][..usize::from(old.is_on())], NodeState::Down)?;
+                    unless_refused(world.order(&Order::Replace(Node { name: old.name, ..identity(spare) })))?;
                 }
             }
-            Fault::Decommission => unless_refused(world.order(&Order::Decommission(identity(victim).name)))?,
+            Fault::Stop | Fault::FullDisk => {
+                for id in victims {
+                    let (input, remedy) = match fault {
+                        Fault::Stop => (Input::HandOver, Remedy::Restart(id)),
+                        _ => (Input::Full(true), Remedy::MakeRoom(id)),
+                    };
+                    world.tell(id, input)?;
+                    self.remedies.push((world.now + lasts, remedy));
+                }
+            }
+            Fault::LoseCoordinators => world.lose_and_restore_coordinators(&victims)?,
+            Fault::Decommission => unless_refused(world.order(&Order::Decommission(world.map().name(victim))))?,
             Fault::Rerank => {
                 let rerank =
-                    Rerank { node: identity(victim).name, rank: rng.random_range(1..=world.map().shape().nodes) };
+                    Rerank { node: world.map().name(victim), rank: rng.random_range(1..=world.map().shape().nodes) };
                 unless_refused(world.order(&if rng.random() {
                     Order::Rerank(rerank)
                 } else {
@@ -193,9 +231,11 @@ impl Nemesis {
         }
     }
 
-    pub fn stop(self, world: &mut World) {
+    pub fn stop(self, world: &mut World) -> Result<(), Failure> {
+        self.remedies.into_iter().try_for_each(|(_, remedy)| remedy.apply(world))?;
         world.network.heal();
         world.set_hook_failures(0.0);
         world.node_ids().for_each(|id| world.slow_down_disk(id, Duration::ZERO));
+        Ok(())
     }
 }

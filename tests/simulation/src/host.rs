@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use ebb_common::peer_message::Body;
 use ebb_common::{ClusterMap, DirtyAnswer, NodeId, PeerMessage, Time};
-use ebb_datanode::protocol::{Effects, Input, Node, Request, RequestId};
+use ebb_datanode::protocol::{Effects, Input, Node, Parting, Request, RequestId};
 use rand::RngExt;
 
 use crate::World;
@@ -92,6 +92,16 @@ impl World {
 
     pub fn freeze(&mut self, id: NodeId, duration: Duration) {
         self.host_mut(id).frozen_until = self.now + duration;
+    }
+
+    /// What the server around the state machine would pass on, such as a signal to stop.
+    pub fn tell(&mut self, id: NodeId, input: Input) -> Result<(), Failure> {
+        self.step(id, Some(input))
+    }
+
+    /// How far a hand-over has come, by the node's own map.
+    pub fn parting(&self, id: NodeId) -> Option<Parting> {
+        self.host(id).process.as_ref().map(|node| Parting::of(node.map(), id))
     }
 
     pub(crate) fn on_host_event(&mut self, id: NodeId, event: HostEvent) -> Result<(), Failure> {

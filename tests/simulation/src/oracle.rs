@@ -39,7 +39,7 @@ fn broken<T>(message: String) -> Result<T, Failure> {
 }
 
 impl Oracle {
-    fn count(&mut self, path: Path, taken: bool) {
+    pub(crate) fn count(&mut self, path: Path, taken: bool) {
         if taken {
             *self.paths.entry(path).or_default() += 1;
         }
@@ -124,7 +124,7 @@ impl World {
                     self.oracle.count(Path::UnsettledWriteDiscarded, unsettled && !logged_again);
                 }
                 Operation::SaveState(state) => self.check_not_set_back(id, state)?,
-                Operation::SaveMap(_) | Operation::ForgetState(_) => {}
+                Operation::SaveMap(_) | Operation::SaveSeal(_) | Operation::ForgetState(_) => {}
             }
         }
         Ok(())
@@ -214,6 +214,8 @@ impl World {
             Some(Kind::Change(change)) => {
                 self.oracle.count(Path::LeaderRenewed, matches!(change.action, Some(Action::Renew(_))));
                 self.oracle.count(Path::Repair, matches!(change.action, Some(Action::Repair(_))));
+                self.oracle.count(Path::HandedOver, change.reason.starts_with("handed over"));
+                self.oracle.count(Path::Replaced, matches!(change.action, Some(Action::Replace(_))));
                 self.oracle.count(Path::CutLinkDetected, change.reason.starts_with("cut off"));
             }
             Some(Kind::NoteDirty(dirty)) => {

@@ -22,10 +22,13 @@ pub enum Path {
     CopyBelowPurgeFloor,
     NodeLeft,
     Repair,
+    HandedOver,
+    Replaced,
+    RestoreBehindTheLog,
 }
 
 impl Path {
-    pub const ALL: [Path; 19] = [
+    pub const ALL: [Path; 22] = [
         Path::FenceAcrossGenerations,
         Path::WriteRolledForward,
         Path::UnsettledWriteDiscarded,
@@ -45,5 +48,8 @@ impl Path {
         Path::CopyBelowPurgeFloor,
         Path::NodeLeft,
         Path::Repair,
+        Path::HandedOver,
+        Path::Replaced,
+        Path::RestoreBehindTheLog,
     ];
 }

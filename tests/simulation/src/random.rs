@@ -95,7 +95,7 @@ pub fn run(seed: u64) -> Result<Summary, Failure> {
         world.run_for(Duration::from_micros(rng.random_range(0..50_000)))?;
     }
 
-    nemesis.stop(&mut world);
+    nemesis.stop(&mut world)?;
     recover(&mut world)?;
     for key in load.keys.clone() {
         world.insist(&key, Action::Read)?;

@@ -7,7 +7,7 @@ use ebb_common::map::Rejection;
 use ebb_common::{ClusterMap, Epoch, Move, NodeId, Operation, OperationKind};
 
 use super::Loads;
-use super::seats::Seats;
+use super::seats::{Seat, Seats};
 
 /// What the running operations have left to do, beyond the moves in flight.
 #[derive(Default)]
@@ -40,7 +40,7 @@ pub fn plan(map: &ClusterMap, loads: &Loads) -> Plan {
                 seats.replay(&operation.urgent, &mut plan.moves)
             }
             (OperationKind::Bootstrap, Some(node)) => seats.fill(node, operation.id, &mut plan.moves),
-            (_, Some(node)) => seats.vacate(node, operation.id, &mut plan),
+            (_, Some(node)) => seats.vacate(node, operation, &mut plan),
             (_, None) => seats.rebalance(operation.id, &mut plan.moves),
         }
     }
@@ -51,9 +51,8 @@ pub fn plan(map: &ClusterMap, loads: &Loads) -> Plan {
 /// start on, then those that are short of a copy, then a part of each heavily loaded node's.
 pub fn urgent(map: &ClusterMap, loads: &Loads, node: NodeId) -> Vec<Move> {
     let (mut seats, mut moves) = (Seats::new(map, loads), Vec::new());
-    let is_down = |id| map.node(id).is_some_and(|node| node.state().is_down());
     let mut wanted: Vec<(usize, NodeId)> = Vec::new();
-    for home in map.nodes.iter().map(|home| home.id).filter(|&id| is_down(id)) {
+    for home in map.nodes.iter().map(|home| home.id).filter(|&id| map.is_down(id)) {
         wanted.extend(seats.free_on(home).into_iter().map(|index| (index, home)));
     }
     wanted.sort_by_key(|&(index, _)| seats.working_homes(index));
@@ -157,7 +156,10 @@ impl Seats<'_> {
     }
 
     /// Takes every copy off a node, starting where the fewest are left.
-    fn vacate(&mut self, node: NodeId, operation: Epoch, plan: &mut Plan) {
+    fn vacate(&mut self, node: NodeId, operation: &Operation, plan: &mut Plan) {
+        // A new node is down until it is first heard.
+        let is_able = |seat: &&Seat| !seat.node.state().is_down() || seat.node.since == operation.id;
+        let named = operation.heir.and_then(|id| self.seats.get(&id)).filter(is_able).map(|seat| seat.node.id);
         let mut doomed: Vec<(usize, NodeId)> = self.free_on(node).into_iter().map(|index| (index, node)).collect();
         for (index, partition) in self.map.partitions.iter().enumerate() {
             if !partition.has_copy_on(node) || partition.homes.contains(&node) {
@@ -174,10 +176,11 @@ impl Seats<'_> {
         }
         doomed.sort_by_key(|&(index, _)| (self.working_homes(index), std::cmp::Reverse(self.weights[index] as u64)));
         for (index, from) in doomed {
+            let heir = named.filter(|id| from == node && !self.homes[index].contains(id));
             if self.is_free[index]
-                && let Some(to) = self.best_heir(index, from)
+                && let Some(to) = heir.or_else(|| self.best_heir(index, from))
             {
-                plan.moves.push(self.plan_move(index, from, to, operation));
+                plan.moves.push(self.plan_move(index, from, to, operation.id));
             }
         }
     }

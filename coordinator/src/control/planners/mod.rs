@@ -30,6 +30,7 @@ pub struct PartitionLoad {
 pub struct NodeLoad {
     pub hits: f64,
     pub cpu_percent: u32,
+    pub is_full: bool,
 }
 
 impl Loads {
@@ -38,7 +39,9 @@ impl Loads {
         let mut loads = Loads::default();
         for report in reports.filter(|report| map.is_on(report.node)) {
             let hits = report.usage.iter().map(|usage| f64::from(usage.hits)).sum();
-            loads.nodes.insert(report.node, NodeLoad { hits, cpu_percent: report.cpu_percent });
+            loads
+                .nodes
+                .insert(report.node, NodeLoad { hits, cpu_percent: report.cpu_percent, is_full: report.room.full });
             for usage in &report.usage {
                 if map.partition(usage.range).is_some_and(|partition| partition.read.contains(&report.node)) {
                     let load = loads.partitions.entry(usage.range).or_default();

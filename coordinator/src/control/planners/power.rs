@@ -26,6 +26,18 @@ pub fn wanted(map: &ClusterMap, plan: &Plan) -> BTreeSet<NodeId> {
     wanted
 }
 
+/// The nodes that must be on for those in `stopping` to hand over.
+pub fn successors(map: &ClusterMap, stopping: &BTreeSet<NodeId>) -> BTreeSet<NodeId> {
+    if stopping.is_empty() {
+        return BTreeSet::new();
+    }
+    let is_able = |id: &NodeId| !stopping.contains(id) && !map.is_down(*id);
+    let writers = map.nodes.iter().map(|node| node.id).filter(is_able).take(map.settings.min_copies as usize);
+    let affected = map.partitions.iter().filter(|partition| partition.copies().any(|id| stopping.contains(&id)));
+    let readers = affected.filter_map(|it| it.read.iter().chain(&it.homes).copied().find(is_able));
+    writers.chain(readers).collect()
+}
+
 /// Whether nodes that are not wanted may go now.
 pub fn may_sleep(map: &ClusterMap) -> bool {
     let degraded = map.nodes.iter().any(|node| node.state().is_down());

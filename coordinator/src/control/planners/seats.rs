@@ -57,7 +57,7 @@ impl<'a> Seats<'a> {
             let kept: Vec<NodeId> = kept.collect();
             kept.iter().for_each(|id| seats.get_mut(id).into_iter().for_each(|seat| seat.held += weight));
             homes.push(kept);
-            is_free.push(partition.moving.is_none() && partition.read.iter().any(|&id| map.is_on(id)));
+            is_free.push(partition.moving.is_none() && map.is_readable(partition));
         }
         Seats { map, loads, seats, weights, homes, is_free }
     }
@@ -103,7 +103,8 @@ impl<'a> Seats<'a> {
             .values()
             .filter(|seat| !seat.node.state().is_down() && !self.homes[index].contains(&seat.node.id));
         let merit = |seat: &Seat| {
-            let (id, is_full) = (seat.node.id, seat.held + weight > seat.node.capacity as f64);
+            let id = seat.node.id;
+            let is_full = self.loads.of_node(id).is_full || seat.held + weight > seat.node.capacity as f64;
             let has_room = self.surplus(id) + weight / 2.0 <= 0.0;
             let hits = if has_room { self.loads.of_node(id).hits as u64 } else { 0 };
             let fill = (1e9 * (seat.held + weight) / seat.quota) as u64;

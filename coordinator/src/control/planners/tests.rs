@@ -108,7 +108,9 @@ fn what_is_urgent_is_a_small_partition_then_missing_copies_then_a_tenth_of_a_bus
     assert_eq!(Vec::from_iter(calm.iter().map(|planned| loads.of(planned.range).bytes)), [MIB]);
 
     loads.nodes = (1..=6)
-        .map(|rank| (NodeId(rank), NodeLoad { hits: 0.0, cpu_percent: if rank == 2 { 80 } else { 55 } }))
+        .map(|rank| {
+            (NodeId(rank), NodeLoad { hits: 0.0, cpu_percent: if rank == 2 { 80 } else { 55 }, is_full: false })
+        })
         .collect();
     let relief = join(&mut map.clone(), &loads, node(7));
     assert!(relief.len() == 14 && relief[1..].iter().all(|planned| planned.from == NodeId(2)), "{}", relief.len());

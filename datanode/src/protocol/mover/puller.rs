@@ -52,7 +52,11 @@ impl Puller {
             let pull = slot.get_or_insert_with(|| Pull::new(piece, gap, &replica.partition, cx));
             pull.give_up_if_late(cx);
             in_flight += usize::from(pull.is_in_flight());
-            ready.extend(pull.is_ready(piece, cx.now).then_some((gap.after.generation, &replica.partition)));
+            // A full node takes no new partition, but what it missed of its own may be the deletes that free it.
+            let must_wait = cx.leases.is_full && replica.partition.moving.is_some_and(|it| it.to == cx.me);
+            ready.extend(
+                (pull.is_ready(piece, cx.now) && !must_wait).then_some((gap.after.generation, &replica.partition)),
+            );
             true
         });
         ready.sort_by_key(|&(generation, _)| generation);

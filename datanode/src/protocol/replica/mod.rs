@@ -22,6 +22,7 @@ pub(super) use pieces::Pieces;
 pub(super) use requests::Requests;
 use requests::Standing;
 
+use super::hand_over::Stage;
 use super::{Context, Refusal};
 
 /// By the first token of the range.
@@ -152,11 +153,14 @@ impl Replica {
         };
         let write = match &self.role {
             _ if !leads => Err(Refusal::NotLeader),
+            _ if cx.hand_over == Stage::Draining => Err(Refusal::HandingOver),
             _ if partition.write.len() < cx.map.settings.min_copies as usize => Err(Refusal::TooFewCopies),
             Role::Leader(leader) if leader.has_started() => read,
             _ => read.and(Err(Refusal::NotStarted)),
         };
-        Standing { read, write, holds_write_token: !matches!(self.role, Role::Parked) }
+        let is_full = |&&id: &&NodeId| if id == cx.me { cx.leases.is_full } else { cx.leases.is_peer_full(id) };
+        let put = write.and(partition.write.iter().find(is_full).map_or(Ok(()), |&id| Err(Refusal::Full(id))));
+        Standing { read, write, put, holds_write_token: !matches!(self.role, Role::Parked) }
     }
 
     /// Whether this node, as a home in a generation that it has joined, has something to fetch.

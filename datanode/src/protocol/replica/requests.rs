@@ -19,6 +19,8 @@ const RATE_WINDOW: Duration = Duration::from_secs(10);
 pub(super) struct Standing {
     pub read: Result<(), Refusal>,
     pub write: Result<(), Refusal>,
+    /// For a write that needs room.
+    pub put: Result<(), Refusal>,
     pub holds_write_token: bool,
 }
 
@@ -83,6 +85,10 @@ impl Requests {
         self.rate
     }
 
+    pub fn has_writes_in_flight(&self) -> bool {
+        !self.writers.is_empty()
+    }
+
     pub fn add_all(&mut self, other: Requests) {
         self.waiting.extend(other.waiting);
         self.writers.extend(other.writers);
@@ -132,8 +138,10 @@ impl Requests {
                     return false;
                 }
                 Next::Answer(answer) => answer,
-                // Waiting does not bring a token: the client should go elsewhere.
-                Next::Wait(refusal @ (Refusal::NoToken | Refusal::NotLeader)) => Answer::Refused(refusal),
+                // Waiting brings neither a token nor room.
+                Next::Wait(
+                    refusal @ (Refusal::NoToken | Refusal::NotLeader | Refusal::HandingOver | Refusal::Full(_)),
+                ) => Answer::Refused(refusal),
                 Next::Wait(refusal) if cx.now >= waiting.give_up_at => Answer::Refused(refusal),
                 Next::Wait(_) => return true,
             };
@@ -208,7 +216,8 @@ impl Stage {
         }
         // A lookup is good only at once: a write may pass through the log while this one waits.
         let stage = std::mem::replace(self, Stage::New);
-        if let Err(refusal) = standing.write.and(if ledger.is_full() { Err(Refusal::Backlog) } else { Ok(()) }) {
+        let allowed = if value.is_some() { standing.put } else { standing.write };
+        if let Err(refusal) = allowed.and(if ledger.is_full() { Err(Refusal::Backlog) } else { Ok(()) }) {
             return Next::Wait(refusal);
         }
         if let Condition::At(expected) = condition {

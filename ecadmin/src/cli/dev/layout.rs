@@ -11,17 +11,20 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use bytesize::ByteSize;
-use clap::ValueEnum;
-use ebb_coordinator::{Peer, PowerHooks};
+use ebb_coordinator::PowerHooks;
 use ebb_net::ClusterId;
 use serde::{Deserialize, Serialize};
 
 use super::CLIENT_CONFIG;
 use super::process::Server;
-use crate::data_dir::{Kind, write_toml};
+use crate::cli::form::Layout;
+use crate::data_dir::Kind;
+use crate::files::write_toml;
 
 const MANIFEST: &str = "dev.toml";
 const COORDINATORS: u32 = 3;
+/// Small, since the servers share a disk and each keeps a reserve in proportion.
+const MIN_FREE: Option<ByteSize> = Some(ByteSize::mib(64));
 /// Below the ports that the kernel gives to outgoing connections, which could take a sleeping node's.
 const PORTS: Range<u16> = 10_240..32_768;
 
@@ -29,25 +32,6 @@ const PORTS: Range<u16> = 10_240..32_768;
 pub const COMMAND_LOCK: &str = "dev.lock";
 /// Shared by running hooks, so that `down` can wait for them.
 pub const HOOK_LOCK: &str = "hooks.lock";
-
-#[derive(Clone, Copy, Default, PartialEq, ValueEnum, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Layout {
-    /// A few primaries hold one copy of everything, so that the other nodes can sleep
-    #[default]
-    EqualWork,
-    /// Every node holds a share by its capacity; for clusters that rarely sleep
-    Uniform,
-}
-
-impl From<Layout> for ebb_common::Layout {
-    fn from(layout: Layout) -> Self {
-        match layout {
-            Layout::EqualWork => Self::EqualWork,
-            Layout::Uniform => Self::Uniform,
-        }
-    }
-}
 
 #[derive(Serialize, Deserialize)]
 pub struct Manifest {
@@ -107,27 +91,18 @@ impl DevDir {
         let mut taken = BTreeSet::new();
         let listens: Vec<SocketAddr> = (0..COORDINATORS).map(|_| free_address(&mut taken)).collect::<Result<_>>()?;
         let coordinators: Vec<String> = listens.iter().map(ToString::to_string).collect();
-        let peers: Vec<Peer> = (1..).zip(coordinators.clone()).map(|(id, address)| Peer { id, address }).collect();
         let dir = |server: &Server| Path::new("..").join(&server.name);
 
-        for ((id, listen), server) in (1..).zip(listens).zip(dev.servers(Kind::Coordinator)) {
-            let (cluster, dir, power, peers) = (cluster.clone(), dir(&server), power.clone(), peers.clone());
-            write_toml(
-                &server.config(),
-                &ebb_coordinator::Config { cluster, id, dir, listen, snapshot_every: None, power, peers },
-            )?;
+        for (listen, server) in coordinators.iter().zip(dev.servers(Kind::Coordinator)) {
+            let mut config = ebb_coordinator::Config::new(cluster.clone(), dir(&server));
+            (config.listen, config.min_free, config.power) = (Some(listen.clone()), MIN_FREE, Some(power.clone()));
+            write_toml(&server.config(), &config)?;
         }
         for server in dev.servers(Kind::Datanode) {
-            let config = ebb_datanode::Config {
-                cluster: cluster.clone(),
-                name: server.name.clone(),
-                zone: String::new(),
-                dir: dir(&server),
-                listen: free_address(&mut taken)?,
-                advertise: None,
-                coordinators: coordinators.clone(),
-                capacity,
-            };
+            let listen = free_address(&mut taken)?.to_string();
+            let mut config =
+                ebb_datanode::Config::new(cluster.clone(), server.name.clone(), dir(&server), coordinators.clone());
+            (config.listen, config.min_free, config.capacity) = (Some(listen), MIN_FREE, capacity);
             write_toml(&server.config(), &config)?;
         }
         write_toml(&dev.client_config(), &ebbstore::Config::new(cluster, coordinators))?;
@@ -141,7 +116,7 @@ impl DevDir {
             .servers(Kind::Coordinator)
             .chain(self.servers(Kind::Datanode))
             .map(|server| Ok(server.address()?.port()));
-        let listen = free_address(&mut addresses.collect::<Result<_>>()?)?;
+        let listen = Some(free_address(&mut addresses.collect::<Result<_>>()?)?.to_string());
         let first: ebb_datanode::Config = ebb_net::config::read(&self.node("node-1")?.config())?;
         self.manifest.added += 1;
         let server = self.servers(Kind::Datanode).last().context("there is no data node")?;
@@ -156,14 +131,17 @@ impl DevDir {
     /// Brings up to date the hooks, which name this program and this directory, and a lost `client.toml`.
     pub fn refresh(&self) -> Result<()> {
         let hooks = self.hooks()?;
+        if !self.client_config().exists() {
+            let first: ebb_datanode::Config = ebb_net::config::read(&self.node("node-1")?.config())?;
+            write_toml(&self.client_config(), &ebbstore::Config::new(first.cluster, first.coordinators))?;
+        }
         for server in self.servers(Kind::Coordinator) {
-            let config: ebb_coordinator::Config = ebb_net::config::read(&server.config())?;
-            if !self.client_config().exists() {
-                let coordinators = config.peers.iter().map(|peer| peer.address.clone()).collect();
-                write_toml(&self.client_config(), &ebbstore::Config::new(config.cluster.clone(), coordinators))?;
-            }
-            if config.power != hooks && config.power.on.get(1).is_some_and(|word| word == "dev") {
-                write_toml(&server.config(), &ebb_coordinator::Config { power: hooks.clone(), ..config })?;
+            let mut config: ebb_coordinator::Config = ebb_net::config::read(&server.config())?;
+            let is_outdated =
+                |it: &&mut PowerHooks| it.on != hooks.on && it.on.get(1).is_some_and(|word| word == "dev");
+            if let Some(power) = config.power.as_mut().filter(is_outdated) {
+                (power.on, power.off) = (hooks.on.clone(), hooks.off.clone());
+                write_toml(&server.config(), &config)?;
             }
         }
         Ok(())
@@ -175,7 +153,7 @@ impl DevDir {
         let (program, root) = (text(&std::env::current_exe()?)?, text(&self.root)?);
         ensure!(!root.contains("{name}"), "the path of a dev cluster cannot hold {{name}}, which power hooks replace");
         let hook = |verb: &str| [&program, "dev", verb, "--dir", &root, "{name}"].map(str::to_owned).to_vec();
-        Ok(PowerHooks { on: hook("switch-on"), off: hook("switch-off") })
+        Ok(PowerHooks { on: hook("switch-on"), off: hook("switch-off"), ..PowerHooks::default() })
     }
 
     pub fn client_config(&self) -> PathBuf {

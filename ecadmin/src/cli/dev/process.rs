@@ -14,7 +14,8 @@ use rustix::process::{Pid, Signal, kill_process};
 use serde::Deserialize;
 
 use super::layout::{free_address, is_free};
-use crate::data_dir::{DataDir, Kind, write_toml};
+use crate::data_dir::{DataDir, Kind};
+use crate::files::write_toml;
 
 const POLL: Duration = Duration::from_millis(5);
 const START_TIMEOUT: Duration = Duration::from_secs(50);
@@ -102,7 +103,9 @@ impl Server {
             return Ok(address);
         }
         let listen = free_address(&mut BTreeSet::new())?;
-        write_toml(&self.config(), &ebb_datanode::Config { listen, ..ebb_net::config::read(&self.config())? })?;
+        let config =
+            ebb_datanode::Config { listen: Some(listen.to_string()), ..ebb_net::config::read(&self.config())? };
+        write_toml(&self.config(), &config)?;
         Ok(listen)
     }
 
@@ -114,6 +117,11 @@ impl Server {
         let log_start = log.metadata()?.len();
         let mut command = Command::new(&ebbd);
         command.args([self.kind.word(), "--config"]).arg(self.config()).current_dir(&self.root).process_group(0);
+        // One server's address or directory would otherwise go over every server's file.
+        let is_setting = |name: &str| name.starts_with("EBBD_") && !name.starts_with("EBBD_LOG");
+        for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_str().is_some_and(is_setting)) {
+            command.env_remove(name);
+        }
         let child = command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(log).spawn();
         Ok((child.with_context(|| format!("cannot run {}, which must be beside ecadmin", ebbd.display()))?, log_start))
     }

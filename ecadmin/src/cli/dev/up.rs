@@ -3,25 +3,24 @@
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use bytesize::ByteSize;
 use clap::Args;
 use ebb_common::{ClusterMap, Node, Settings};
-use ebb_net::{CallError, cause};
-use ebb_proto::internal::IdentifyRequest;
-use ebb_proto::internal::peer_client::PeerClient;
-use ebb_proto::v1::{EpochsRequest, FormRequest, NodeStatus, Status};
+use ebb_net::CallError;
+use ebb_proto::v1::{EpochsRequest, NodeStatus, Status};
 use futures::future::join_all;
 use serde_json::json;
 use tonic::Code;
 
-use super::layout::{self, DevDir, Layout, Manifest};
+use super::layout::{self, DevDir, Manifest};
 use super::process::Server;
 use crate::cli::args::CONFIG_VARIABLE;
 use crate::cli::cluster::Cluster;
+use crate::cli::form::{self, Layout};
 use crate::cli::output::{Output, progress};
 use crate::cli::settings;
-use crate::data_dir::Kind;
+use crate::data_dir::{DataDir, Kind};
 
 const MAX_NODES: i64 = 200;
 const TIMEOUT: Duration = Duration::from_secs(60);
@@ -82,7 +81,7 @@ pub async fn run(root: PathBuf, options: Options, out: Output) -> Result<()> {
         dev.servers(Kind::Coordinator).chain(dev.servers(Kind::Datanode)).all(|it| matches!(it.pid(), Ok(None)));
     let cluster = Cluster::load(Some(&dev.client_config()))?;
     let status = match bring_up(&dev, &cluster).await {
-        Err(error) if was_stopped => return super::down(&dev).await.and(Err(error)),
+        Err(error) if was_stopped && !error.is::<Wiped>() => return super::down(&dev).await.and(Err(error)),
         outcome => outcome?,
     };
     if !is_new && !settings.is_empty() {
@@ -90,7 +89,10 @@ pub async fn run(root: PathBuf, options: Options, out: Output) -> Result<()> {
     }
 
     let (config, on) = (dev.client_config(), status.nodes_on);
-    out.print(&json!({ "dir": dev.root, "config": config, "nodes": status.nodes.len(), "on": on }), || {
+    let dashboard = cluster.config.coordinators.first().map(|address| format!("http://{address}/")).unwrap_or_default();
+    let document =
+        json!({ "dir": dev.root, "config": config, "nodes": status.nodes.len(), "on": on, "dashboard": dashboard });
+    out.print(&document, || {
         let is_default = super::default_dir().is_ok_and(|default| default == dev.root);
         let is_chosen = std::env::var_os(CONFIG_VARIABLE).map_or(is_default, |chosen| config == chosen);
         let next = if is_chosen {
@@ -98,7 +100,10 @@ pub async fn run(root: PathBuf, options: Options, out: Output) -> Result<()> {
         } else {
             format!("\nto use it: export {CONFIG_VARIABLE}={}", shell_word(&config.to_string_lossy()))
         };
-        format!("serving, with 3 coordinators and {on} of {} data nodes on{next}", status.nodes.len())
+        format!(
+            "serving, with 3 coordinators and {on} of {} data nodes on\ndashboard: {dashboard}{next}",
+            status.nodes.len()
+        )
     })
 }
 
@@ -133,6 +138,7 @@ async fn bring_up(dev: &DevDir, cluster: &Cluster) -> Result<Status> {
     loop {
         // Every turn starts what is missing, since a server that was just killed can still look alive.
         start_all(dev.servers(Kind::Coordinator)).await?;
+        form::found_group(cluster).await.ok();
         let status = tokio::time::timeout(LOOK, cluster.status(false)).await;
         let waiting = match status.unwrap_or(Err(CallError::NoLeader)) {
             Ok(_) => {
@@ -141,7 +147,7 @@ async fn bring_up(dev: &DevDir, cluster: &Cluster) -> Result<Status> {
                 start_all(dev.servers(Kind::Datanode).filter(is_awake)).await?;
                 match serving(dev, cluster).await {
                     Ok(status) => return Ok(status),
-                    Err(error) if error.is::<Stranger>() => return Err(error),
+                    Err(error) if error.is::<Wiped>() => return Err(error),
                     Err(error) => error.to_string(),
                 }
             }
@@ -175,16 +181,22 @@ fn is_due_to_run(map: &ClusterMap, node: &Node) -> bool {
     !(node.state().is_asleep() || node.state().is_down() && map.is_leaving(node.id))
 }
 
+/// What is started stays running after this, since the remedy needs it.
 #[derive(Debug, thiserror::Error)]
-#[error(
-    "the data directory of {0} was wiped or replaced, so it is not a member of the cluster; put the old one back, or decommission it and add a node"
-)]
-struct Stranger(String);
+#[error("{0}")]
+struct Wiped(String);
 
 async fn serving(dev: &DevDir, cluster: &Cluster) -> Result<Status> {
     let map = cluster.map().await?;
     for node in map.nodes.iter().filter(|node| is_due_to_run(&map, node)) {
-        ensure!(identify(&dev.node(&node.name)?, cluster).await?.id == node.id, Stranger(node.name.clone()));
+        let (name, server) = (&node.name, dev.node(&node.name)?);
+        let address = server.address()?.to_string();
+        if cluster.identify(&address).await?.id != node.id {
+            ensure!(!DataDir::aside(&server.dir(), node.id.0).exists(), "{name} starts anew after damage");
+            bail!(Wiped(format!(
+                "the data directory of {name} was wiped or replaced; put the old one back, or rebuild it with `ecadmin bootstrap-node {address} --replace`"
+            )));
+        }
     }
     let status = cluster.status(true).await?;
     let is_back = |node: &NodeStatus| {
@@ -197,25 +209,16 @@ async fn serving(dev: &DevDir, cluster: &Cluster) -> Result<Status> {
     Ok(status)
 }
 
-async fn identify(server: &Server, cluster: &Cluster) -> Result<Node> {
-    let mut peer = PeerClient::new(cluster.coordinators.cluster().link(&server.address()?.to_string())?);
-    let node = peer.identify(IdentifyRequest {}).await;
-    Ok(node.map_err(|status| anyhow!("cannot reach {}: {}", server.name, cause(&status)))?.into_inner())
-}
-
 async fn form(dev: &DevDir, cluster: &Cluster) -> Result<()> {
-    let mut request = FormRequest {
-        nodes: Vec::new(),
-        replicas: dev.manifest.replicas,
-        settings: dev.manifest.settings.clone(),
-        layout: ebb_common::Layout::from(dev.manifest.layout).into(),
-    };
-    for server in dev.servers(Kind::Datanode).take(dev.manifest.nodes as usize) {
-        request.nodes.push(identify(&server, cluster).await?);
-    }
-    let request = &request;
-    match cluster.admin(|mut admin| async move { admin.form(request.clone()).await }).await {
-        Err(CallError::Refused(refusal)) if refusal.code() == Code::AlreadyExists => Ok(()),
-        outcome => Ok(outcome.map(drop)?),
+    let Manifest { nodes, replicas, layout, ref settings, .. } = dev.manifest;
+    let nodes = dev.servers(Kind::Datanode).take(nodes as usize).map(|server| Ok(server.address()?.to_string()));
+    let options = form::Options { nodes: nodes.collect::<Result<_>>()?, replicas, layout, settings: settings.clone() };
+    let Err(error) = form::form(cluster, options).await else { return Ok(()) };
+    match error.downcast_ref() {
+        Some(CallError::Refused(refusal)) if refusal.code() == Code::AlreadyExists => Ok(()),
+        Some(CallError::Refused(refusal)) if refusal.code() == Code::FailedPrecondition => {
+            bail!(Wiped(error.to_string()))
+        }
+        _ => Err(error),
     }
 }

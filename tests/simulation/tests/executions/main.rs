@@ -3,6 +3,7 @@
 mod liveness;
 mod replication;
 mod reshaping;
+mod upkeep;
 
 use std::time::Duration;
 

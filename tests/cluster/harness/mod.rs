@@ -1,4 +1,11 @@
-//! A dev cluster that stops when the test ends.
+//! A dev cluster that stops when the test ends, and the other tools of the scenarios.
+
+pub mod browser;
+pub mod load;
+pub mod programs;
+pub mod proxy;
+pub mod rack;
+pub mod sandbox;
 
 use std::collections::BTreeMap;
 use std::io::Write;
@@ -7,7 +14,7 @@ use std::process::{Command, Output, Stdio};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use ebb_net::{ClusterId, Link};
+use ebb_net::Link;
 use ebbstore::{Bucket, Bytes, Client, Config};
 use futures::{StreamExt, TryStreamExt};
 use rustix::process::{Pid, Signal, kill_process};
@@ -52,13 +59,13 @@ pub fn texts(value: &Value) -> Vec<String> {
     value.as_array().unwrap().iter().map(text).collect()
 }
 
+fn take_turn() -> MutexGuard<'static, ()> {
+    TURN.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
 impl Cluster {
     pub fn unstarted() -> Cluster {
-        Cluster {
-            _turn: TURN.lock().unwrap_or_else(PoisonError::into_inner),
-            dir: TempDir::new().unwrap(),
-            env: Vec::new(),
-        }
+        Cluster { _turn: take_turn(), dir: TempDir::new().unwrap(), env: Vec::new() }
     }
 
     pub fn up(flags: &str) -> Cluster {
@@ -107,6 +114,10 @@ impl Cluster {
         self.run(&format!("wait --timeout {}", PATIENCE.as_secs()));
     }
 
+    pub fn wait_until_healthy(&self) {
+        self.run(&format!("wait --healthy --timeout {}", PATIENCE.as_secs()));
+    }
+
     pub fn count(&self, field: &str) -> u64 {
         self.run("status")[field].as_u64().unwrap()
     }
@@ -121,6 +132,24 @@ impl Cluster {
 
     pub fn process(&self, name: &str) -> Value {
         self.run("dev ps").as_array().unwrap().iter().find(|process| process["name"] == name).unwrap().clone()
+    }
+
+    pub fn address(&self, name: &str) -> String {
+        text(&self.process(name)["address"])
+    }
+
+    /// The id in a server's data directory.
+    pub fn identity(&self, name: &str) -> Option<String> {
+        let identity = std::fs::read_to_string(self.path(&format!("dev/{name}/identity.toml"))).ok()?;
+        Some(identity.parse::<toml::Table>().ok()?["id"].as_str()?.to_owned())
+    }
+
+    pub fn log(&self, name: &str) -> String {
+        std::fs::read_to_string(self.path(&format!("dev/logs/{name}.log"))).unwrap()
+    }
+
+    pub fn warns(&self, words: &str) {
+        eventually(words, || self.run("status")["warnings"].to_string().contains(words));
     }
 
     pub fn running(&self, kind: &str) -> Vec<String> {
@@ -149,7 +178,7 @@ impl Cluster {
     }
 
     pub fn link(&self, name: &str) -> Link {
-        ClusterId::try_from(self.config().cluster).unwrap().link(&text(&self.process(name)["address"])).unwrap()
+        self.config().dial().unwrap().dialer().link(&self.address(name)).unwrap()
     }
 
     pub async fn bucket(&self) -> Bucket {

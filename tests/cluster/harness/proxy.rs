@@ -17,8 +17,7 @@ impl Proxy {
     pub async fn between(cluster: &Cluster, from: &str, to: &str) -> Proxy {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         cluster.configure(to, "advertise", listener.local_addr().unwrap().to_string());
-        let identity = std::fs::read_to_string(cluster.path(&format!("dev/{from}/identity.toml"))).unwrap();
-        let id = u64::from_str_radix(identity.parse::<toml::Table>().unwrap()["id"].as_str().unwrap(), 16).unwrap();
+        let id = u64::from_str_radix(&cluster.identity(from).unwrap(), 16).unwrap();
         // How every frame from that node begins.
         let signature = [[0x0a, 0x09, 0x09].as_slice(), &id.to_le_bytes()].concat();
 

@@ -25,8 +25,11 @@ pub struct Load {
 
 impl Load {
     pub async fn start(cluster: &Cluster) -> Load {
+        Load::on(cluster.bucket().await)
+    }
+
+    pub fn on(bucket: Bucket) -> Load {
         let mut load = Load { progress: Arc::default(), clients: JoinSet::new() };
-        let bucket = cluster.bucket().await;
         (0..CLIENTS).for_each(|client| drop(load.clients.spawn(run(bucket.clone(), client, load.progress.clone()))));
         load.keeps_going();
         load

@@ -1,0 +1,47 @@
+//! A data node's configuration. `docs/servers.md` says what each key means.
+
+use std::path::PathBuf;
+
+use bytesize::ByteSize;
+use ebb_net::ClusterId;
+use ebb_net::tls::TlsFiles;
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Config {
+    pub cluster: ClusterId,
+    pub name: String,
+    pub zone: Option<String>,
+    pub dir: PathBuf,
+    pub listen: Option<String>,
+    pub advertise: Option<String>,
+    pub coordinators: Vec<String>,
+    pub capacity: Option<ByteSize>,
+    pub min_free: Option<ByteSize>,
+    pub max_connections: Option<usize>,
+    pub insecure: Option<bool>,
+    pub tls: Option<TlsFiles>,
+}
+
+impl Config {
+    pub const PORT: u16 = 7401;
+
+    /// With every other key at its default.
+    pub fn new(cluster: ClusterId, name: String, dir: PathBuf, coordinators: Vec<String>) -> Config {
+        Config {
+            cluster,
+            name,
+            zone: None,
+            dir,
+            listen: None,
+            advertise: None,
+            coordinators,
+            capacity: None,
+            min_free: None,
+            max_connections: None,
+            insecure: None,
+            tls: None,
+        }
+    }
+}

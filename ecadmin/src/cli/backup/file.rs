@@ -1,0 +1,70 @@
+//! The format of a backup: a line that names it and its version, a CRC-32 of the rest, and a message.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use ebb_common::StateImage;
+use ebb_common::limits::MAX_MESSAGE_BYTES;
+use prost::Message;
+
+const MAGIC: &[u8] = b"ebbstore backup\n";
+const FORMAT: u32 = 1;
+
+#[derive(PartialEq, Message)]
+pub struct Backup {
+    #[prost(string, tag = "1")]
+    pub cluster: String,
+    #[prost(message, required, tag = "2")]
+    pub image: StateImage,
+}
+
+impl Backup {
+    pub fn to_bytes(&self) -> Vec<u8> {
+        let body = self.encode_to_vec();
+        [MAGIC, &FORMAT.to_be_bytes(), &crc32fast::hash(&body).to_be_bytes(), &body].concat()
+    }
+
+    fn from_bytes(bytes: &[u8]) -> Result<Backup> {
+        let rest = bytes.strip_prefix(MAGIC).context("it is not a backup that `ecadmin backup` wrote")?;
+        let (format, rest) = rest.split_first_chunk().context("it is cut short")?;
+        let format = u32::from_be_bytes(*format);
+        ensure!(format == FORMAT, "it has format {format}, and this release reads {FORMAT}; run a newer ecadmin");
+        let (crc, body) = rest.split_first_chunk().context("it is cut short")?;
+        ensure!(u32::from_be_bytes(*crc) == crc32fast::hash(body), "it is damaged or cut short");
+        Ok(Backup::decode(body)?)
+    }
+
+    pub fn read(path: &Path) -> Result<Backup> {
+        let read = || {
+            let mut bytes = Vec::new();
+            File::open(path)?.take(2 * MAX_MESSAGE_BYTES as u64).read_to_end(&mut bytes)?;
+            Backup::from_bytes(&bytes)
+        };
+        read().with_context(|| format!("cannot use {}", path.display()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
+
+        #[test]
+        fn fuzz_a_backup_reads_back_unless_it_is_changed(cluster: String, at: usize, flip in 1..=u8::MAX) {
+            let backup = Backup { cluster, image: StateImage::default() };
+            let mut bytes = backup.to_bytes();
+            prop_assert_eq!(Backup::from_bytes(&bytes).unwrap(), backup);
+            let at = at % bytes.len();
+            prop_assert!(Backup::from_bytes(&bytes[..at]).is_err());
+            bytes[at] ^= flip;
+            prop_assert!(Backup::from_bytes(&bytes).is_err());
+        }
+    }
+}

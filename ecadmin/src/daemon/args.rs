@@ -1,0 +1,136 @@
+//! The flags and environment variables of `ebbd`, and how they go over its configuration file.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use bytesize::ByteSize;
+use clap::builder::BoolishValueParser;
+use clap::{Args, Parser, Subcommand, ValueEnum};
+use serde::Serialize;
+
+/// The server of Ebbstore.
+///
+/// A flag goes over an environment variable, and that over the key of the same name in the file.
+/// On SIGTERM or SIGINT it hands over its work and exits; on a second signal it exits at once.
+#[derive(Parser)]
+#[command(name = "ebbd", version)]
+pub struct Daemon {
+    /// The TOML file that configures the server
+    #[arg(long, global = true, env = "EBBD_CONFIG", value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// What to log, as tracing's directives
+    #[arg(long, global = true, env = "EBBD_LOG", default_value = "info,openraft=off", value_name = "FILTER")]
+    pub log: String,
+    /// The form of the log, which goes to stderr
+    #[arg(long, global = true, env = "EBBD_LOG_FORMAT", default_value = "text", ignore_case = true)]
+    pub log_format: LogFormat,
+    #[command(subcommand)]
+    pub role: Role,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum LogFormat {
+    Text,
+    /// One object a line
+    Json,
+}
+
+#[derive(Subcommand)]
+pub enum Role {
+    /// Hold the cluster's metadata, as one of a Raft group
+    Coordinator(Common),
+    /// Store replicas and serve clients
+    Datanode(Box<Datanode>),
+}
+
+#[derive(Args, Serialize)]
+pub struct Common {
+    /// The cluster's name
+    #[arg(long, env = "EBBD_CLUSTER", value_name = "NAME")]
+    cluster: Option<String>,
+    /// The data directory
+    #[arg(long, env = "EBBD_DIR", value_parser = absolute)]
+    dir: Option<PathBuf>,
+    /// Where to listen [default: 127.0.0.1:7400 for a coordinator, 127.0.0.1:7401 for a data node]
+    #[arg(long, env = "EBBD_LISTEN", value_name = "HOST:PORT")]
+    listen: Option<String>,
+    /// Refuse puts with less free disk space than this [default: 4 GiB, or a tenth of a small disk]
+    #[arg(long, env = "EBBD_MIN_FREE", value_name = "SIZE")]
+    min_free: Option<ByteSize>,
+    /// Refuse clients' connections past this many [default: 4096]
+    #[arg(long, env = "EBBD_MAX_CONNECTIONS", value_name = "N")]
+    max_connections: Option<u32>,
+    /// Listen beyond loopback without TLS, which gives full access to anyone who reaches the port
+    #[arg(long, env = "EBBD_INSECURE", num_args = 0..=1, default_missing_value = "true", value_name = "BOOL")]
+    #[arg(value_parser = BoolishValueParser::new(), hide_possible_values = true)]
+    insecure: Option<bool>,
+    #[command(flatten)]
+    #[serde(skip_serializing_if = "Tls::is_empty")]
+    tls: Tls,
+}
+
+#[derive(Args, Serialize)]
+struct Tls {
+    /// The certificates of the authorities to trust
+    #[arg(long = "tls-ca", env = "EBBD_TLS_CA", value_parser = absolute, value_name = "FILE")]
+    ca: Option<PathBuf>,
+    /// The server's certificate
+    #[arg(long = "tls-cert", env = "EBBD_TLS_CERT", value_parser = absolute, value_name = "FILE")]
+    cert: Option<PathBuf>,
+    /// Its private key
+    #[arg(long = "tls-key", env = "EBBD_TLS_KEY", value_parser = absolute, value_name = "FILE")]
+    key: Option<PathBuf>,
+}
+
+impl Tls {
+    fn is_empty(&self) -> bool {
+        [&self.ca, &self.cert, &self.key].iter().all(|path| path.is_none())
+    }
+}
+
+#[derive(Args, Serialize)]
+pub struct Datanode {
+    /// The node's name
+    #[arg(long, env = "EBBD_NAME")]
+    name: Option<String>,
+    /// The nodes that it fails together with
+    #[arg(long, env = "EBBD_ZONE")]
+    zone: Option<String>,
+    /// Where others reach it [default: where it listens]
+    #[arg(long, env = "EBBD_ADVERTISE", value_name = "HOST:PORT")]
+    advertise: Option<String>,
+    /// Where the coordinators are
+    #[arg(long, env = "EBBD_COORDINATORS", value_delimiter = ',', value_name = "HOST:PORT,...")]
+    coordinators: Option<Vec<String>>,
+    /// What it may store [default: the size of its file system]
+    #[arg(long, env = "EBBD_CAPACITY", value_name = "SIZE")]
+    capacity: Option<ByteSize>,
+    #[command(flatten)]
+    #[serde(flatten)]
+    common: Common,
+}
+
+fn absolute(path: &str) -> std::io::Result<PathBuf> {
+    std::path::absolute(path)
+}
+
+/// A relative path in the file starts at the file, wherever the server is started from.
+fn base(file: Option<&Path>) -> &Path {
+    file.and_then(Path::parent).unwrap_or(Path::new(""))
+}
+
+impl Common {
+    pub fn over(&self, file: Option<&Path>) -> Result<ebb_coordinator::Config> {
+        let config: ebb_coordinator::Config = ebb_net::config::read_under(file, toml::Table::try_from(self)?)?;
+        let (dir, tls) = (base(file).join(&config.dir), config.tls.map(|tls| tls.under(base(file))));
+        Ok(ebb_coordinator::Config { dir, tls, ..config })
+    }
+}
+
+impl Datanode {
+    pub fn over(&self, file: Option<&Path>) -> Result<ebb_datanode::Config> {
+        let config: ebb_datanode::Config = ebb_net::config::read_under(file, toml::Table::try_from(self)?)?;
+        let (dir, tls) = (base(file).join(&config.dir), config.tls.map(|tls| tls.under(base(file))));
+        Ok(ebb_datanode::Config { dir, tls, ..config })
+    }
+}

@@ -1,0 +1,86 @@
+//! Data directories and a backup as each format wrote them, which every later release must open whole.
+
+use std::fs;
+
+use ebbstore::Config;
+
+use crate::harness::programs::{Server, free_port, in_repository, shell};
+use crate::harness::{Cluster, Contents, contents};
+
+const FIXTURES: &str = "tests/fixtures";
+
+/// One coordinator and three data nodes, of which a stand-in has the latest writes that the third missed.
+fn start(cluster: &Cluster) -> (Vec<Server>, Vec<String>) {
+    let addresses: Vec<String> = (0..4).map(|_| format!("127.0.0.1:{}", free_port())).collect();
+    let config = Config::new("fixture", addresses[..1].to_vec());
+    fs::create_dir_all(cluster.path("dev")).unwrap();
+    fs::write(cluster.path("dev/client.toml"), toml::to_string(&config).unwrap()).unwrap();
+    fs::write(cluster.path("often.toml"), "snapshot_every = 8").unwrap();
+    let server = |(index, address): (usize, &String)| {
+        let role = match index {
+            0 => "coordinator --config often.toml --dir data/coordinator".to_owned(),
+            _ => format!("datanode --name node-{index} --dir data/node-{index} --coordinators {}", addresses[0]),
+        };
+        Server::start(cluster, &format!("{role} --cluster fixture --min-free 0 --listen {address}"))
+    };
+    (addresses.iter().enumerate().map(server).collect(), addresses[1..].to_vec())
+}
+
+fn latest() -> Contents {
+    [contents("k", 30, 20, 0), contents("k", 10, 20, 1), contents("blob/é", 1, 17_000, 0)]
+        .into_iter()
+        .flatten()
+        .collect()
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_data_of_every_format_opens_whole() {
+    let formats: Vec<_> = fs::read_dir(in_repository(FIXTURES)).unwrap().map(|entry| entry.unwrap().path()).collect();
+    assert!(!formats.is_empty());
+    for (format, restores) in formats.iter().flat_map(|format| [(format, false), (format, true)]) {
+        let cluster = Cluster::unstarted();
+        let lose = if restores { "rm -r data/coordinator" } else { "" };
+        shell(&cluster.path(""), &format!("cp -r '{}' data; {lose}", format.display()));
+        let (_servers, nodes) = start(&cluster);
+        if restores {
+            cluster.run(&format!("restore data/backup --node {}", nodes.join(" --node ")));
+        } else {
+            assert!(cluster.count("dirty_entries") > 0);
+        }
+        assert_eq!(
+            (cluster.count("power_level"), cluster.run("settings list")["dirty_limit"].clone()),
+            (2, 777.into())
+        );
+        assert_eq!(cluster.run("audit")[1]["what"], "power level set to 2");
+        cluster.assert_holds(&latest()).await;
+        cluster.run("power set 3");
+        cluster.wait_until_healthy();
+        assert_eq!(cluster.run("verify")["copies"], 2 * latest().len());
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "writes the fixture of a new format, and never replaces one"]
+async fn write_the_fixture_of_this_format() {
+    let cluster = Cluster::unstarted();
+    let (mut servers, nodes) = start(&cluster);
+    cluster.run(&format!(
+        "form {} --replicas 2 --set primaries=1 --set initial_partitions=4 --set dirty_limit=777",
+        nodes.join(" ")
+    ));
+    cluster.store(&contents("k", 40, 20, 0)).await;
+    cluster.store(&contents("blob/é", 1, 17_000, 0)).await;
+    // A restart turns what is stored so far into table and blob files.
+    servers.iter_mut().for_each(|server| assert!(server.stop().success()));
+    let (servers, _) = start(&cluster);
+    cluster.wait_until_healthy();
+    cluster.run("power set 2");
+    cluster.store(&contents("k", 10, 20, 1)).await;
+    (30..40).for_each(|index| drop(cluster.run(&format!("delete k{index:04}"))));
+    cluster.wait();
+    cluster.run("backup data/backup");
+    drop(servers);
+    let script = r#"find data \( -name 'LOG*' -o -name 'OPTIONS*' -o -name LOCK -o -name ebbd.lock \) -delete
+        to=$0/format-$(sed -n 's/^format = //p' data/node-1/identity.toml); [[ ! -e $to ]]; cp -r data "$to""#;
+    shell(&cluster.path(""), &script.replace("$0", &format!("'{}'", in_repository(FIXTURES).display())));
+}

@@ -1,0 +1,99 @@
+//! Power hooks that fail, and the examples that ship, against stand-ins for the programs that they call.
+
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::process::Command;
+
+use tempfile::TempDir;
+
+use crate::harness::load::Load;
+use crate::harness::programs::{attempt, in_repository};
+use crate::harness::{Cluster, NO_FAILOVER, eventually};
+
+/// A machine that is on while the file `on` exists. Each stand-in adds its command line to `calls`.
+struct Machine(TempDir);
+
+impl Machine {
+    fn with(programs: &[(&str, &str)]) -> Machine {
+        let dir = TempDir::new().unwrap();
+        for (name, body) in programs {
+            let path = dir.path().join(name);
+            fs::write(&path, format!("#!/bin/sh\necho {name} \"$@\" >>calls\n{body}\n")).unwrap();
+            fs::set_permissions(&path, Permissions::from_mode(0o755)).unwrap();
+        }
+        fs::write(dir.path().join("on"), "").unwrap();
+        Machine(dir)
+    }
+
+    /// Returns the calls that the hook has made.
+    fn run(&self, line: &str) -> Result<String, String> {
+        let (dir, mut words) = (self.0.path(), line.split(' '));
+        fs::write(dir.join("calls"), "").unwrap();
+        let mut hook = Command::new("bash");
+        hook.arg(in_repository("deploy/hooks").join(words.next().unwrap())).args(words).current_dir(dir);
+        attempt(hook.env("PATH", format!("{}:/usr/bin:/bin", dir.display())))?;
+        Ok(fs::read_to_string(dir.join("calls")).unwrap())
+    }
+
+    fn is_on(&self) -> bool {
+        self.0.path().join("on").exists()
+    }
+}
+
+#[test]
+fn the_ssh_and_wake_on_lan_hooks_switch_a_machine_and_can_run_twice() {
+    let keyscan = ("ssh-keyscan", "[ ! -e on ] || echo key");
+    let machine = Machine::with(&[keyscan, ("ssh", "rm on; exit 255"), ("wakeonlan", "touch on")]);
+    assert!(machine.run("ssh-suspend n4").unwrap().contains("-l ebbpower -- n4 sudo -n systemctl suspend"));
+    assert!(!machine.is_on() && !machine.run("ssh-suspend n4").unwrap().contains("suspend"));
+    assert!(
+        machine.run("wake-on-lan 02:00:00:00:00:04 192.0.2.255").unwrap().contains("-i 192.0.2.255 02:00:00:00:00:04")
+    );
+    assert!(machine.is_on());
+
+    let locked = Machine::with(&[keyscan, ("ssh", "echo Permission denied >&2; exit 255")]);
+    assert_eq!(locked.run("ssh-suspend n4").unwrap_err(), "Permission denied\nn4 has not suspended\n");
+}
+
+#[test]
+fn the_ipmi_hook_presses_the_button_only_when_that_is_due() {
+    let ipmitool = r#"case "$*" in *status) [ -e on ] && echo "Chassis Power is on" || echo "Chassis Power is off" ;; *soft) rm on ;; *on) touch on ;; esac"#;
+    let machine = Machine::with(&[("ipmitool", ipmitool)]);
+    for (switch, order) in [("off", "soft"), ("on", "on")] {
+        let (line, order) = (
+            format!("ipmi-power {switch} bmc4"),
+            format!("-H bmc4 -U ebbstore -f /etc/ebbstore/power/ipmi-password chassis power {order}"),
+        );
+        assert_eq!([(); 2].map(|()| machine.run(&line).unwrap().contains(&order)), [true, false]);
+        assert_eq!(machine.is_on(), switch == "on");
+    }
+    assert!(Machine::with(&[("ipmitool", "exit 1")]).run("ipmi-power off bmc4").is_err());
+}
+
+#[test]
+fn a_node_that_does_not_wake_is_retried_and_reported_and_the_next_one_is_used() {
+    let cluster = Cluster::up(&format!("--nodes 5 --set initial_partitions=8 {NO_FAILOVER}"));
+    cluster.run("power set 3");
+    cluster.configure("node-4", "capacity", "plenty");
+    cluster.run("power set 4");
+    assert_eq!(cluster.running("datanode"), ["node-1", "node-2", "node-3", "node-5"]);
+    cluster.warns("node-4 did not wake");
+    eventually("the cause shows", || cluster.nodes()[3]["note"].to_string().contains("its power hook failed"));
+    assert!(cluster.log("node-4").matches("error:").count() >= 3);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn at_the_lowest_level_a_primary_that_is_stopped_has_sleepers_woken_and_fails_no_request() {
+    let cluster = Cluster::up(&format!("--nodes 6 --set initial_partitions=16 {NO_FAILOVER}"));
+    cluster.run("power set 3");
+    let mut load = Load::start(&cluster).await;
+    cluster.signal("node-1", rustix::process::Signal::TERM);
+    eventually("it has ended", || cluster.process("node-1")["pid"].is_null());
+    assert!(cluster.log("node-1").contains("with every token handed over"));
+    load.keeps_going();
+    cluster.run("dev up");
+    let (written, unknown_outcomes) = load.stop().await;
+    cluster.wait_until_healthy();
+    assert_eq!((unknown_outcomes, cluster.running("datanode").len()), (0, 3));
+    cluster.assert_holds(&written).await;
+}
