@@ -1,7 +1,7 @@
 CARGO = scripts/with-rocksdb cargo
 DASHBOARD_SCRIPTS = coordinator/src/server/dashboard/*.js
 
-.PHONY: build demo package check-install test lint fuzz simulation jepsen planted-bugs bench-grow
+.PHONY: build demo package check-install test lint fuzz simulation jepsen planted-bugs bench-grow bench-choices
 
 # Puts ecadmin and ebbd in target/release.
 build:
@@ -27,7 +27,9 @@ lint:
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --workspace --all-targets --locked -- --deny warnings
 	shellcheck .ci/run scripts/* deploy/debian/* deploy/hooks/* tests/cluster/rack/*
-	NODE_PATH=/usr/share/nodejs eslint $(DASHBOARD_SCRIPTS)
+	target/s3-tools/bin/ruff format --check tests/s3
+	target/s3-tools/bin/ruff check tests/s3
+	NODE_PATH=/usr/share/nodejs eslint --format unix $(DASHBOARD_SCRIPTS)
 	tsc --noEmit --strict --allowJs --checkJs --target es2022 --lib es2022,dom --typeRoots coordinator/src/server/dashboard $(DASHBOARD_SCRIPTS)
 
 CASES ?= 200000
@@ -51,3 +53,6 @@ planted-bugs:
 
 bench-grow: build
 	$(CARGO) run --release --locked --bin ebb-grow
+
+bench-choices: build
+	$(CARGO) run --release --locked --bin ebb-choices

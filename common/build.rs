@@ -10,10 +10,10 @@ fn main() -> Result<(), Box<dyn Error>> {
     if std::env::var("PROFILE")? == "debug" {
         println!("cargo::rustc-cfg=planted_bugs");
     }
-    let files = protox::compile(["ebb/model/control.proto"], ["../proto"])?;
+    let files = protox::compile(["ebb/model/control.proto", "ebb/model/objects.proto"], ["../proto"])?;
     let mut config = prost_build::Config::new();
     for name in HAND_WRITTEN {
         config.extern_path(format!(".ebb.model.{name}"), format!("crate::{name}"));
     }
-    Ok(config.bytes(["."]).compile_fds(files)?)
+    Ok(config.bytes(["."]).btree_map(["."]).skip_debug([".ebb.model.AccessKey"]).compile_fds(files)?)
 }

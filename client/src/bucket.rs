@@ -1,48 +1,53 @@
 //! The operations on keys.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
-use ebb_common::{Key, Value};
-use ebb_proto::v1::request::Operation;
-use ebb_proto::v1::response::Outcome;
-use ebb_proto::v1::{self as pb, Found};
+use ebb_common::Label;
+use ebb_common::limits::{MAX_CHOICES, MAX_LIST_PAGE, MAX_VALUE_BYTES};
 use futures::{Stream, TryStreamExt};
+use tokio::io::AsyncRead;
 
 use crate::error::{Error, invalid};
-use crate::{Client, Condition, Entry, Page, Record, Stat, Version, listing};
+use crate::listing::Listing;
+use crate::records::{labelled, now_ms, read_label};
+use crate::{Client, Condition, Entry, Object, Page, Policy, Record, Stat, Upload, Version};
 
-/// The keys of one bucket. Every operation on a key is linearizable.
+/// The keys of one bucket. Every operation on a key is linearizable, whatever the size of its value.
 ///
 /// Dropping the future of a write leaves its outcome unknown.
 #[derive(Clone)]
 pub struct Bucket {
     pub(crate) client: Client,
     pub(crate) name: String,
-}
-
-fn to_wire(condition: Condition) -> pb::Condition {
-    match condition {
-        Condition::Absent => pb::Condition { version: None },
-        Condition::Version(version) => pb::Condition { version: Some(version.0) },
-    }
+    pub(crate) policy: Option<Arc<dyn Policy>>,
+    pub(crate) choices: Option<u8>,
 }
 
 impl Bucket {
-    /// The key's value, or `None` if it is absent.
+    /// The key's value, or `None` if it is absent. One of more than 4 MiB needs [`Bucket::open`].
     pub async fn get(&self, key: &str) -> Result<Option<Record>, Error> {
-        let found = self.read(key, Operation::Get(pb::Get {})).await?;
-        Ok(found.map(|found| Record {
-            value: found.value.unwrap_or_default().bytes,
-            version: Version(found.version.unwrap_or_default()),
-        }))
+        let Some(object) = self.open(key).await? else { return Ok(None) };
+        let Stat { size, version, .. } = *object.stat();
+        if size > MAX_VALUE_BYTES as u64 {
+            return Err(invalid(format!("the value has {size} bytes, and get returns at most 4 MiB; use open")));
+        }
+        let mut pieces: Vec<Bytes> = object.read(..).try_collect().await?;
+        let value = if pieces.len() == 1 { pieces.remove(0) } else { pieces.concat().into() };
+        Ok(Some(Record { value, version }))
     }
 
-    /// The size and version of the key's value, or `None` if it is absent.
+    /// The key's value of any size, to be read in whole or in part, or `None` if it is absent.
+    pub async fn open(&self, key: &str) -> Result<Option<Object>, Error> {
+        self.get_record(key).await?.map(|stored| Object::new(self, stored)).transpose()
+    }
+
+    /// What is known of the key's value, or `None` if it is absent.
     pub async fn stat(&self, key: &str) -> Result<Option<Stat>, Error> {
-        let found = self.read(key, Operation::Stat(pb::Stat {})).await?;
-        Ok(found.map(|found| Stat { size: found.size, version: Version(found.version.unwrap_or_default()) }))
+        Ok(self.stat_record(key).await?.map(|stored| stored.stat()))
     }
 
-    /// Stores a value, and returns once every holder has synced it.
+    /// Stores a value of up to 4 MiB, and returns once every holder has synced it.
     pub async fn put(&self, key: &str, value: impl Into<Bytes>) -> Result<Version, Error> {
         self.store(key, value.into(), None).await
     }
@@ -52,15 +57,19 @@ impl Bucket {
         self.store(key, value.into(), Some(condition)).await
     }
 
+    /// Sends all of `source`, of up to 5 TiB, to the cluster. The key changes only at [`Upload::commit`].
+    pub async fn upload(&self, key: &str, source: impl AsyncRead + Send + Unpin) -> Result<Upload, Error> {
+        Upload::new(self, key, source).await
+    }
+
     /// Deletes the key. It is no error if it is absent already.
     pub async fn delete(&self, key: &str) -> Result<(), Error> {
-        self.write(key, Operation::Delete(pb::Delete { condition: None })).await.map(drop)
+        self.change(key, None, None, None).await.map(drop)
     }
 
     /// Deletes the key only if it is at this version.
     pub async fn delete_if(&self, key: &str, version: Version) -> Result<(), Error> {
-        let condition = Some(to_wire(Condition::Version(version)));
-        self.write(key, Operation::Delete(pb::Delete { condition })).await.map(drop)
+        self.change(key, None, Some(Condition::Version(version)), None).await.map(drop)
     }
 
     /// Up to `limit` keys that start with `prefix` and come after `after`. The limit is from 1 to 1,000.
@@ -68,43 +77,41 @@ impl Bucket {
     /// A listing shows every key that was written before it began and is not deleted meanwhile.
     /// It is not a snapshot: it may show later writes too.
     pub async fn list_page(&self, prefix: &str, after: Option<&str>, limit: usize) -> Result<Page, Error> {
-        listing::page(self, prefix, after.unwrap_or_default(), limit).await
+        let (listed, next) = Listing::keys(self, prefix)?.page(after.unwrap_or_default(), limit).await?;
+        let entries = listed.into_iter().map(|it| {
+            let Stat { size, version, modified, etag, .. } =
+                Stat::new(Version(it.version.unwrap_or_default()), it.size, read_label(it.label));
+            Entry { key: it.key, size, version, modified, etag }
+        });
+        Ok(Page { entries: entries.collect(), next })
     }
 
     /// Every key that starts with `prefix`, in order, fetched a page at a time.
     pub fn list<'a>(&'a self, prefix: &'a str) -> impl Stream<Item = Result<Entry, Error>> + Send + 'a {
         let pages = futures::stream::try_unfold(Some(String::new()), move |after| async move {
             let Some(after) = after else { return Ok(None) };
-            let page = listing::page(self, prefix, &after, ebb_common::limits::MAX_LIST_PAGE).await?;
+            let page = self.list_page(prefix, Some(&after), MAX_LIST_PAGE).await?;
             Ok(Some((futures::stream::iter(page.entries.into_iter().map(Ok)), page.next)))
         });
         pages.try_flatten()
     }
 
+    /// A clone that places chunks by this policy, and not by the one that is set for the bucket.
+    #[must_use]
+    pub fn with_policy(&self, policy: impl Policy) -> Bucket {
+        Bucket { policy: Some(Arc::new(policy)), ..self.clone() }
+    }
+
+    /// A clone that weighs this many partitions for each chunk, from 1 to 16.
+    pub fn with_choices(&self, choices: u8) -> Result<Bucket, Error> {
+        if !(1..=MAX_CHOICES).contains(&choices) {
+            return Err(invalid(format!("a chunk has from 1 to {MAX_CHOICES} choices, not {choices}")));
+        }
+        Ok(Bucket { choices: Some(choices), ..self.clone() })
+    }
+
     async fn store(&self, key: &str, value: Bytes, condition: Option<Condition>) -> Result<Version, Error> {
-        let value = Some(Value::new(value).map_err(invalid)?);
-        self.write(key, Operation::Put(pb::Put { value, condition: condition.map(to_wire) })).await
-    }
-
-    async fn read(&self, key: &str, operation: Operation) -> Result<Option<Found>, Error> {
-        match self.send(key, operation).await? {
-            Outcome::Found(found) => Ok(Some(found)),
-            Outcome::NotFound(_) => Ok(None),
-            _ => Err(Error::Unavailable("the answer does not fit a read".to_owned())),
-        }
-    }
-
-    async fn write(&self, key: &str, operation: Operation) -> Result<Version, Error> {
-        match self.send(key, operation).await? {
-            Outcome::Written(version) => Ok(Version(version)),
-            Outcome::ConditionFailed(actual) => Err(Error::ConditionFailed { current: actual.version.map(Version) }),
-            _ => Err(Error::OutcomeUnknown("the answer does not fit a write".to_owned())),
-        }
-    }
-
-    async fn send(&self, key: &str, operation: Operation) -> Result<Outcome, Error> {
-        let token = Key::new(&self.name, key).map_err(invalid)?.token();
-        let request = pb::Request { id: 0, bucket: self.name.clone(), key: key.to_owned(), operation: Some(operation) };
-        self.client.router.send(token, request, self.client.timeout).await
+        let value = labelled(value, &Label { modified_ms: now_ms(), ..Label::default() })?;
+        self.change(key, Some(value), condition, None).await
     }
 }

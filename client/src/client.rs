@@ -26,12 +26,14 @@ pub struct Config {
     pub coordinators: Vec<String>,
     /// For a cluster that uses TLS. The certificate needs the role `client` or `admin`.
     pub tls: Option<TlsFiles>,
+    /// The zone that this client is in, for the `local` policy. By default, that of a node on the same host.
+    pub zone: Option<String>,
 }
 
 impl Config {
     /// A configuration from its parts.
     pub fn new(cluster: impl Into<String>, coordinators: Vec<String>) -> Config {
-        Config { cluster: cluster.into(), coordinators, tls: None }
+        Config { cluster: cluster.into(), coordinators, tls: None, zone: None }
     }
 
     /// Reads a TOML file. Relative paths in it start at its directory.
@@ -63,10 +65,14 @@ impl Client {
             CallError::Refused(status) if is_turned_away(&status) => invalid(status.message()),
             other => Error::Unavailable(other.to_string()),
         })?;
-        Ok(Client { router: Arc::new(Router::new(maps)), timeout: DEFAULT_TIMEOUT })
+        Ok(Client::over(maps, config.zone.clone()))
     }
 
-    /// A clone that gives each call this long, retries included. The default is 10 seconds.
+    pub(crate) fn over(maps: MapFollower, zone: Option<String>) -> Client {
+        Client { router: Arc::new(Router::new(maps, zone)), timeout: DEFAULT_TIMEOUT }
+    }
+
+    /// A clone that gives each request to a node this long, retries included. The default is 10 seconds.
     #[must_use]
     pub fn with_timeout(&self, timeout: Duration) -> Client {
         Client { router: self.router.clone(), timeout: timeout.min(MAX_TIMEOUT) }
@@ -75,7 +81,11 @@ impl Client {
     /// A bucket is a namespace for keys, and needs no creating.
     /// Its name is 1 to 63 of `a-z`, `0-9`, `.`, `-` and `_`.
     pub fn bucket(&self, name: &str) -> Result<Bucket, Error> {
-        Key::path_of(name, "").map_err(invalid)?;
-        Ok(Bucket { client: self.clone(), name: name.to_owned() })
+        Key::check_bucket(name).map_err(invalid)?;
+        Ok(self.any_bucket(name))
+    }
+
+    pub(crate) fn any_bucket(&self, name: &str) -> Bucket {
+        Bucket { client: self.clone(), name: name.to_owned(), policy: None, choices: None }
     }
 }

@@ -24,6 +24,15 @@ pub enum Error {
     /// The write was sent but not answered. It may have taken effect, or may yet.
     #[error("the write may or may not have happened: {0}")]
     OutcomeUnknown(String),
+    /// The source of an upload gave an error.
+    #[error("cannot read the source: {0}")]
+    Source(String),
+    /// The upload was given up by the cluster, or aborted by someone else, before it was committed.
+    #[error("the upload has been aborted, or has been silent for longer than collect_after")]
+    Aborted,
+    /// A chunk of the object is gone, most likely since the object was replaced or deleted during the read.
+    #[error("the object cannot be read to its end: {0}")]
+    Incomplete(String),
 }
 
 fn describe(current: Option<Version>) -> String {
@@ -32,4 +41,14 @@ fn describe(current: Option<Version>) -> String {
 
 pub(crate) fn invalid(cause: impl ToString) -> Error {
     Error::Invalid(cause.to_string())
+}
+
+impl Error {
+    /// For a write that only leads up to the one that the caller asked for.
+    pub(crate) fn of_preparation(self) -> Error {
+        match self {
+            Error::OutcomeUnknown(cause) => Error::Unavailable(format!("unavailable: {cause}")),
+            other => other,
+        }
+    }
 }

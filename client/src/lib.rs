@@ -1,4 +1,4 @@
-//! The client library of Ebbstore, a replicated key-value store whose servers can sleep.
+//! The client library of Ebbstore, a replicated key-value and object store whose servers can sleep.
 //!
 //! A [`Client`] follows the cluster map and sends each request straight to a data node. Clone it
 //! freely: the clones share connections, and concurrent requests are batched on them.
@@ -23,22 +23,44 @@
 
 #![warn(missing_docs)]
 
+mod access_keys;
 mod bucket;
+mod catalog;
+mod choices;
 mod client;
 mod error;
 mod listing;
+mod objects;
+mod records;
 mod router;
 mod session;
 mod types;
 
 pub use bucket::Bucket;
 pub use bytes::Bytes;
+pub use choices::{Distance, Holder, Policy, StandardPolicy};
 pub use client::{Client, Config};
 pub use ebb_net::tls::TlsFiles;
 pub use error::Error;
-pub use types::{Condition, Entry, Page, Record, Stat, Version};
+pub use objects::{Object, Upload};
+pub use types::{Attributes, Condition, Entry, Page, Record, Stat, Version};
+
+/// For the project's own servers and tools. It may change in any release.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::access_keys::{AccessKeys, Right};
+    pub use crate::catalog::Catalog;
+    pub use crate::choices::{DEFAULT_CHOICES, rank, this_host};
+    pub use crate::objects::{Collector, Multipart, Part, StoredPart};
+    pub use crate::records::now_ms;
+
+    /// Also one of the internal buckets.
+    pub fn bucket(client: &crate::Client, name: &str) -> crate::Bucket {
+        client.any_bucket(name)
+    }
+}
 
 /// The longest key, in bytes of UTF-8.
 pub const MAX_KEY_BYTES: usize = ebb_common::limits::MAX_KEY_BYTES;
-/// The largest value, in bytes.
+/// The largest value that [`Bucket::put`] takes and [`Bucket::get`] returns, in bytes. Larger ones are streamed.
 pub const MAX_VALUE_BYTES: usize = ebb_common::limits::MAX_VALUE_BYTES;

@@ -4,50 +4,86 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use ebb_common::limits::MAX_LIST_PAGE;
-use ebb_common::{ClusterMap, Epoch, Key, NodeId, TokenRange};
+use ebb_common::{ClusterMap, Epoch, Key, NodeId, Token, TokenRange};
 use ebb_net::cause;
-use ebb_proto::v1::{ListRequest, ListResponse};
+use ebb_proto::v1::{ListRequest, ListResponse, Listed};
 use futures::future::try_join_all;
 use tokio::time::{Instant, timeout_at};
 
 use crate::error::{Error, invalid};
 use crate::router::{Router, Tries, reader_in_turn};
-use crate::{Bucket, Entry, Page, Version};
+use crate::{Bucket, Client};
 
 /// A node that takes longer than this, times the number of the try, is passed over.
 const PATIENCE: Duration = Duration::from_secs(2);
 
-pub(crate) async fn page(bucket: &Bucket, prefix: &str, after: &str, limit: usize) -> Result<Page, Error> {
-    Key::path_of(&bucket.name, prefix).and(Key::path_of(&bucket.name, after)).map_err(invalid)?;
-    if !(1..=MAX_LIST_PAGE).contains(&limit) {
-        return Err(invalid(format!("a page holds from 1 to {MAX_LIST_PAGE} keys, not {limit}")));
+pub(crate) struct Listing<'a> {
+    client: &'a Client,
+    request: ListRequest,
+    /// The one token that all the keys have, if they do.
+    token: Option<Token>,
+}
+
+/// With what to pass as `after` for the next page, if there is one.
+type Page = (Vec<Listed>, Option<String>);
+
+impl<'a> Listing<'a> {
+    pub fn keys(bucket: &'a Bucket, prefix: &str) -> Result<Listing<'a>, Error> {
+        Key::path_of(&bucket.name, prefix).map_err(invalid)?;
+        let request = ListRequest { bucket: bucket.name.clone(), prefix: prefix.to_owned(), ..ListRequest::default() };
+        Ok(Listing { client: &bucket.client, request, token: None })
     }
-    let request = ListRequest {
-        bucket: bucket.name.clone(),
-        prefix: prefix.to_owned(),
-        after: after.to_owned(),
-        limit: limit as u32,
-        ranges: Vec::new(),
-    };
-    let (router, mut tries) = (&bucket.client.router, Tries::new(bucket.client.timeout));
-    loop {
-        let map = router.maps.map();
-        let mut shares: BTreeMap<NodeId, Vec<TokenRange>> = BTreeMap::new();
-        for partition in &map.partitions {
-            shares.entry(reader_in_turn(&map, partition, tries.count)).or_default().push(partition.range);
+
+    /// Of the buckets that hold a key.
+    pub fn buckets(client: &'a Client) -> Listing<'a> {
+        Listing { client, request: ListRequest { buckets: true, ..ListRequest::default() }, token: None }
+    }
+
+    pub fn at(self, token: Token) -> Listing<'a> {
+        Listing { token: Some(token), ..self }
+    }
+
+    pub async fn page(&self, after: &str, limit: usize) -> Result<Page, Error> {
+        if !self.request.buckets {
+            Key::path_of(&self.request.bucket, after).map_err(invalid)?;
         }
-        let began = Instant::now();
-        let deadline = tries.deadline.min(began + PATIENCE * (tries.count + 1));
-        let asked = shares
-            .into_iter()
-            .map(|(id, ranges)| ask(router, &map, id, ListRequest { ranges, ..request.clone() }, deadline));
-        match try_join_all(asked).await {
-            Ok(responses) => return Ok(merge(responses, limit)),
-            Err(reason) => {
-                router.ask_around(&map, &tries, began);
-                tries.pause(&reason).await?;
+        if !(1..=MAX_LIST_PAGE).contains(&limit) {
+            return Err(invalid(format!("a page holds from 1 to {MAX_LIST_PAGE} keys, not {limit}")));
+        }
+        let request = ListRequest { after: after.to_owned(), limit: limit as u32, ..self.request.clone() };
+        let (router, mut tries) = (&self.client.router, Tries::new(self.client.timeout));
+        loop {
+            let map = router.maps.map();
+            let mut shares: BTreeMap<NodeId, Vec<TokenRange>> = BTreeMap::new();
+            for partition in
+                map.partitions_in(self.token.map_or(TokenRange::ALL, |it| TokenRange { start: it, end: it }))
+            {
+                shares.entry(reader_in_turn(&map, partition, tries.count)).or_default().push(partition.range);
+            }
+            let began = Instant::now();
+            let deadline = tries.deadline.min(began + PATIENCE * (tries.count + 1));
+            let asked = shares
+                .into_iter()
+                .map(|(id, ranges)| ask(router, &map, id, ListRequest { ranges, ..request.clone() }, deadline));
+            match try_join_all(asked).await {
+                Ok(responses) => return Ok(merge(responses, limit)),
+                Err(reason) => {
+                    router.ask_around(&map, &tries, began);
+                    tries.pause(&reason).await?;
+                }
             }
         }
+    }
+
+    /// For a listing that is known to be short.
+    pub async fn all(&self) -> Result<Vec<Listed>, Error> {
+        let (mut all, mut next) = (Vec::new(), Some(String::new()));
+        while let Some(after) = next {
+            let listed;
+            (listed, next) = self.page(&after, MAX_LIST_PAGE).await?;
+            all.extend(listed);
+        }
+        Ok(all)
     }
 }
 
@@ -72,12 +108,11 @@ async fn ask(
 /// A node with more to give has given `limit` keys, so the first `limit` of them all have no gap.
 fn merge(responses: Vec<ListResponse>, limit: usize) -> Page {
     let more = responses.iter().any(|response| response.more);
-    let listed = responses.into_iter().flat_map(|response| response.entries);
-    let mut entries: Vec<Entry> = listed
-        .map(|it| Entry { key: it.key, size: it.size, version: Version(it.version.unwrap_or_default()) })
-        .collect();
-    entries.sort_by(|one, other| one.key.cmp(&other.key));
-    let more = more || entries.len() > limit;
-    entries.truncate(limit);
-    Page { next: entries.last().filter(|_| more).map(|last| last.key.clone()), entries }
+    let mut listed: Vec<Listed> = responses.into_iter().flat_map(|response| response.entries).collect();
+    listed.sort_by(|one, other| one.key.cmp(&other.key));
+    listed.dedup_by(|one, other| one.key == other.key);
+    let more = more || listed.len() > limit;
+    listed.truncate(limit);
+    let next = listed.last().filter(|_| more).map(|last| last.key.clone());
+    (listed, next)
 }

@@ -15,6 +15,8 @@ use rand::seq::IteratorRandom;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::Error;
+use crate::catalog::Settings;
+use crate::choices::Gauges;
 use crate::session::{Failure, Session};
 
 /// How often a request without an answer looks whether its node has been given up.
@@ -31,6 +33,8 @@ const MAP_FETCH_GAP: Duration = Duration::from_millis(100);
 
 pub(crate) struct Router {
     pub maps: MapFollower,
+    pub gauges: Gauges,
+    pub bucket_settings: Settings,
     weights: Mutex<(Epoch, Arc<ReadWeights>)>,
     sessions: Mutex<HashMap<String, Arc<Session>>>,
     /// When a node may next be asked for its map. Held while one is.
@@ -75,19 +79,32 @@ fn is_damaged(found: &Found) -> bool {
 }
 
 impl Router {
-    pub fn new(maps: MapFollower) -> Router {
+    pub fn new(maps: MapFollower, zone: Option<String>) -> Router {
         let map = maps.map();
         let weights = Mutex::new((map.epoch, Arc::new(ReadWeights::new(&map))));
-        Router { maps, weights, sessions: Mutex::default(), next_map_fetch: Instant::now().into() }
+        Router {
+            maps,
+            gauges: Gauges::new(zone),
+            bucket_settings: Settings::default(),
+            weights,
+            sessions: Mutex::default(),
+            next_map_fetch: Instant::now().into(),
+        }
     }
 
     /// Repeats a read until it is answered, and a write only while it has surely had no effect.
-    pub async fn send(self: &Arc<Self>, token: Token, request: Request, timeout: Duration) -> Result<Outcome, Error> {
+    pub async fn send(
+        self: &Arc<Self>,
+        token: Token,
+        request: Request,
+        reads_nearby: bool,
+        timeout: Duration,
+    ) -> Result<Outcome, Error> {
         let is_write = matches!(request.operation, Some(Operation::Put(_) | Operation::Delete(_)));
         let mut tries = Tries::new(timeout);
         loop {
             let map = self.maps.map();
-            let node = self.pick(&map, token, is_write, tries.count);
+            let node = self.pick(&map, token, is_write, reads_nearby, tries.count);
             let node = node.ok_or_else(|| Error::Unavailable("the map has no node for the key".to_owned()))?;
             let began = Instant::now();
             let patience = if is_write { timeout } else { READ_PATIENCE * (tries.count + 1) };
@@ -115,9 +132,20 @@ impl Router {
         }
     }
 
-    fn pick<'a>(&self, map: &'a ClusterMap, token: Token, is_write: bool, turn: u32) -> Option<&'a Node> {
+    fn pick<'a>(
+        &self,
+        map: &'a ClusterMap,
+        token: Token,
+        is_write: bool,
+        reads_nearby: bool,
+        turn: u32,
+    ) -> Option<&'a Node> {
         let partition = map.partition_of(token)?;
-        let spread = || self.weights(map).pick(partition, rand::random());
+        let spread = || {
+            let nearest = reads_nearby
+                .then(|| Partition { read: self.gauges.nearest(map, &partition.read), ..partition.clone() });
+            self.weights(map).pick(nearest.as_ref().unwrap_or(partition), rand::random())
+        };
         map.node(match turn {
             _ if is_write => partition.leader,
             0 => spread().unwrap_or(partition.leader),
@@ -151,7 +179,9 @@ impl Router {
                 }
             }
         };
-        session.call(request, given_up).await
+        let response = session.call(request, given_up).await?;
+        self.gauges.take(response.gauges);
+        response.outcome.ok_or_else(|| Failure { sent: true, cause: "its answer is of an unknown kind".to_owned() })
     }
 
     fn session(&self, node: &Node) -> Result<Arc<Session>, Failure> {

@@ -5,8 +5,7 @@ use std::sync::{Arc, Mutex};
 
 use ebb_net::{Link, batches, cause, sized};
 use ebb_proto::v1::data_client::DataClient;
-use ebb_proto::v1::response::Outcome;
-use ebb_proto::v1::{Request, Requests};
+use ebb_proto::v1::{Request, Requests, Response};
 use futures::StreamExt;
 use prost::Message;
 use tokio::sync::{mpsc, oneshot};
@@ -32,7 +31,7 @@ impl Failure {
 
 struct Waiter {
     sent: bool,
-    answer: oneshot::Sender<Result<Outcome, Failure>>,
+    answer: oneshot::Sender<Result<Response, Failure>>,
 }
 
 #[derive(Default)]
@@ -88,7 +87,7 @@ impl Session {
         &self,
         mut request: Request,
         given_up: impl Future<Output = &'static str>,
-    ) -> Result<Outcome, Failure> {
+    ) -> Result<Response, Failure> {
         let (answer, mut answered) = oneshot::channel();
         let registration = {
             let mut waiters = locked(&self.waiters);
@@ -139,8 +138,7 @@ async fn exchange(
         let mut waiters = locked(&waiters);
         for response in batch.responses {
             if let Some(waiter) = waiters.by_id.remove(&response.id) {
-                let unreadable = || Failure { sent: true, cause: "its answer is of an unknown kind".to_owned() };
-                waiter.answer.send(response.outcome.ok_or_else(unreadable)).ok();
+                waiter.answer.send(Ok(response)).ok();
             }
         }
     }

@@ -1,9 +1,12 @@
 //! What calls take and return.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::str::FromStr;
+use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
+use ebb_common::Label;
 
 use crate::error::{Error, invalid};
 
@@ -47,14 +50,39 @@ pub struct Record {
     pub version: Version,
 }
 
+/// Names and values that are stored with an object, up to 8 KiB in all.
+///
+/// The S3 gateway keeps an object's headers here, such as `content-type` and `x-amz-meta-colour`.
+pub type Attributes = BTreeMap<String, String>;
+
 /// A key's value without its bytes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Stat {
     /// The value's length in bytes.
     pub size: u64,
     /// The write that stored it.
     pub version: Version,
+    /// When that was, by the writer's clock.
+    pub modified: SystemTime,
+    /// As S3 gives it, without the quotes. For what [`crate::Bucket::put`] has stored, it is the version.
+    pub etag: String,
+    /// What the writer gave it.
+    pub attributes: Attributes,
+}
+
+impl Stat {
+    pub(crate) fn new(version: Version, record_size: u64, label: Label) -> Stat {
+        /// The last moment that HTTP's dates can express.
+        const LATEST_MS: u64 = 253_402_300_799_000;
+        Stat {
+            size: label.chunked.map_or(record_size, |chunked| chunked.size),
+            version,
+            modified: SystemTime::UNIX_EPOCH + Duration::from_millis(label.modified_ms.min(LATEST_MS)),
+            etag: label.etag.unwrap_or_else(|| version.to_string()),
+            attributes: label.attributes,
+        }
+    }
 }
 
 /// A key in a listing.
@@ -67,6 +95,10 @@ pub struct Entry {
     pub size: u64,
     /// The write that stored it.
     pub version: Version,
+    /// See [`Stat::modified`].
+    pub modified: SystemTime,
+    /// See [`Stat::etag`].
+    pub etag: String,
 }
 
 /// One page of a listing.

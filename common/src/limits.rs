@@ -2,6 +2,11 @@
 
 pub const MAX_KEY_BYTES: usize = 1024;
 pub const MAX_VALUE_BYTES: usize = 4 << 20;
+pub const MAX_LABEL_BYTES: usize = 8 << 10;
+/// Its manifest fits in a record.
+pub const MAX_OBJECT_BYTES: u64 = 5 << 40;
+pub const MAX_PARTS: u32 = 10_000;
+pub const MAX_CHOICES: u8 = 16;
 /// For buckets, nodes and zones.
 pub const MAX_NAME_BYTES: usize = 63;
 pub const MAX_LIST_PAGE: usize = 1000;

@@ -6,8 +6,13 @@ use bytes::Bytes;
 use prost::Message;
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::limits::{MAX_KEY_BYTES, MAX_NAME_BYTES, MAX_VALUE_BYTES};
+use crate::limits::{MAX_KEY_BYTES, MAX_LABEL_BYTES, MAX_NAME_BYTES, MAX_VALUE_BYTES};
 use crate::{Token, Write};
+
+/// Starts the names of the buckets that Ebbstore keeps its own records in.
+pub(crate) const INTERNAL: char = '@';
+/// A name there may hold a user's key, with its bucket and an upload's id.
+const MAX_INTERNAL_KEY_BYTES: usize = MAX_KEY_BYTES + 256;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum InvalidInput {
@@ -19,6 +24,8 @@ pub enum InvalidInput {
     LargeValue,
     #[error("the value does not match its CRC")]
     Crc,
+    #[error("the attributes are too large: the limit is {MAX_LABEL_BYTES} bytes (8 KiB)")]
+    LargeLabel,
     #[error("{0:?} is not a bucket name: use 1 to {MAX_NAME_BYTES} of a-z, 0-9, '.', '-' and '_'")]
     Bucket(String),
 }
@@ -40,20 +47,31 @@ impl Key {
         Ok(Key::from_path(Key::path_of(bucket, name)?.into()))
     }
 
-    /// The bucket, a zero byte and the name, which may be empty. Paths sort in listing order.
-    pub fn path_of(bucket: &str, name: &str) -> Result<Vec<u8>, InvalidInput> {
+    /// Refuses the internal buckets too.
+    pub fn check_bucket(bucket: &str) -> Result<(), InvalidInput> {
         let allowed = |byte: u8| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'.' | b'-' | b'_');
         if !(1..=MAX_NAME_BYTES).contains(&bucket.len()) || !bucket.bytes().all(allowed) {
             return Err(InvalidInput::Bucket(bucket.chars().take(2 * MAX_NAME_BYTES).collect()));
         }
-        if name.len() > MAX_KEY_BYTES {
+        Ok(())
+    }
+
+    /// The bucket, a zero byte and the name, which may be empty. Paths sort in listing order.
+    pub fn path_of(bucket: &str, name: &str) -> Result<Vec<u8>, InvalidInput> {
+        let internal = bucket.strip_prefix(INTERNAL);
+        Key::check_bucket(internal.unwrap_or(bucket))?;
+        if name.len() > internal.map_or(MAX_KEY_BYTES, |_| MAX_INTERNAL_KEY_BYTES) {
             return Err(InvalidInput::LongKey(name.len()));
         }
         Ok([bucket.as_bytes(), &[0], name.as_bytes()].concat())
     }
 
     pub fn from_path(path: Bytes) -> Key {
-        Key { token: Token(xxh3_64(&path)), path }
+        Key { token: token_of(&path), path }
+    }
+
+    pub fn is_internal(&self) -> bool {
+        self.path.first() == Some(&(INTERNAL as u8))
     }
 
     /// A copy that does not keep alive the network buffer that this key was decoded from.
@@ -82,6 +100,15 @@ impl Key {
     }
 }
 
+/// An internal key that ends in `@` and a token lives at that token. Any other lives at its hash.
+fn token_of(path: &[u8]) -> Token {
+    let pinned = || {
+        let (_, digits) = std::str::from_utf8(path.strip_prefix(&[INTERNAL as u8])?).ok()?.rsplit_once(INTERNAL)?;
+        u64::from_str_radix(digits, 16).ok()
+    };
+    Token(pinned().unwrap_or_else(|| xxh3_64(path)))
+}
+
 /// A value with the CRC-32 that its writer computed. The two travel and are stored together.
 #[derive(Clone, PartialEq, Eq, Hash, Message)]
 pub struct Value {
@@ -89,35 +116,45 @@ pub struct Value {
     pub bytes: Bytes,
     #[prost(fixed32, required, tag = "2")]
     pub crc: u32,
+    #[prost(bytes = "bytes", tag = "3")]
+    pub label: Bytes,
 }
 
 impl Value {
     pub fn new(bytes: Bytes) -> Result<Value, InvalidInput> {
-        if bytes.len() > MAX_VALUE_BYTES {
-            return Err(InvalidInput::LargeValue);
-        }
-        Ok(Value { crc: crc32fast::hash(&bytes), bytes })
+        Value::labelled(bytes, Bytes::new())
+    }
+
+    pub fn labelled(bytes: Bytes, label: Bytes) -> Result<Value, InvalidInput> {
+        let value = Value { bytes, crc: 0, label };
+        Ok(Value { crc: value.checksum()?, ..value })
     }
 
     pub fn check(&self) -> Result<(), InvalidInput> {
+        if self.checksum()? == self.crc { Ok(()) } else { Err(InvalidInput::Crc) }
+    }
+
+    fn checksum(&self) -> Result<u32, InvalidInput> {
         if self.bytes.len() > MAX_VALUE_BYTES {
-            Err(InvalidInput::LargeValue)
-        } else if crc32fast::hash(&self.bytes) != self.crc {
-            Err(InvalidInput::Crc)
-        } else {
-            Ok(())
+            return Err(InvalidInput::LargeValue);
+        } else if self.label.len() > MAX_LABEL_BYTES {
+            return Err(InvalidInput::LargeLabel);
         }
+        let mut hasher = crc32fast::Hasher::new();
+        hasher.update(&self.bytes);
+        hasher.update(&self.label);
+        Ok(hasher.finalize())
     }
 }
 
 impl Write {
-    /// The bytes of the key and the value: what limits and the count of copied bytes go by.
+    /// The bytes of the key, the value and its label: what limits and the count of copied bytes go by.
     pub fn size(&self) -> usize {
-        self.key.path.len() + self.value.as_ref().map_or(0, |value| value.bytes.len())
+        self.key.path.len() + self.value.as_ref().map_or(0, |value| value.bytes.len() + value.label.len())
     }
 
     pub fn is_intact(&self) -> bool {
-        self.key.token.0 == xxh3_64(&self.key.path) && self.value.iter().all(|value| value.check().is_ok())
+        self.key.token == token_of(&self.key.path) && self.value.iter().all(|value| value.check().is_ok())
     }
 }
 
@@ -142,10 +179,19 @@ mod tests {
     }
 
     #[test]
+    fn only_an_internal_key_can_name_its_token() {
+        let token = |bucket| Key::new(bucket, "a@b@00000000000000ff").unwrap().token();
+        assert_eq!(token("@chunks"), Token(255));
+        assert_ne!(token("chunks"), Token(255));
+        assert!(Key::check_bucket("@chunks").is_err());
+    }
+
+    #[test]
     fn a_flipped_bit_fails_the_crc() {
         let value = Value::new(Bytes::from_static(b"123456789")).unwrap();
         assert_eq!(value.crc, 0xcbf4_3926);
-        let flipped = Value { bytes: Bytes::from_static(b"123456788"), ..value };
+        let flipped = Value { bytes: Bytes::from_static(b"123456788"), ..value.clone() };
         assert_eq!(flipped.check(), Err(InvalidInput::Crc));
+        assert_eq!(Value { label: Bytes::from_static(b"x"), ..value }.check(), Err(InvalidInput::Crc));
     }
 }

@@ -77,8 +77,7 @@ impl DataDir {
                 make_private_dir(dir)?;
                 ensure_empty(dir)?;
             }
-            let lock = File::options().create(true).append(true).open(dir.join(LOCK))?;
-            fcntl_lock(&lock, FlockOperation::NonBlockingLockExclusive).context("another server is using it")?;
+            let lock = DataDir::lock(dir)?;
             if dir.join(IDENTITY).exists() {
                 let id = read_identity(dir, kind, cluster)?;
                 if owner_file(dir, kind, id).exists() {
@@ -95,6 +94,12 @@ impl DataDir {
             Ok(DataDir { id: create(dir, kind, cluster)?, path: dir.to_owned(), _lock: lock })
         };
         open().with_context(|| format!("cannot use the data directory {}", dir.display()))
+    }
+
+    pub fn lock(dir: &Path) -> Result<File> {
+        let lock = File::options().create(true).append(true).open(dir.join(LOCK))?;
+        fcntl_lock(&lock, FlockOperation::NonBlockingLockExclusive).context("another server is using it")?;
+        Ok(lock)
     }
 
     /// Where the damaged store of an identity is, if it has been set aside.

@@ -10,8 +10,10 @@ use crate::nemesis::{Fault, REFUSED};
 use crate::workload::insert_name;
 
 const TIMEOUT_PER_KEY: Duration = Duration::from_secs(60);
-/// Fewer successful writes a second than this, in either workload, prove too little.
+/// Fewer successful writes a second than this, to the registers or as inserts, prove too little.
 const LEAST_WRITE_RATE: f64 = 10.0;
+/// In a round of a minute or more.
+const LEAST_OBJECT_RATE: f64 = 0.1;
 /// No mix of faults lasts half as long, so writes must get through between them.
 const LONGEST_DROUGHT_SECONDS: f64 = 40.0;
 const MOST_EXAMPLES: usize = 5;
@@ -31,7 +33,16 @@ pub fn all(plan: &Plan, history: &History) -> Vec<Check> {
     let demands = history.demands.iter().map(|demand| match &demand.outcome {
         Ok(summary) | Err(summary) => check(&demand.name, demand.outcome.is_ok(), summary.clone()),
     });
-    [registers(history), inserts(history), enough(history), faults(plan, history)].into_iter().chain(demands).collect()
+    [
+        linearizable("register", &history.registers),
+        linearizable("large object", &history.objects),
+        inserts(history),
+        enough(history),
+        faults(plan, history),
+    ]
+    .into_iter()
+    .chain(demands)
+    .collect()
 }
 
 fn shown(title: String, operations: &[Operation]) -> impl Iterator<Item = String> {
@@ -39,22 +50,22 @@ fn shown(title: String, operations: &[Operation]) -> impl Iterator<Item = String
 }
 
 /// One key at a time, since the checker starts a thread for each.
-fn registers(history: &History) -> Check {
+fn linearizable(noun: &str, keys: &BTreeMap<u64, Vec<Operation>>) -> Check {
     let (mut failures, mut evidence) = (0, Vec::new());
-    for (key, operations) in &history.registers {
+    for (key, operations) in keys {
         match ebb_checker::check(operations, TIMEOUT_PER_KEY) {
             Verdict::Linearizable => continue,
-            Verdict::TimedOut => evidence.push(format!("register {key}: the checker timed out")),
-            Verdict::Violation(few) => evidence.extend(shown(format!("register {key}:"), &few)),
+            Verdict::TimedOut => evidence.push(format!("{noun} {key}: the checker timed out")),
+            Verdict::Violation(few) => evidence.extend(shown(format!("{noun} {key}:"), &few)),
         }
         failures += 1;
         if failures == MOST_EXAMPLES {
             break;
         }
     }
-    let operations: usize = history.registers.values().map(Vec::len).sum();
-    let summary = format!("{operations} operations on {} keys", history.registers.len());
-    Check { evidence, ..check("registers are linearizable", failures == 0, summary) }
+    let operations: usize = keys.values().map(Vec::len).sum();
+    let summary = format!("{operations} operations on {} keys", keys.len());
+    Check { evidence, ..check(&format!("{noun}s are linearizable"), failures == 0, summary) }
 }
 
 /// What is wrong with one key of the inserts, given whether the final listing shows it.
@@ -109,6 +120,7 @@ fn enough(history: &History) -> Check {
         || history.reads.contains_key(&Via::StandIn);
     let passed = drought <= LONGEST_DROUGHT_SECONDS
         && asked_stand_ins
+        && (seconds < 60.0 || rate(&history.objects) >= LEAST_OBJECT_RATE)
         && rate(&history.registers).min(rate(&history.inserts)) >= LEAST_WRITE_RATE
         && [Via::Library, Via::Leader, Via::Follower].into_iter().all(answers);
     let count = |of: fn(&Operation) -> bool| history.operations().filter(|operation| of(operation)).count();

@@ -68,6 +68,10 @@ pub enum Entry {
         key: u64,
         operation: Operation,
     },
+    Object {
+        key: u64,
+        operation: Operation,
+    },
     /// The keys under the inserts' prefix after recovery.
     Listing(Vec<String>),
     Outage(Outage),
@@ -82,6 +86,7 @@ pub struct History {
     /// Reads sent, and reads answered.
     pub reads: BTreeMap<Via, (u64, u64)>,
     pub inserts: BTreeMap<u64, Vec<Operation>>,
+    pub objects: BTreeMap<u64, Vec<Operation>>,
     pub listing: Option<Vec<String>>,
     pub outages: Vec<Outage>,
     pub demands: Vec<Demand>,
@@ -123,6 +128,7 @@ impl History {
                 }
             }
             Entry::Insert { key, operation } => self.inserts.entry(key).or_default().push(operation),
+            Entry::Object { key, operation } => self.objects.entry(key).or_default().push(operation),
             Entry::Listing(keys) => self.listing = Some(keys),
             Entry::Outage(outage) => self.outages.push(outage),
             Entry::Demand(demand) => self.demands.push(demand),
@@ -131,7 +137,7 @@ impl History {
     }
 
     pub fn operations(&self) -> impl Iterator<Item = &Operation> {
-        self.registers.values().chain(self.inserts.values()).flatten()
+        self.registers.values().chain(self.inserts.values()).chain(self.objects.values()).flatten()
     }
 }
 

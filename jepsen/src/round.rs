@@ -41,6 +41,7 @@ async fn exercise(plan: &Plan, cluster: &Cluster, recorder: Arc<Recorder>, rng: 
     demand("serves again", within(SERVE_WITHIN, || workloads.probe()).await);
     workloads.stop().await;
     demand("drains its dirty table", within(SETTLE_WITHIN, || drain(cluster)).await);
+    demand("collects unused chunks", within(SETTLE_WITHIN, || workloads.check_collected()).await);
     demand("answers the final reads", workloads.read_everything().await);
     let verified = cluster.ecadmin(&["verify"]).await;
     demand("passes verify", verified.map(|found| format!("{} keys in {} copies", found["checked"], found["copies"])));

@@ -12,7 +12,7 @@ pub use batches::batches;
 pub use coordinators::{CallError, Coordinators, not_leader};
 pub use link::{ClusterId, Dialer, Link, PROTOCOL, cause, host_of, is_turned_away};
 pub use maps::MapFollower;
-pub use serve::{Caller, Listener, Metrics, ServeError, Watched, serve};
+pub use serve::{Caller, Listener, Metrics, ServeError, Watched, bind, resolve, serve};
 
 /// Makes a generated gRPC client or server with the project's limit on message size.
 #[macro_export]

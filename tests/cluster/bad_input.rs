@@ -16,11 +16,16 @@ async fn bad_commands_and_requests_change_nothing() {
     let cluster = Cluster::up(&format!("--nodes 4 {NO_FAILOVER}"));
     cluster.wait();
     let epoch = cluster.count("epoch");
-    fs::write(cluster.path("huge"), vec![0; ebbstore::MAX_VALUE_BYTES + 1]).unwrap();
     for (line, code, words) in [
         ("put ", 1, "the key is empty"),
         (&format!("put {}", "k".repeat(1025)), 1, "the key is too long: 1025 bytes"),
-        ("put k huge", 1, "the value is too large"),
+        ("put k dev", 1, "cannot read dev: Is a directory"),
+        ("put k --policy cpu", 2, "the policies are space, local and memory"),
+        ("put k --choices 0", 2, "0 is not in 1..=16"),
+        ("list --bucket @keys", 1, "is not a bucket name"),
+        ("access-keys create a", 2, "--read"),
+        ("access-keys create a --read No/Good", 1, "is not a bucket name"),
+        ("access-keys revoke a", 1, "there is no access key"),
         ("put k missing", 1, "cannot read missing"),
         ("put k --bucket No/Good", 1, "is not a bucket name"),
         ("put k --if-version soon", 2, "is not a version"),
@@ -49,7 +54,7 @@ async fn bad_commands_and_requests_change_nothing() {
         [("", good.clone(), "the key is empty"), ("k", Value { crc: 1, ..good }, "the value does not match its CRC")]
     {
         let operation = Some(Operation::Put(Put { value: Some(value), condition: None }));
-        let request = Request { id: 0, bucket: "default".into(), key: key.into(), operation };
+        let request = Request { bucket: "default".into(), key: key.into(), operation, ..Request::default() };
         let response = DataClient::new(cluster.link("node-1")).execute(request).await.unwrap();
         assert_eq!(response.into_inner().outcome, Some(Outcome::Invalid(reason.into())));
     }

@@ -83,9 +83,7 @@ fn import_reports_what_it_skips_and_export_stays_inside() {
     fs::create_dir_all(cluster.path("in/sub dir")).unwrap();
     fs::write(cluster.path("in/sub dir/ü.txt"), "text").unwrap();
     fs::write(cluster.path("in/empty"), "").unwrap();
-    fs::write(cluster.path("in/huge"), vec![0; MAX_VALUE_BYTES + 1]).unwrap();
     symlink("empty", cluster.path("in/link")).unwrap();
-    cluster.refuses("import in --prefix p/", 1, "skipped in/huge: the value is too large");
     cluster.refuses("import in --prefix p/", 1, "skipped in/link: it is a symbolic link");
     assert_eq!(cluster.run("list"), json!([{ "key": "p/empty", "size": 0 }, { "key": "p/sub dir/ü.txt", "size": 4 }]));
 

@@ -121,7 +121,12 @@ async fn a_frozen_leaseholder_serves_nothing_stale_whatever_the_wall_clock_says(
     for (frozen, year) in [("node-1", "2001"), ("node-2", "2037")] {
         bucket.put("k", "stale").await.unwrap();
         let mut direct = DataClient::new(cluster.link(frozen));
-        let get = Request { id: 0, bucket: "default".into(), key: "k".into(), operation: Some(Operation::Get(Get {})) };
+        let get = Request {
+            bucket: "default".into(),
+            key: "k".into(),
+            operation: Some(Operation::Get(Get {})),
+            ..Request::default()
+        };
         direct.execute(get.clone()).await.unwrap();
 
         cluster.signal(frozen, Signal::STOP);

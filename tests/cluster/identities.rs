@@ -3,7 +3,7 @@
 use std::fs;
 
 use crate::harness::load::Load;
-use crate::harness::programs::{Server, curl, free_port, shell};
+use crate::harness::programs::{Server, curl, free_port, metric, shell};
 use crate::harness::{Cluster, contents, eventually, text};
 
 const COORDINATORS: [&str; 3] = ["coordinator-1", "coordinator-2", "coordinator-3"];
@@ -75,7 +75,10 @@ fn a_coordinator_that_has_moved_is_reached_at_its_new_address() {
     let _moved = Server::start(&cluster, &format!("coordinator --config dev/conf/coordinator-3.toml --listen {new}"));
     cluster.run(&format!("coordinators replace {old} {new}"));
     cluster.run("settings set repair_after=11m");
-    eventually("it follows the log", || curl(&[&format!("http://{new}/healthz")]).is_ok());
+    let epoch = cluster.count("epoch") as f64;
+    eventually("it follows the log", || {
+        metric(&curl(&[&format!("http://{new}/metrics")]).unwrap(), "map_epoch") >= epoch
+    });
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -12,8 +12,13 @@ use crate::harness::programs::{Server, curl, free_port, metric};
 use crate::harness::{Cluster, NO_FAILOVER, eventually};
 
 fn put(key: String, bytes: usize) -> Request {
-    let value = Some(Value { bytes: vec![0; bytes].into(), crc: crc32fast::hash(&vec![0; bytes]) });
-    Request { id: 0, bucket: "default".into(), key, operation: Some(Operation::Put(Put { value, condition: None })) }
+    let value = Some(Value { bytes: vec![0; bytes].into(), crc: crc32fast::hash(&vec![0; bytes]), ..Value::default() });
+    Request {
+        bucket: "default".into(),
+        key,
+        operation: Some(Operation::Put(Put { value, condition: None })),
+        ..Request::default()
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -17,5 +17,7 @@ mod hooks;
 mod identities;
 mod limits;
 mod monitoring;
+mod objects;
 mod power;
+mod s3;
 mod security;

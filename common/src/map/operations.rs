@@ -78,12 +78,13 @@ impl ClusterMap {
     /// goes on naming it for as long as it may hold what no other node has.
     pub(super) fn replace(&mut self, heir: &Node) -> Result<(), Rejection> {
         let (member, old, epoch) = (self.admit(heir)?, self.node_named(&heir.name)?.id, self.epoch);
-        if self.is_leaving(old) {
+        let former = format!("former-{old}");
+        if self.is_leaving(old) || heir.name == former {
             return Err(Rejection::Leaving(heir.name.clone()));
         }
         let place = self.nodes.iter().position(|node| node.id == old).unwrap_or_default();
         let node = self.node_mut(old)?;
-        (node.name, node.state, node.since) = (format!("former-{old}"), NodeState::Down.into(), epoch);
+        (node.name, node.state, node.since) = (former, NodeState::Down.into(), epoch);
         self.nodes.insert(place, member);
         self.send_away(old)?;
         for operation in &mut self.operations {

@@ -20,7 +20,9 @@ macro_rules! setting {
     };
 }
 
-pub const SETTINGS: [Setting; 15] = [
+pub const SETTINGS: [Setting; 17] = [
+    setting!("collect_after", collect_after_ms: u64, Milliseconds, |_| (1000, 24 * 365 * HOUR_MS),
+        "time that the chunks of a replaced or deleted object, or of a silent upload, are kept"),
     setting!("copy_rate", copy_rate: u64, BytesPerSecond, |_| (1 << 10, 1 << 40),
         "most that a node sends, and receives, for catch-up and moves"),
     setting!("dirty_limit", dirty_limit: u64, Count, |_| (0, 1_000_000),
@@ -38,6 +40,8 @@ pub const SETTINGS: [Setting; 15] = [
     },
     setting!("min_copies", min_copies: u32, Count, |shape| (1, shape.replicas.into()),
         "fewest copies that a write is acknowledged with"),
+    setting!("multipart_expiry", multipart_expiry_ms: u64, Milliseconds, |_| (1000, 24 * 365 * HOUR_MS),
+        "age at which an unfinished multipart upload is aborted"),
     setting!("partition_max_size", partition_max_size: u64, Bytes, |_| (2, 1 << 50),
         "a larger partition splits"),
     setting!("partition_min_size", partition_min_size: u64, Bytes, |_| (0, 1 << 49),

@@ -6,7 +6,7 @@ use std::time::Duration;
 use ebb_common::change::Action;
 use ebb_common::command::Kind;
 use ebb_common::map::Rejection;
-use ebb_common::{Change, ClusterMap, Epoch, StateImage, Token};
+use ebb_common::{Change, ClusterMap, Epoch, Nothing, StateImage, Token};
 use ebb_proto::v1::admin_server::Admin;
 use ebb_proto::v1::operate_request::Operation as Order;
 use ebb_proto::v1::{self as pb, Changed};
@@ -192,6 +192,12 @@ impl Admin for AdminService {
     async fn get_audit(&self, _: Request<pb::AuditRequest>) -> Reply<pb::Audit> {
         self.current_map().await?;
         Ok(Response::new(pb::Audit { acts: self.0.consensus.replicated.state().audit.iter().cloned().collect() }))
+    }
+
+    async fn note(&self, request: Request<pb::NoteRequest>) -> Reply<Changed> {
+        let (author, what) = (Author::of(&request), format!("noted: {}", request.into_inner().what));
+        let epoch = self.0.record(&author, what, Kind::Nothing(Nothing {})).await?.map_err(refused)?;
+        Ok(Response::new(Changed { epoch: epoch.0 }))
     }
 
     async fn reseat(&self, request: Request<pb::ReseatRequest>) -> Reply<pb::Reseated> {

@@ -50,8 +50,17 @@ pub enum Request {
     Read(Key),
     /// Asks when the store can be read for every key of this partition.
     Scan(TokenRange),
-    /// A put, or a delete if there is no value.
-    Write { key: Key, value: Option<Value>, condition: Condition },
+    Write(Change),
+}
+
+#[derive(Clone, Debug)]
+pub struct Change {
+    pub key: Key,
+    /// `None` to delete.
+    pub value: Option<Value>,
+    pub condition: Condition,
+    /// Another key with the same token, and the version that it must have, or `None` if it must be absent.
+    pub guard: Option<(Key, Option<Version>)>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -141,10 +150,11 @@ pub enum Operation {
 
 #[derive(Debug)]
 pub enum Query {
-    /// The version of a key, unless it is absent or deleted.
+    /// The versions of keys that share a token. One that is absent or deleted has none.
     Lookup {
         id: u64,
-        key: Key,
+        token: Token,
+        keys: Vec<Key>,
     },
     /// One page of what `fetch` asks for, ending once it has `limit` bytes.
     Page {
@@ -168,7 +178,7 @@ pub enum QueryResult {
     Lookup {
         id: u64,
         token: Token,
-        version: Option<Version>,
+        versions: Vec<(Key, Option<Version>)>,
     },
     /// No page if a record is damaged.
     Page {

@@ -118,7 +118,7 @@ impl Leases {
         if lease_granted {
             peer.granted_until = now + LEASE_PERIOD;
         }
-        out.send(from, Body::ProbeReply(ProbeReply { probe, lease_granted, full: self.is_full }));
+        out.send(from, Body::ProbeReply(ProbeReply { probe, lease_granted, full: self.is_full, gauge: None }));
     }
 
     /// Returns whether this brings a lease that was missing.

@@ -241,7 +241,7 @@ impl Node {
 
     fn on_request(&mut self, id: RequestId, request: Request, now: Time) {
         let partition = match &request {
-            Request::Read(key) | Request::Write { key, .. } => self.map.partition_of(key.token()),
+            Request::Read(key) | Request::Write(Change { key, .. }) => self.map.partition_of(key.token()),
             Request::Scan(range) => self.map.partition(*range),
         };
         match partition.and_then(|partition| self.replicas.get_mut(&partition.range.start)) {
@@ -256,10 +256,10 @@ impl Node {
     fn on_disk(&mut self, done: DiskDone, now: Time) {
         for result in done.results {
             match result {
-                QueryResult::Lookup { id, token, version } => {
+                QueryResult::Lookup { id, token, versions } => {
                     if let Some((&start, replica)) = self.replicas.range_mut(..=token).next_back() {
                         self.touched.insert(start);
-                        replica.requests.on_lookup(id, version);
+                        replica.requests.on_lookup(id, versions);
                     }
                 }
                 QueryResult::Page { to, fetch, page } => self.source.on_page(to, &fetch, page, context!(self, now)),

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use ebb_common::limits::MAX_LIST_PAGE;
-use ebb_common::{ClusterMap, Epoch, InvalidInput, Key, Token, TokenRange};
+use ebb_common::{ClusterMap, Epoch, Key, Token, TokenRange};
 use ebb_disk::DiskError;
 use ebb_proto::v1::data_server::Data;
 use ebb_proto::v1::{self, GetMapRequest, ListRequest, ListResponse, Listed, Refused, Requests, Responses};
@@ -105,10 +105,9 @@ impl Data for DataService {
     }
 
     async fn list(&self, request: Request<ListRequest>) -> Result<Response<ListResponse>, Status> {
-        let ListRequest { bucket, prefix, after, limit, mut ranges } = request.into_inner();
-        let invalid = |error: InvalidInput| Status::invalid_argument(error.to_string());
-        let prefix = Key::path_of(&bucket, &prefix).map_err(invalid)?;
-        let after = Key::path_of(&bucket, &after).map_err(invalid)?;
+        let ListRequest { bucket, prefix, after, limit, mut ranges, buckets } = request.into_inner();
+        let path = |name| Key::path_of(&bucket, name).map_err(|error| Status::invalid_argument(error.to_string()));
+        let paths = if buckets { None } else { Some((path(&prefix)?, path(&after)?)) };
         let limit = if limit == 0 { MAX_LIST_PAGE } else { MAX_LIST_PAGE.min(limit as usize) };
         let refuse =
             |refusal| Response::new(ListResponse { refused: Some(self.0.explain(refusal)), ..Default::default() });
@@ -138,14 +137,19 @@ impl Data for DataService {
         let wanted = move |token: Token| {
             ranges.get(ranges.partition_point(|range| range.end < token)).is_some_and(|range| range.contains(token))
         };
-        let found = self.0.read_store(move |store| store.list(&prefix, &after, limit + 1, wanted)).await?;
+        let read = move |store: &Store| match paths {
+            Some((prefix, after)) => store.list(&prefix, &after, limit + 1, wanted),
+            None => store.first_keys(&after, limit + 1, wanted),
+        };
+        let found = self.0.read_store(read).await?;
         if !admitted.iter().all(|&(start, generation)| self.0.is_still_in(generation, start)) {
             return Ok(refuse(Refusal::NotStarted));
         }
         let entries = found.iter().take(limit).map(|(key, head)| Listed {
-            key: key.name().into_owned(),
+            key: if buckets { key.bucket() } else { key.name() }.into_owned(),
             size: head.size.unwrap_or(0),
             version: Some(head.version),
+            label: head.label.clone(),
         });
         Ok(Response::new(ListResponse { refused: None, entries: entries.collect(), more: found.len() > limit }))
     }

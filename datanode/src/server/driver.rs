@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use ebb_common::peer_message::Body;
 use ebb_common::{NodeId, PeerMessage, Time};
 use ebb_disk::DiskError;
 use ebb_net::MapFollower;
@@ -18,6 +19,7 @@ use super::{EVENT_QUEUE, Error, Shared};
 use crate::protocol::{DiskBatch, DiskDone, Effects, Input, Node, Recovered, Request, RequestId};
 use crate::store::Store;
 
+#[allow(clippy::large_enum_variant, reason = "the queue is short, and a box would cost an allocation each")]
 pub(super) enum Event {
     Input(Input),
     Peer(NodeId, Vec<PeerMessage>),
@@ -99,6 +101,7 @@ impl Driver {
             Event::Input(input) => self.node.handle(input, now),
             Event::Disk(done) => self.node.handle(Input::Disk(done?), now),
             Event::Peer(from, messages) => {
+                messages.iter().for_each(|message| self.shared.gauges.take_from(message));
                 messages.into_iter().for_each(|message| self.node.handle(Input::Peer(from, message), now));
             }
             Event::Requests(requests) => {
@@ -127,7 +130,12 @@ impl Driver {
         if let Some(batch) = effects.disk {
             self.disk.send(batch).map_err(|_| Error::DiskThread(std::io::ErrorKind::BrokenPipe.into()))?;
         }
-        effects.messages.into_iter().for_each(|(to, message)| self.links.send(to, message));
+        for (to, mut message) in effects.messages {
+            if let Some(Body::ProbeReply(reply)) = &mut message.body {
+                reply.gauge = Some(*self.shared.gauge.borrow());
+            }
+            self.links.send(to, message);
+        }
         for (id, answer) in effects.answers {
             if let Some(responder) = self.responders.remove(&id) {
                 responder.respond(answer);

@@ -1,10 +1,12 @@
 //! Runs a data node: wires the state machine to the disk, the peers, the coordinators and the clients.
 
+mod collector;
 mod config;
 mod control;
 mod data;
 mod driver;
 mod ending;
+mod gauges;
 mod links;
 mod peer;
 mod processor;
@@ -18,7 +20,7 @@ use std::sync::atomic::AtomicU64;
 
 pub use config::Config;
 use ebb_common::limits::{MAX_CONNECTIONS, MAX_REQUEST_BYTES};
-use ebb_common::{ClusterMap, Epoch, Node, NodeId, Room};
+use ebb_common::{ClusterMap, Epoch, Gauge, Node, NodeId, Room};
 use ebb_disk::{DiskError, Space};
 use ebb_net::tls::TlsError;
 use ebb_net::{CallError, Coordinators, Dialer, Listener, MapFollower, ServeError, sized};
@@ -68,6 +70,8 @@ struct Shared {
     map: watch::Sender<Arc<ClusterMap>>,
     sealed: watch::Sender<Epoch>,
     room: watch::Sender<Room>,
+    gauge: watch::Sender<Gauge>,
+    gauges: gauges::Peers,
     trouble: watch::Sender<Option<control::Trouble>>,
     /// Ends the clients' sessions, each of which holds a receiver.
     closing: watch::Sender<bool>,
@@ -119,7 +123,7 @@ pub async fn run(
 
     let capacity = config.capacity.map_or_else(|| Space::total(&config.dir).unwrap_or(u64::MAX), |size| size.0);
     let map = Arc::new(recovered.map.clone());
-    let maps = MapFollower::start(coordinators, map.clone());
+    let maps = MapFollower::start(coordinators.clone(), map.clone());
     let (events, queue) = mpsc::channel(EVENT_QUEUE);
     let slots = |count: usize| Arc::new(Semaphore::new(count.min(Semaphore::MAX_PERMITS)));
     let shared = Arc::new(Shared {
@@ -137,6 +141,8 @@ pub async fn run(
         map: watch::Sender::new(map),
         sealed: watch::Sender::new(recovered.sealed),
         room: watch::Sender::default(),
+        gauge: watch::Sender::default(),
+        gauges: gauges::Peers::default(),
         trouble: watch::Sender::default(),
         closing: watch::Sender::new(false),
         session_slots: slots(connections),
@@ -155,6 +161,7 @@ pub async fn run(
         failed = driver::drive(shared.clone(), recovered, queue, maps) => failed,
         failed = upkeep::keep_up(&shared) => Err(failed.into()),
         never = scrubber::scrub(&shared) => match never {},
+        never = collector::collect(&shared, &coordinators) => match never {},
         ended = ending::end(&shared, stop) => ended.map_err(Error::from),
     };
     match ended {

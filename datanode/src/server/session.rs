@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering;
 use std::time::Instant;
 
 use ebb_common::limits::BATCH_BYTES;
-use ebb_common::{Key, Token, Version};
+use ebb_common::{InvalidInput, Key, Token};
 use ebb_disk::DiskError;
 use ebb_proto::v1::request::Operation;
 use ebb_proto::v1::response::Outcome;
@@ -17,7 +17,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
 use super::Shared;
 use super::driver::Event;
-use crate::protocol::{Answer, Condition, Refusal, Request};
+use crate::protocol::{Answer, Change, Condition, Refusal, Request};
 
 /// Past this many unanswered requests a stream is not read further, which pushes back on the client.
 const REQUESTS_IN_FLIGHT: usize = 1024;
@@ -44,6 +44,7 @@ impl Responder {
 pub(super) struct Ticket {
     id: u64,
     read: Option<Read>,
+    wants_gauges: bool,
     began: Instant,
     _slot: OwnedSemaphorePermit,
 }
@@ -77,29 +78,33 @@ impl Session {
                 self.shared.events.send(Event::Requests(std::mem::take(&mut admitted))).await.ok();
             }
             let Ok(slot) = self.slots.clone().acquire_owned().await else { return };
-            let mut ticket = Ticket { id: request.id, read: None, began: Instant::now(), _slot: slot };
+            let mut ticket = Ticket {
+                id: request.id,
+                read: None,
+                wants_gauges: request.wants_gauges,
+                began: Instant::now(),
+                _slot: slot,
+            };
             let size = request.encoded_len();
-            let checked = parse(request).map_err(Outcome::Invalid);
-            match checked.and_then(|(request, read)| Ok((self.reserve(&request, size)?, request, read))) {
-                Ok((memory, request, read)) => {
+            match parse(request).map(|(request, read)| (self.reserve(&request, size), request, read)) {
+                Ok((Ok(memory), request, read)) => {
                     ticket.read = read;
                     admitted.push((request, Responder::Session(ticket, self.verdicts.clone(), memory)));
                 }
-                Err(outcome) => drop(self.verdicts.send((ticket, Err(outcome)))),
+                Ok((Err(refused), ..)) => drop(self.verdicts.send((ticket, Err(Outcome::Refused(refused))))),
+                Err(reason) => drop(self.verdicts.send((ticket, Err(Outcome::Invalid(reason))))),
             }
         }
         self.shared.events.send(Event::Requests(admitted)).await.ok();
     }
 
-    fn reserve(&self, request: &Request, size: usize) -> Result<OwnedSemaphorePermit, Outcome> {
+    fn reserve(&self, request: &Request, size: usize) -> Result<OwnedSemaphorePermit, v1::Refused> {
         let (pool, cost, refusal) = match request {
-            Request::Write { .. } => {
-                (&self.shared.write_bytes, size.max(LEAST_WRITE_BYTES), "has too many writes in hand")
-            }
+            Request::Write(_) => (&self.shared.write_bytes, size.max(LEAST_WRITE_BYTES), "has too many writes in hand"),
             _ => (&self.shared.read_slots, 1, "has too many reads in hand"),
         };
         let permit = pool.clone().try_acquire_many_owned(cost.try_into().unwrap_or(u32::MAX));
-        permit.map_err(|_| Outcome::Refused(self.shared.refused(refusal)))
+        permit.map_err(|_| self.shared.refused(refusal))
     }
 }
 
@@ -116,7 +121,12 @@ fn parse(request: v1::Request) -> Result<(Request, Option<Read>), String> {
         }
     };
     let condition = condition.map_or(Condition::Always, |condition| Condition::At(condition.version));
-    Ok((Request::Write { key, value, condition }, None))
+    let guard = request.guard.map(|guard| Ok((Key::new(&guard.bucket, &guard.key)?, guard.version))).transpose();
+    let guard = guard.map_err(|error: InvalidInput| format!("in the guard, {error}"))?;
+    if guard.as_ref().is_some_and(|(other, _)| other.token() != key.token()) {
+        return Err("the guard's key has another token than the key".to_owned());
+    }
+    Ok((Request::Write(Change { key, value, condition, guard }), None))
 }
 
 type Responding = (Arc<Shared>, mpsc::UnboundedReceiver<(Ticket, Verdict)>, VecDeque<(Ticket, Verdict)>);
@@ -135,8 +145,10 @@ async fn next_responses((shared, mut queue, mut ready): Responding) -> Option<(R
             let is_read = ticket.read.is_some();
             let outcome = verdict.map_or_else(|outcome| outcome, |answer| outcome(&shared, ticket.read, answer));
             shared.requests.count(is_read, &outcome, ticket.began.elapsed());
-            bytes += outcome.encoded_len();
-            responses.push(Response { id: ticket.id, outcome: Some(outcome) });
+            let gauges = if ticket.wants_gauges { shared.gauges.with(*shared.gauge.borrow()) } else { Vec::new() };
+            let response = Response { id: ticket.id, outcome: Some(outcome), gauges };
+            bytes += response.encoded_len();
+            responses.push(response);
         }
         (Responses { responses }, (shared, queue, ready))
     };
@@ -170,12 +182,13 @@ fn outcome(shared: &Shared, read: Option<Read>, answer: Answer) -> Outcome {
 }
 
 fn found(shared: &Shared, read: &Read) -> Result<Option<Found>, DiskError> {
-    let found = |version: Version, size: u64, value| Found { version: Some(version), size, value };
     Ok(match read {
-        Read::Stat(key) => shared.store.head(key)?.and_then(|head| Some(found(head.version, head.size?, None))),
-        Read::Get(key) => shared
-            .store
-            .record(key)?
-            .and_then(|write| write.value.map(|value| found(write.version, value.bytes.len() as u64, Some(value)))),
+        Read::Stat(key) => shared.store.head(key)?.and_then(|head| {
+            Some(Found { version: Some(head.version), size: head.size?, value: None, label: head.label })
+        }),
+        Read::Get(key) => shared.store.record(key)?.and_then(|write| {
+            let size = write.value.as_ref()?.bytes.len() as u64;
+            Some(Found { version: Some(write.version), size, value: write.value, ..Found::default() })
+        }),
     })
 }

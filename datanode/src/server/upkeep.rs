@@ -9,11 +9,15 @@ use tokio::task::{JoinSet, spawn_blocking};
 
 use super::Shared;
 use super::driver::Event;
+use super::gauges::Meter;
 use crate::protocol::Input;
 
 const INTERVAL: Duration = Duration::from_millis(100);
-/// A rewrite of the store is worth it once deletes have freed one part in this many.
-const WORTHWHILE: u64 = 50;
+/// A rewrite of the store is worth it once deletes have freed one part in this many: on a full disk, and on any.
+const WORTHWHILE_IF_FULL: u64 = 50;
+const WORTHWHILE: u64 = 4;
+/// Less than this is left to RocksDB, unless the disk is full.
+const LEAST_BYTES: u64 = 32 << 20;
 /// Rounds without a further delete before that begins.
 const QUIET_ROUNDS: u32 = 10;
 
@@ -34,6 +38,7 @@ impl SetAside {
 /// Returns only if the disk fails.
 pub(super) async fn keep_up(shared: &Shared) -> DiskError {
     let (mut kept, mut chores) = (shared.set_aside.clone(), JoinSet::new());
+    let mut meter = Meter::new();
     let (mut peak, mut last, mut quiet, mut is_spent) = (0, 0, 0, false);
     loop {
         let store = shared.store.clone();
@@ -44,6 +49,7 @@ pub(super) async fn keep_up(shared: &Shared) -> DiskError {
         };
         let stored = shared.store.stored_bytes();
         let room = Room { free_bytes: free.bytes, full: free.is_past_watermark || stored >= shared.identity.capacity };
+        shared.gauge.send_replace(meter.read(&shared.identity, stored, room));
         if shared.room.send_replace(room).full != room.full {
             shared.events.send(Event::Input(Input::Full(room.full))).await.ok();
         }
@@ -62,10 +68,13 @@ pub(super) async fn keep_up(shared: &Shared) -> DiskError {
         }
         quiet = if std::mem::replace(&mut last, stored) == stored { QUIET_ROUNDS.min(quiet + 1) } else { 0 };
         peak = stored.max(peak);
-        if free.is_past_watermark && quiet == QUIET_ROUNDS && peak - stored > peak / WORTHWHILE && chores.is_empty() {
+        let enough =
+            if free.is_past_watermark { peak / WORTHWHILE_IF_FULL } else { LEAST_BYTES.max(peak / WORTHWHILE) };
+        if quiet == QUIET_ROUNDS && peak - stored > enough && chores.is_empty() && shared.store.can_reclaim(free.bytes)
+        {
             let store = shared.store.clone();
             peak = stored;
-            chores.spawn_blocking(move || store.reclaim(free.bytes).unwrap_or_else(|error| tracing::warn!("{error}")));
+            chores.spawn_blocking(move || store.reclaim().unwrap_or_else(|error| tracing::warn!("{error}")));
         }
         tokio::time::sleep(INTERVAL).await;
     }

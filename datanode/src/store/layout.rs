@@ -40,22 +40,26 @@ pub(super) const STATE: u8 = b's';
 pub(super) const USAGE: u8 = b'u';
 
 /// A record without its value.
-#[derive(Clone, Copy, PartialEq, Eq, prost::Message)]
+#[derive(Clone, PartialEq, Eq, prost::Message)]
 pub struct Head {
     #[prost(message, required, tag = "1")]
     pub version: Version,
     /// `None` for a tombstone.
     #[prost(uint64, optional, tag = "2")]
     pub size: Option<u64>,
+    #[prost(bytes = "bytes", tag = "3")]
+    pub label: Bytes,
 }
 
 impl Head {
     pub(super) fn of(write: &Write) -> Head {
-        Head { version: write.version, size: write.value.as_ref().map(|value| value.bytes.len() as u64) }
+        let (value, version) = (write.value.as_ref(), write.version);
+        let label = value.map(|value| value.label.clone()).unwrap_or_default();
+        Head { version, size: value.map(|value| value.bytes.len() as u64), label }
     }
 
-    pub(super) fn usage(self, key: &Key) -> u64 {
-        self.size.map_or(0, |size| size + key.path().len() as u64)
+    pub(super) fn usage(&self, key: &Key) -> u64 {
+        self.size.map_or(0, |size| size + (key.path().len() + self.label.len()) as u64)
     }
 }
 

@@ -60,6 +60,8 @@ fn options(cache: &Cache) -> Options {
     options.set_max_total_wal_size(4 * WRITE_BUFFER_BYTES as u64);
     options.set_enable_blob_files(true);
     options.set_min_blob_size(BLOB_BYTES);
+    // Files of one size let `reclaim` bound the bytes that it moves by their number.
+    options.set_blob_file_size(WRITE_BUFFER_BYTES as u64);
     options.set_enable_blob_gc(true);
     options.set_max_open_files(512);
     options

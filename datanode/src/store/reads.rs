@@ -46,4 +46,17 @@ impl Store {
         }
         Ok(listed)
     }
+
+    /// The first live key of each of up to `limit` users' buckets that come after the bucket `after`.
+    pub fn first_keys(&self, after: &str, limit: usize, wanted: impl Fn(Token) -> bool) -> Result<Vec<(Key, Head)>> {
+        let (mut firsts, mut after) = (Vec::new(), after.to_owned());
+        // A bucket's paths go on with a zero byte, so they all come before this.
+        while firsts.len() < limit
+            && let Some((key, head)) = self.list(&[], &[after.as_bytes(), &[1]].concat(), 1, &wanted)?.pop()
+        {
+            after = key.bucket().into_owned();
+            firsts.extend((!key.is_internal()).then_some((key, head)));
+        }
+        Ok(firsts)
+    }
 }

@@ -1,7 +1,7 @@
 //! Frees the space of deleted records at once. RocksDB would do so only as further writes push it to.
 
 use rocksdb::properties::CUR_SIZE_ALL_MEM_TABLES;
-use rocksdb::{BottommostLevelCompaction, CompactOptions};
+use rocksdb::{BottommostLevelCompaction, ColumnFamily, CompactOptions};
 
 use super::layout::Family;
 use super::{Result, Store};
@@ -9,26 +9,47 @@ use super::{Result, Store};
 /// The share of blob files, oldest first, whose live values a compaction moves.
 const BLOB_CUTOFF: &str = "blob_garbage_collection_age_cutoff";
 const USUAL_CUTOFF: &str = "0.25";
+/// What a flush is taken to write besides live records: deletes, and the index.
+const FLUSH_OVERHEAD: u64 = 8 << 20;
+/// Blob files are left alone once less than one part in this many is dead.
+const TOLERATED: u64 = 100;
 
 impl Store {
-    /// Rewrites the whole store. Does nothing unless `free` bytes are room for the write buffers,
-    /// since a flush that fails stops all writes.
-    pub fn reclaim(&self, free: u64) -> Result<()> {
-        let mut buffered = 0;
-        for family in Family::ALL {
-            buffered += self.db.property_int_value_cf(self.family(family)?, CUR_SIZE_ALL_MEM_TABLES)?.unwrap_or(0);
-        }
-        if free < buffered {
-            return Ok(());
-        }
-        let mut options = CompactOptions::default();
-        options.set_bottommost_level_compaction(BottommostLevelCompaction::ForceOptimized);
-        for family in Family::ALL {
-            let family = self.family(family)?;
-            self.db.set_options_cf(family, &[(BLOB_CUTOFF, "1")])?;
-            self.db.compact_range_cf_opt(family, None::<&[u8]>, None::<&[u8]>, &options);
-            self.db.set_options_cf(family, &[(BLOB_CUTOFF, USUAL_CUTOFF)])?;
+    /// Whether `free` bytes are room to begin. A flush that fails stops all writes.
+    pub fn can_reclaim(&self, free: u64) -> bool {
+        let buffered =
+            |family| self.db.property_int_value_cf(self.family(family).ok()?, CUR_SIZE_ALL_MEM_TABLES).ok()?;
+        free >= Family::ALL.into_iter().filter_map(buffered).sum::<u64>().min(self.stored_bytes() + FLUSH_OVERHEAD)
+    }
+
+    /// Rewrites the whole store.
+    pub fn reclaim(&self) -> Result<()> {
+        // This much drops the blob files that have nothing live, and the write-ahead log.
+        Family::ALL.into_iter().try_for_each(|family| self.compact(self.family(family)?, 0.0))?;
+        let records = self.family(Family::Records)?;
+        let number = |name: &str| self.db.property_int_value_cf(records, name).map(Option::unwrap_or_default);
+        // A compaction keeps the old files until it ends, so each moves no more than half the free space holds.
+        let mut left = number("rocksdb.live-blob-file-size")?;
+        while let total = number("rocksdb.live-blob-file-size")?
+            && left > 0
+            && number("rocksdb.live-blob-file-garbage-size")? > total / TOLERATED
+        {
+            let room = self.db.tend()?.bytes / 2;
+            let step = if self.stored_bytes() <= room { total } else { room.min(total) };
+            if step < total / number("rocksdb.num-blob-files")?.max(1) {
+                break;
+            }
+            self.compact(records, step as f64 / total as f64)?;
+            left = left.saturating_sub(step);
         }
         Ok(())
+    }
+
+    fn compact(&self, family: &ColumnFamily, blob_share: f64) -> Result<()> {
+        let mut options = CompactOptions::default();
+        options.set_bottommost_level_compaction(BottommostLevelCompaction::ForceOptimized);
+        self.db.set_options_cf(family, &[(BLOB_CUTOFF, &blob_share.to_string())])?;
+        self.db.compact_range_cf_opt(family, None::<&[u8]>, None::<&[u8]>, &options);
+        Ok(self.db.set_options_cf(family, &[(BLOB_CUTOFF, USUAL_CUTOFF)])?)
     }
 }

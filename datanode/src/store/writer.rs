@@ -42,9 +42,12 @@ impl Store {
 
     fn answer(&self, query: Query) -> Result<QueryResult> {
         Ok(match query {
-            Query::Lookup { id, key } => {
-                let version = self.head(&key)?.filter(|head| head.size.is_some()).map(|head| head.version);
-                QueryResult::Lookup { id, token: key.token(), version }
+            Query::Lookup { id, token, keys } => {
+                let look_up = |key: Key| {
+                    let version = self.head(&key)?.filter(|head| head.size.is_some()).map(|head| head.version);
+                    Ok((key, version))
+                };
+                QueryResult::Lookup { id, token, versions: keys.into_iter().map(look_up).collect::<Result<_>>()? }
             }
             Query::Page { to, fetch, limit } => {
                 let page = self.page(&fetch, limit).inspect_err(|error| self.note(error));
@@ -86,7 +89,7 @@ impl<'a> Transaction<'a> {
 
     fn store_if_newer(&mut self, write: Write) -> Result<()> {
         let (old, new) = (self.head(&write.key)?, Head::of(&write));
-        if old.is_some_and(|old| old.version >= new.version) {
+        if old.as_ref().is_some_and(|old| old.version >= new.version) {
             return Ok(());
         }
         let record_key = record_key(&write.key);
@@ -94,7 +97,7 @@ impl<'a> Transaction<'a> {
         self.put(Family::Index, write.key.path(), &new)?;
         if new.size.is_none() {
             self.put(Family::Tombstones, &record_key, &new.version)?;
-        } else if old.is_some_and(|old| old.size.is_none()) {
+        } else if old.as_ref().is_some_and(|old| old.size.is_none()) {
             self.delete(Family::Tombstones, &record_key)?;
         }
         self.replace_head(write.key, old, Some(new));
@@ -118,7 +121,7 @@ impl<'a> Transaction<'a> {
         let old = self.head(key)?;
         self.delete(Family::Records, &record_key(key))?;
         self.delete(Family::Index, key.path())?;
-        if old.is_none_or(|old| old.size.is_none()) {
+        if old.as_ref().is_none_or(|old| old.size.is_none()) {
             self.delete(Family::Tombstones, &record_key(key))?;
         }
         self.replace_head(key.clone(), old, None);
@@ -126,15 +129,15 @@ impl<'a> Transaction<'a> {
     }
 
     fn head(&self, key: &Key) -> Result<Option<Head>> {
-        self.heads.get(key).map_or_else(|| self.store.head(key), |&head| Ok(head))
+        self.heads.get(key).map_or_else(|| self.store.head(key), |head| Ok(head.clone()))
     }
 
     fn replace_head(&mut self, key: Key, old: Option<Head>, new: Option<Head>) {
         let cell = key.token().cell();
-        let usage = |head: Option<Head>| head.map_or(0, |head| head.usage(&key));
-        if usage(new) != usage(old) {
+        let usage = |head: &Option<Head>| head.as_ref().map_or(0, |head| head.usage(&key));
+        if usage(&new) != usage(&old) {
             let bytes = self.usage.entry(cell).or_insert_with(|| self.store.volume().of_cell(cell));
-            *bytes = (*bytes + usage(new)).saturating_sub(usage(old));
+            *bytes = (*bytes + usage(&new)).saturating_sub(usage(&old));
         }
         self.heads.insert(key, new);
     }

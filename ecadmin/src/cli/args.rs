@@ -5,11 +5,12 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 use clap::{Args, Parser, Subcommand};
+use ebb_common::limits::MAX_CHOICES;
 use ebb_common::settings::parse_duration;
 use ebb_net::tls::Role;
-use ebbstore::Version;
+use ebbstore::{StandardPolicy, Version};
 
-use super::{backup, bench, coordinators, dev, form, init};
+use super::{access_keys, backup, bench, buckets, coordinators, dev, form, init};
 
 pub const CONFIG_VARIABLE: &str = "ECADMIN_CONFIG";
 const EXIT_CODES: &str =
@@ -39,6 +40,17 @@ pub struct Target {
     pub timeout: Duration,
 }
 
+/// Where the chunks of large objects go.
+#[derive(Args, Clone, Copy)]
+pub struct Placement {
+    /// space, local or memory: how to pick among a chunk's candidates [default: the bucket's, else space]
+    #[arg(long)]
+    pub policy: Option<StandardPolicy>,
+    /// How many candidates a chunk has [default: the bucket's, else 2]
+    #[arg(long, value_name = "K", value_parser = clap::value_parser!(u8).range(1..=i64::from(MAX_CHOICES)))]
+    pub choices: Option<u8>,
+}
+
 #[derive(Args)]
 pub struct Tree {
     pub dir: PathBuf,
@@ -47,6 +59,8 @@ pub struct Tree {
     pub prefix: String,
     #[command(flatten)]
     pub target: Target,
+    #[command(flatten)]
+    pub placement: Placement,
 }
 
 #[derive(Subcommand)]
@@ -54,7 +68,7 @@ pub enum Command {
     /// Run a cluster on this machine
     #[command(subcommand)]
     Dev(dev::Command),
-    /// Store a value of up to 4 MiB
+    /// Store a value of any size
     Put {
         key: String,
         /// Where the value is [default: stdin]
@@ -67,14 +81,24 @@ pub enum Command {
         if_absent: bool,
         #[command(flatten)]
         target: Target,
+        #[command(flatten)]
+        placement: Placement,
     },
     /// Fetch a value
     Get {
         key: String,
         /// Where to write the value [default: stdout]
         file: Option<PathBuf>,
+        /// Leave out this much at the start
+        #[arg(long, default_value = "0", value_name = "SIZE")]
+        offset: ByteSize,
+        /// Fetch at most this much [default: all the rest]
+        #[arg(long, value_name = "SIZE")]
+        length: Option<ByteSize>,
         #[command(flatten)]
         target: Target,
+        #[command(flatten)]
+        placement: Placement,
     },
     /// Show a value's version and size
     Stat {
@@ -101,6 +125,12 @@ pub enum Command {
     Import(Tree),
     /// Write keys as files under a directory
     Export(Tree),
+    /// List buckets, and set where their chunks go
+    #[command(subcommand)]
+    Buckets(buckets::Command),
+    /// Make, list and revoke the keys that the S3 gateway accepts
+    #[command(subcommand)]
+    AccessKeys(access_keys::Command),
     /// Show whether the data is safe, the nodes, and what anything waits for
     Status,
     /// Show each partition's homes and tokens

@@ -10,11 +10,11 @@ use ebb_net::{CallError, Coordinators, Link, MapFollower, cause, sized};
 use ebb_proto::internal::IdentifyRequest;
 use ebb_proto::internal::peer_client::PeerClient;
 use ebb_proto::v1::admin_client::AdminClient;
-use ebb_proto::v1::{Status, StatusRequest};
+use ebb_proto::v1::{NoteRequest, Status, StatusRequest};
 use ebbstore::{Bucket, Client, Config};
 use tonic::{Code, Response};
 
-use super::args::Target;
+use super::args::{Placement, Target};
 use super::dev;
 
 const ATTEMPT: Duration = Duration::from_secs(3);
@@ -49,6 +49,18 @@ impl Cluster {
 
     pub async fn bucket(&self, target: &Target) -> Result<Bucket> {
         Ok(self.client().await?.with_timeout(target.timeout).bucket(&target.bucket)?)
+    }
+
+    pub async fn placing(&self, target: &Target, Placement { policy, choices }: Placement) -> Result<Bucket> {
+        let bucket = self.bucket(target).await?;
+        let bucket = policy.map_or_else(|| bucket.clone(), |policy| bucket.with_policy(policy));
+        Ok(choices.map_or_else(|| Ok(bucket.clone()), |choices| bucket.with_choices(choices))?)
+    }
+
+    /// Puts in the audit trail a change to the data nodes' records.
+    pub async fn note(&self, what: String) -> Result<()> {
+        let request = &NoteRequest { what };
+        Ok(self.admin(|mut admin| async move { admin.note(request.clone()).await }).await.map(drop)?)
     }
 
     pub async fn admin<T, Fut>(&self, call: impl Fn(AdminClient<Link>) -> Fut) -> Result<T, CallError>

@@ -1,27 +1,23 @@
 //! The commands on single keys, and listing.
 
-use std::fs::{self, File};
-use std::io::{self, BufWriter, Read, Write};
+use std::io::{self, BufWriter, Write};
+use std::ops::Range;
 use std::path::Path;
 use std::pin::pin;
 
-use anyhow::{Context, Result};
-use ebbstore::{Bucket, Condition, MAX_VALUE_BYTES, Version};
+use anyhow::{Context, Result, bail};
+use ebbstore::{Bucket, Condition, Error, Object, Version};
 use futures::TryStreamExt;
 use serde_json::json;
+use tokio::fs::File;
+use tokio::io::{AsyncWrite, AsyncWriteExt};
 
 use super::output::{Output, plain, printed};
+use super::tree::Draft;
 
 #[derive(Debug, thiserror::Error)]
 #[error("key not found: {0:?}")]
 pub struct NotFound(String);
-
-/// Reads one byte past the limit at most, which is enough for the value to be refused.
-pub fn read_value(source: impl Read) -> io::Result<Vec<u8>> {
-    let mut value = Vec::new();
-    source.take(MAX_VALUE_BYTES as u64 + 1).read_to_end(&mut value)?;
-    Ok(value)
-}
 
 /// `-` stands for stdin or stdout, like no file at all.
 fn named(file: Option<&Path>) -> Option<&Path> {
@@ -35,27 +31,53 @@ pub async fn put(
     condition: Option<Condition>,
     out: Output,
 ) -> Result<()> {
-    let value = match named(file).map(Path::to_owned) {
-        Some(path) => {
-            File::open(&path).and_then(read_value).with_context(|| format!("cannot read {}", path.display()))?
-        }
-        None => tokio::task::spawn_blocking(|| read_value(io::stdin())).await?.context("cannot read stdin")?,
+    let unreadable = || format!("cannot read {}", named(file).unwrap_or(Path::new("stdin")).display());
+    let upload = match named(file) {
+        Some(path) => bucket.upload(key, File::open(path).await.with_context(unreadable)?).await,
+        None => bucket.upload(key, tokio::io::stdin()).await,
     };
-    let version = match condition {
-        Some(condition) => bucket.put_if(key, value, condition).await?,
-        None => bucket.put(key, value).await?,
-    };
+    if let Err(Error::Source(cause)) = &upload {
+        bail!("{}: {cause}", unreadable());
+    }
+    let version = upload?.commit(condition).await?.version;
     out.print(&json!({ "version": version.to_string() }), || format!("version {version}"))
 }
 
-pub async fn get(bucket: &Bucket, key: &str, file: Option<&Path>, out: Output) -> Result<()> {
-    let record = bucket.get(key).await?.ok_or_else(|| NotFound(key.to_owned()))?;
+/// The outer error is the cluster's, and the inner one the sink's. Returns the number of bytes.
+pub async fn download(
+    object: &Object,
+    range: Range<u64>,
+    mut sink: impl AsyncWrite + Unpin,
+) -> Result<io::Result<u64>, Error> {
+    let (mut pieces, mut bytes) = (object.read(range), 0);
+    while let Some(piece) = pieces.try_next().await? {
+        bytes += piece.len() as u64;
+        if let Err(error) = sink.write_all(&piece).await {
+            return Ok(Err(error));
+        }
+    }
+    Ok(sink.flush().await.map(|()| bytes))
+}
+
+/// A regular file is replaced whole or not at all. Anything else, such as a pipe, is written as it is.
+async fn save(object: &Object, range: Range<u64>, path: &Path) -> Result<u64> {
+    let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
+    if path.symlink_metadata().is_ok_and(|it| !it.is_file()) {
+        return Ok(download(object, range, File::create(&path).await?).await??);
+    }
+    let (dir, name) = path.parent().zip(path.file_name()).context("it is not the name of a file")?;
+    let (draft, file) = Draft::begin(File::open(dir).await?.into_std().await.into(), name)?;
+    let bytes = download(object, range, File::from(file)).await??;
+    Ok(draft.keep().map(|()| bytes)?)
+}
+
+pub async fn get(bucket: &Bucket, key: &str, range: Range<u64>, file: Option<&Path>, out: Output) -> Result<()> {
+    let object = bucket.open(key).await?.ok_or_else(|| NotFound(key.to_owned()))?;
     let Some(path) = named(file) else {
-        let mut stdout = io::stdout().lock();
-        return printed(stdout.write_all(&record.value).and_then(|()| stdout.flush()));
+        return printed(download(&object, range, tokio::io::stdout()).await?.map(drop));
     };
-    fs::write(path, &record.value).with_context(|| format!("cannot write {}", path.display()))?;
-    out.print(&json!({ "version": record.version.to_string(), "size": record.value.len() }), String::new)
+    let size = save(&object, range, path).await.with_context(|| format!("cannot write {}", path.display()))?;
+    out.print(&json!({ "version": object.stat().version.to_string(), "size": size }), String::new)
 }
 
 pub async fn stat(bucket: &Bucket, key: &str, out: Output) -> Result<()> {

@@ -1,8 +1,10 @@
 //! `ecadmin`: parses the command line, runs one command, and turns its outcome into an exit code.
 
+mod access_keys;
 mod args;
 mod backup;
 mod bench;
+mod buckets;
 mod cluster;
 mod coordinators;
 mod data;
@@ -53,12 +55,13 @@ async fn run(cli: Cli) -> Result<()> {
     let cluster = || Cluster::load(config.as_deref());
     match cli.command {
         Command::Dev(command) => dev::run(command, config.as_deref(), out).await,
-        Command::Put { key, file, if_version, if_absent, target } => {
+        Command::Put { key, file, if_version, if_absent, target, placement } => {
             let condition = if_version.map(Condition::Version).or(if_absent.then_some(Condition::Absent));
-            data::put(&cluster()?.bucket(&target).await?, &key, file.as_deref(), condition, out).await
+            data::put(&cluster()?.placing(&target, placement).await?, &key, file.as_deref(), condition, out).await
         }
-        Command::Get { key, file, target } => {
-            data::get(&cluster()?.bucket(&target).await?, &key, file.as_deref(), out).await
+        Command::Get { key, file, offset, length, target, placement } => {
+            let range = offset.0..length.map_or(u64::MAX, |length| offset.0.saturating_add(length.0));
+            data::get(&cluster()?.placing(&target, placement).await?, &key, range, file.as_deref(), out).await
         }
         Command::Stat { key, target } => data::stat(&cluster()?.bucket(&target).await?, &key, out).await,
         Command::Delete { key, if_version, target } => {
@@ -67,8 +70,14 @@ async fn run(cli: Cli) -> Result<()> {
         Command::List { prefix, target } => {
             data::list(&cluster()?.bucket(&target).await?, &prefix.unwrap_or_default(), out).await
         }
-        Command::Import(it) => tree::import(&cluster()?.bucket(&it.target).await?, &it.dir, &it.prefix, out).await,
-        Command::Export(it) => tree::export(&cluster()?.bucket(&it.target).await?, &it.dir, &it.prefix, out).await,
+        Command::Import(it) => {
+            tree::import(&cluster()?.placing(&it.target, it.placement).await?, &it.dir, &it.prefix, out).await
+        }
+        Command::Export(it) => {
+            tree::export(&cluster()?.placing(&it.target, it.placement).await?, &it.dir, &it.prefix, out).await
+        }
+        Command::Buckets(command) => buckets::run(&cluster()?, command, out).await,
+        Command::AccessKeys(command) => access_keys::run(&cluster()?, command, out).await,
         Command::Status => inspect::status(&cluster()?, out).await,
         Command::Partitions => inspect::partitions(&cluster()?, out).await,
         Command::Locate { key, bucket } => inspect::locate(&cluster()?, &bucket, &key, out).await,

@@ -143,10 +143,10 @@ impl Copy<'_> {
     /// A linearizable read from this one copy.
     async fn stat(&self, key: &Key) -> Result<Option<Version>> {
         let request = Request {
-            id: 0,
             bucket: key.bucket().into(),
             key: key.name().into(),
             operation: Some(Operation::Stat(Stat {})),
+            ..Request::default()
         };
         let mut refusal = String::new();
         for _ in 0..STAT_TRIES {

@@ -41,6 +41,8 @@ pub enum Role {
     Coordinator(Common),
     /// Store replicas and serve clients
     Datanode(Box<Datanode>),
+    /// Serve the cluster's objects to S3's clients
+    Gateway(Box<Gateway>),
 }
 
 #[derive(Args, Serialize)]
@@ -110,6 +112,64 @@ pub struct Datanode {
     common: Common,
 }
 
+#[derive(Args, Serialize)]
+pub struct Gateway {
+    /// The cluster's name
+    #[arg(long, env = "EBBD_CLUSTER", value_name = "NAME")]
+    cluster: Option<String>,
+    /// Where the coordinators are
+    #[arg(long, env = "EBBD_COORDINATORS", value_delimiter = ',', value_name = "HOST:PORT,...")]
+    coordinators: Option<Vec<String>>,
+    /// Where to listen [default: 127.0.0.1:7402]
+    #[arg(long, env = "EBBD_LISTEN", value_name = "HOST:PORT")]
+    listen: Option<String>,
+    /// The gateway's own host names, so that BUCKET.NAME addresses a bucket
+    #[arg(long, env = "EBBD_DOMAINS", value_delimiter = ',', value_name = "NAME,...")]
+    domains: Option<Vec<String>>,
+    /// The region that buckets are said to be in [default: us-east-1]
+    #[arg(long, env = "EBBD_REGION")]
+    region: Option<String>,
+    /// The zone that it is in, for buckets with the policy local
+    #[arg(long, env = "EBBD_ZONE")]
+    zone: Option<String>,
+    /// Where to serve metrics and health checks, over plain HTTP [default: nowhere]
+    #[arg(long, env = "EBBD_MONITOR", value_name = "HOST:PORT")]
+    monitor: Option<String>,
+    /// Refuse connections past this many [default: 512]
+    #[arg(long, env = "EBBD_MAX_CONNECTIONS", value_name = "N")]
+    max_connections: Option<u32>,
+    /// Listen beyond loopback without HTTPS
+    #[arg(long, env = "EBBD_INSECURE", num_args = 0..=1, default_missing_value = "true", value_name = "BOOL")]
+    #[arg(value_parser = BoolishValueParser::new(), hide_possible_values = true)]
+    insecure: Option<bool>,
+    #[command(flatten)]
+    #[serde(skip_serializing_if = "Tls::is_empty")]
+    tls: Tls,
+    #[command(flatten)]
+    #[serde(skip_serializing_if = "Https::is_empty")]
+    https: Https,
+    /// A directory whose lock shows that it runs
+    #[arg(long, hide = true)]
+    #[serde(skip)]
+    pub lock_dir: Option<PathBuf>,
+}
+
+#[derive(Args, Serialize)]
+struct Https {
+    /// The certificate chain that S3's clients are shown
+    #[arg(id = "https_cert", long = "https-cert", env = "EBBD_HTTPS_CERT", value_parser = absolute, value_name = "FILE")]
+    cert: Option<PathBuf>,
+    /// Its private key
+    #[arg(id = "https_key", long = "https-key", env = "EBBD_HTTPS_KEY", value_parser = absolute, value_name = "FILE")]
+    key: Option<PathBuf>,
+}
+
+impl Https {
+    fn is_empty(&self) -> bool {
+        self.cert.is_none() && self.key.is_none()
+    }
+}
+
 fn absolute(path: &str) -> std::io::Result<PathBuf> {
     std::path::absolute(path)
 }
@@ -132,5 +192,13 @@ impl Datanode {
         let config: ebb_datanode::Config = ebb_net::config::read_under(file, toml::Table::try_from(self)?)?;
         let (dir, tls) = (base(file).join(&config.dir), config.tls.map(|tls| tls.under(base(file))));
         Ok(ebb_datanode::Config { dir, tls, ..config })
+    }
+}
+
+impl Gateway {
+    pub fn over(&self, file: Option<&Path>) -> Result<ebb_gateway::Config> {
+        let config: ebb_gateway::Config = ebb_net::config::read_under(file, toml::Table::try_from(self)?)?;
+        let (tls, https) = (config.tls.map(|it| it.under(base(file))), config.https.map(|it| it.under(base(file))));
+        Ok(ebb_gateway::Config { tls, https, ..config })
     }
 }

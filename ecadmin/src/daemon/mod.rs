@@ -1,4 +1,4 @@
-//! `ebbd`: opens a data directory and runs a server on it.
+//! `ebbd`: runs a gateway, or opens a data directory and runs a server on it.
 //!
 //! What a server has acknowledged is synced, so it may be killed anywhere. An orderly stop only
 //! spares clients a pause.
@@ -30,6 +30,10 @@ enum End {
 
 pub fn main() {
     let daemon = Daemon::parse();
+    // A gateway has no state to spoil, so a panic there costs only its connection.
+    if !matches!(daemon.role, Role::Gateway(_)) {
+        process::end_on_panic();
+    }
     let run = || {
         process::prepare(&daemon.log, daemon.log_format)?;
         let mut builder = tokio::runtime::Builder::new_multi_thread();
@@ -52,6 +56,10 @@ async fn serve(role: &Role, file: Option<&Path>) -> Result<End> {
         process::announce_readiness();
     };
     let (failure, dir) = match role {
+        Role::Gateway(flags) => {
+            let _lock = flags.lock_dir.as_deref().map(DataDir::lock).transpose()?;
+            return Ok(ebb_gateway::run(flags.over(file)?, ready, stop.asked()).await.map(|()| End::Stopped)?);
+        }
         Role::Coordinator(flags) => {
             let config = flags.over(file)?;
             let dir = DataDir::open(&config.dir, Kind::Coordinator, &config.cluster)?;

@@ -18,20 +18,24 @@ use super::args::LogFormat;
 /// Keeps a fault that comes back at every start from spinning.
 const RESTART_PAUSE: Duration = Duration::from_millis(500);
 
-pub fn prepare(filter: &str, format: LogFormat) -> Result<()> {
-    // A server with a dead task must stop, so that the cluster goes on without it.
+/// A server with a dead task must stop, so that the cluster goes on without it.
+pub fn end_on_panic() {
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
         report(panic);
         std::process::abort()
     }));
+}
+
+pub fn prepare(filter: &str, format: LogFormat) -> Result<()> {
     umask(Mode::RWXG | Mode::RWXO);
     let files = getrlimit(Resource::Nofile);
     setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files }).ok();
 
     let parsed = EnvFilter::try_new(filter).with_context(|| format!("{filter:?} is not a log filter"));
     let log = tracing_subscriber::fmt().with_target(false).log_internal_errors(false).with_writer(std::io::stderr);
-    let log = log.with_env_filter(EnvFilter::new(if parsed.is_ok() { filter } else { "error" }));
+    // s3s would log signatures, and an error for every key that is not found.
+    let log = log.with_env_filter(EnvFilter::new(format!("{},s3s=off", if parsed.is_ok() { filter } else { "error" })));
     match format {
         LogFormat::Text => log.with_ansi(std::io::stderr().is_terminal()).init(),
         LogFormat::Json => log.json().flatten_event(true).init(),

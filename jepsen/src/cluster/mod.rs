@@ -95,6 +95,7 @@ impl Cluster {
         }
         let mut words = vec![
             "form".to_owned(),
+            "--set=collect_after=1s".to_owned(),
             format!("--set=initial_partitions={}", [4, 16, 64].choose(rng).unwrap_or(&1)),
             format!("--set=dirty_limit={}", if rng.random_bool(0.3) { 100 } else { 100_000 }),
             format!("--layout={}", if rng.random_bool(0.25) { "uniform" } else { "equal-work" }),

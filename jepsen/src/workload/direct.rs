@@ -83,7 +83,12 @@ impl Direct {
             Action::Write(new) => write(new, None),
             Action::Swap { new, .. } => write(new, Some(Condition { version: convert(version) })),
         };
-        let request = Request { id: 0, bucket: BUCKET.to_owned(), key: name.to_owned(), operation: Some(operation) };
+        let request = Request {
+            bucket: BUCKET.to_owned(),
+            key: name.to_owned(),
+            operation: Some(operation),
+            ..Request::default()
+        };
         let Some(link) = self.link(node) else { return (Outcome::Failed, None) };
         let response = tokio::time::timeout(TIMEOUT, DataClient::new(link).execute(request)).await;
         match response.ok().and_then(Result::ok).and_then(|response| response.into_inner().outcome) {

@@ -31,7 +31,7 @@ async fn perform(shared: &Shared, bucket: &Bucket, key: u64, action: Action) -> 
 
 pub(super) async fn run_client(shared: Arc<Shared>, mut rng: SmallRng) {
     let mut stored = Vec::new();
-    while shared.rest(&mut rng).await {
+    while shared.rest(&mut rng, super::REST_MS).await {
         if !stored.is_empty() && rng.random_bool(0.3) {
             let key = stored.swap_remove(rng.random_range(0..stored.len()));
             perform(&shared, &shared.bucket, key, Action::Write(None)).await;

@@ -1,7 +1,8 @@
-//! The clients. Both workloads run at once, and record every operation.
+//! The clients. The workloads run at once, and record every operation.
 
 mod direct;
 mod inserts;
+mod objects;
 mod registers;
 
 use std::sync::Arc;
@@ -14,6 +15,7 @@ use ebb_checker::{Action, Content, Operation, Outcome};
 use ebbstore::{Bucket, Client, Condition, Config, Error, Version};
 use inserts::Inserts;
 pub use inserts::insert_name;
+use objects::Objects;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use registers::Registers;
@@ -23,9 +25,10 @@ use crate::history::Recorder;
 
 const REGISTER_CLIENTS: usize = 12;
 const INSERT_CLIENTS: usize = 4;
+const OBJECT_CLIENTS: usize = 3;
 const TIMEOUT: Duration = Duration::from_millis(1500);
 const FINAL_TIMEOUT: Duration = Duration::from_secs(15);
-/// The longest that a client rests between operations.
+/// The longest that a client rests between operations on small values.
 const REST_MS: u64 = 24;
 const BUCKET: &str = "jepsen";
 /// What a value that no client wrote reads as.
@@ -33,12 +36,14 @@ const GARBAGE: u64 = u64::MAX;
 
 struct Shared {
     recorder: Arc<Recorder>,
+    client: Client,
     bucket: Bucket,
     /// With a longer timeout, for after the faults.
     patient: Bucket,
     direct: Direct,
     registers: Registers,
     inserts: Inserts,
+    objects: Objects,
     is_stopping: AtomicBool,
 }
 
@@ -76,6 +81,10 @@ async fn through_library(bucket: &Bucket, name: &str, action: Action, version: O
         // The library has no way to ask for that, so nothing is sent.
         (Action::Swap { new: None, .. }, None) => return (Outcome::Failed, None),
     };
+    outcome_of(written)
+}
+
+fn outcome_of(written: Result<Option<Version>, Error>) -> Reply {
     match written {
         Ok(version) => (Outcome::Written, version),
         Err(Error::ConditionFailed { .. }) => (Outcome::ConditionFailed, None),
@@ -92,8 +101,8 @@ impl Shared {
     }
 
     /// Returns whether to go on.
-    async fn rest(&self, rng: &mut SmallRng) -> bool {
-        tokio::time::sleep(Duration::from_millis(rng.random_range(0..=REST_MS))).await;
+    async fn rest(&self, rng: &mut SmallRng, most_ms: u64) -> bool {
+        tokio::time::sleep(Duration::from_millis(rng.random_range(0..=most_ms))).await;
         !self.is_stopping.load(Ordering::Relaxed)
     }
 }
@@ -108,6 +117,8 @@ impl Workloads {
             direct: Direct::connect(config).await?,
             registers: Registers::default(),
             inserts: Inserts::default(),
+            objects: Objects::default(),
+            client,
             is_stopping: AtomicBool::new(false),
         });
         let mut clients = JoinSet::new();
@@ -116,6 +127,9 @@ impl Workloads {
         }
         for _ in 0..INSERT_CLIENTS {
             clients.spawn(inserts::run_client(shared.clone(), SmallRng::seed_from_u64(rng.random())));
+        }
+        for _ in 0..OBJECT_CLIENTS {
+            clients.spawn(objects::run_client(shared.clone(), SmallRng::seed_from_u64(rng.random())));
         }
         Ok(Workloads { shared, clients })
     }
@@ -134,10 +148,14 @@ impl Workloads {
         std::mem::take(&mut self.clients).join_all().await;
     }
 
+    pub async fn check_collected(&self) -> Result<()> {
+        objects::check_collected(&self.shared).await
+    }
+
     pub async fn read_everything(&self) -> Result<String> {
         inserts::list(&self.shared).await?;
         let (registers, inserts) = (registers::read_all(&self.shared).await, inserts::read_all(&self.shared).await);
-        ensure!(registers && inserts, "a read failed");
+        ensure!(registers && inserts && objects::read_all(&self.shared).await, "a read failed");
         Ok("of every key".to_owned())
     }
 }

@@ -57,7 +57,7 @@ impl Registers {
 }
 
 pub(super) async fn run_client(shared: Arc<Shared>, mut rng: SmallRng) {
-    while shared.rest(&mut rng).await {
+    while shared.rest(&mut rng, super::REST_MS).await {
         let (key, action, version) = shared.registers.next(&mut rng);
         let name = name(key);
         let goes_direct = rng.random_bool(if action == Action::Read { 0.5 } else { 0.05 });

@@ -15,7 +15,8 @@ use crate::tls::Subject;
 
 /// By the start of the path. The first that fits counts, and a path that none fits is refused.
 const RULES: [(&str, &[Role]); 17] = [
-    ("/ebb.v1.Data/", &[Client, Admin]),
+    // Data nodes collect chunks as clients of each other.
+    ("/ebb.v1.Data/", &[Client, Admin, Node]),
     ("/ebb.v1.Maps/", &[Client, Admin, Node]),
     ("/ebb.v1.Admin/GetOverview", &[Admin, Monitor, Node]),
     ("/ebb.v1.Admin/GetStatus", &[Admin, Monitor]),
@@ -167,8 +168,8 @@ mod tests {
         assert_eq!(calls_of(Client), ["Data/Session", "Data/Execute", "Data/List", "Data/GetMap", "Maps/Watch"]);
         assert_eq!(calls_of(Monitor), ["Admin/GetStatus", "Admin/GetOverview"]);
         let mut shared = calls_of(Admin);
-        shared.retain(|path| calls_of(Node).contains(path));
-        assert_eq!(shared, ["Maps/Watch", "Admin/GetOverview", "Coordinator/Describe"]);
+        shared.retain(|path| calls_of(Node).contains(path) && !calls_of(Client).contains(path));
+        assert_eq!(shared, ["Admin/GetOverview", "Coordinator/Describe"]);
     }
 
     #[test]

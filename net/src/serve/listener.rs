@@ -64,7 +64,11 @@ pub(super) struct Connection {
     _slot: Option<OwnedSemaphorePermit>,
 }
 
-fn bind(address: SocketAddr) -> io::Result<TcpListener> {
+pub fn resolve(listen: &str) -> io::Result<SocketAddr> {
+    listen.to_socket_addrs()?.next().ok_or(io::ErrorKind::NotFound.into())
+}
+
+pub fn bind(address: SocketAddr) -> io::Result<TcpListener> {
     let socket = match address {
         SocketAddr::V4(_) => TcpSocket::new_v4()?,
         SocketAddr::V6(_) => match TcpSocket::new_v6() {
@@ -82,8 +86,7 @@ impl Listener {
     /// Beyond loopback it needs TLS, unless it is told to be `insecure`.
     pub fn bind(listen: &str, dialer: &Dialer, insecure: bool, max_connections: usize) -> Result<Listener, ServeError> {
         let failed = |error| ServeError::Listen(listen.to_owned(), error);
-        let address = listen.to_socket_addrs().and_then(|mut all| all.next().ok_or(io::ErrorKind::NotFound.into()));
-        let address = address.map_err(failed)?;
+        let address = resolve(listen).map_err(failed)?;
         match dialer.credentials().map(|credentials| credentials.subject().role) {
             None if !insecure && !address.ip().to_canonical().is_loopback() => {
                 return Err(ServeError::Exposed(address));

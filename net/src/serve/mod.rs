@@ -12,7 +12,7 @@ use axum::extract::{Request, State};
 use axum::middleware::{Next, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
 use http::StatusCode;
-pub use listener::Listener;
+pub use listener::{Listener, bind, resolve};
 use tonic::service::Routes;
 use tonic::transport::Server;
 use tonic::{Code, Status};

@@ -15,6 +15,9 @@ const AUTHORITY_LIFE: Duration = Duration::from_secs(20 * 365 * 24 * 3600);
 /// A new certificate is valid from this long ago, for machines whose clocks are behind.
 const BACKDATING: Duration = Duration::from_secs(24 * 3600);
 
+/// A gateway's certificate must not cover [`SERVER_NAME`], or it could pass for a node.
+const SERVER_DOMAIN: &str = ".ebbstore.invalid";
+
 /// A certificate and its private key, as PEM.
 pub struct Issued {
     pub cert: String,
@@ -63,14 +66,16 @@ impl Authority {
 
     /// `hosts` are a server's names and addresses, for browsers and other tools that go by those.
     pub fn issue(&self, subject: &Subject, hosts: &[String]) -> Result<Issued, TlsError> {
-        let (is_server, role) = (subject.role == Role::Node, subject.role.to_string());
+        let (is_node, role) = (subject.role == Role::Node, subject.role.to_string());
         let names = [
             (DnType::OrganizationName, subject.cluster.as_str()),
             (DnType::OrganizationalUnitName, &role),
             (DnType::CommonName, &subject.name),
         ];
-        let hosts = hosts.iter().cloned().chain([SERVER_NAME.to_owned()]).filter(|_| is_server);
-        let mut parameters = parameters(hosts.collect(), &names, subject.expires)?;
+        let others = hosts.iter().filter(|host| !host.to_ascii_lowercase().ends_with(SERVER_DOMAIN)).cloned();
+        let hosts: Vec<String> = others.chain(is_node.then(|| SERVER_NAME.to_owned())).collect();
+        let is_server = !hosts.is_empty();
+        let mut parameters = parameters(hosts, &names, subject.expires)?;
         parameters.use_authority_key_identifier_extension = true;
         parameters.key_usages = vec![KeyUsagePurpose::DigitalSignature];
         parameters.extended_key_usages = vec![ExtendedKeyUsagePurpose::ClientAuth];

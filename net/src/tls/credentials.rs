@@ -3,21 +3,20 @@
 use std::fmt::Display;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 
 use jiff::Timestamp;
 use rustls::client::Resumption;
+use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
 use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
 use rustls::version::TLS13;
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 
+use super::renewal::Renewed;
 use super::{Subject, TlsError, TlsFiles};
 use crate::config::read_text;
-
-/// The inode and the time of the last change, of each file.
-type Stamp = [Option<(u64, i64, i64)>; 3];
 
 pub(crate) struct Loaded {
     pub subject: Subject,
@@ -25,18 +24,9 @@ pub(crate) struct Loaded {
     pub server: Arc<ServerConfig>,
 }
 
-pub struct Credentials {
-    files: TlsFiles,
-    cluster: String,
-    latest: Mutex<(Stamp, Arc<Loaded>)>,
-}
+pub struct Credentials(Renewed<Loaded>);
 
-fn stamp(files: &TlsFiles) -> Stamp {
-    [&files.ca, &files.cert, &files.key]
-        .map(|path| path.metadata().ok().map(|it| (it.ino(), it.ctime(), it.ctime_nsec())))
-}
-
-fn unusable(path: &Path, cause: impl Display) -> TlsError {
+pub(super) fn unusable(path: &Path, cause: impl Display) -> TlsError {
     TlsError(format!("cannot use {}: {cause}", path.display()))
 }
 
@@ -48,17 +38,28 @@ fn read_pem<T: PemObject>(path: &Path, what: &str) -> Result<(T, Vec<T>), TlsErr
     Ok((items.next().ok_or_else(|| unusable(path, format!("it is not {what} in PEM form")))?, items.collect()))
 }
 
+pub(super) fn read_chain(path: &Path) -> Result<Vec<CertificateDer<'static>>, TlsError> {
+    read_pem(path, "a certificate").map(|(first, rest)| [vec![first], rest].concat())
+}
+
+pub(super) fn read_key(path: &Path) -> Result<PrivateKeyDer<'static>, TlsError> {
+    let (key, _) = read_pem(path, "a private key")?;
+    if path.metadata().is_ok_and(|file| file.mode() & 0o027 != 0) {
+        return Err(unusable(path, "other users have access to it; `chmod 600` makes it private"));
+    }
+    Ok(key)
+}
+
+pub(super) fn provider() -> Arc<CryptoProvider> {
+    #[allow(deprecated, reason = "the other provider adds post-quantum key exchange, and a long C build")]
+    Arc::new(rustls::crypto::ring::default_provider())
+}
+
 /// Refuses what the other end would, since only this end can say which file is at fault.
 fn load(files: &TlsFiles, cluster: &str) -> Result<Loaded, TlsError> {
-    let (key, _) = read_pem::<PrivateKeyDer>(&files.key, "a private key")?;
-    if files.key.metadata().is_ok_and(|file| file.mode() & 0o027 != 0) {
-        return Err(unusable(&files.key, "other users have access to it; `chmod 600` makes it private"));
-    }
-    let (authority, others) = read_pem::<CertificateDer>(&files.ca, "a certificate")?;
-    let mut roots = RootCertStore::empty();
-    others.into_iter().chain([authority]).try_for_each(|it| roots.add(it)).map_err(|it| unusable(&files.ca, it))?;
-    #[allow(deprecated, reason = "the other provider adds post-quantum key exchange, and a long C build")]
-    let (roots, provider) = (Arc::new(roots), Arc::new(rustls::crypto::ring::default_provider()));
+    let (key, mut roots) = (read_key(&files.key)?, RootCertStore::empty());
+    read_chain(&files.ca)?.into_iter().try_for_each(|it| roots.add(it)).map_err(|it| unusable(&files.ca, it))?;
+    let (roots, provider) = (Arc::new(roots), provider());
     let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone()).build();
     let verifier = verifier.map_err(|error| unusable(&files.ca, error))?;
 
@@ -90,24 +91,12 @@ fn load(files: &TlsFiles, cluster: &str) -> Result<Loaded, TlsError> {
 
 impl Credentials {
     pub(crate) fn open(files: &TlsFiles, cluster: String) -> Result<Credentials, TlsError> {
-        let latest = Mutex::new((stamp(files), Arc::new(load(files, &cluster)?)));
-        Ok(Credentials { files: files.clone(), cluster, latest })
+        let (paths, files) = ([&files.ca, &files.cert, &files.key].map(Clone::clone), files.clone());
+        Renewed::open(paths.into(), move || load(&files, &cluster)).map(Credentials)
     }
 
-    /// Files that do not fit together, as in the middle of a renewal, leave the last good ones in use.
     pub(crate) fn current(&self) -> Arc<Loaded> {
-        let mut latest = self.latest.lock().unwrap_or_else(PoisonError::into_inner);
-        let now = stamp(&self.files);
-        if std::mem::replace(&mut latest.0, now) != now {
-            match load(&self.files, &self.cluster) {
-                Ok(loaded) => {
-                    tracing::info!(expires = %loaded.subject.expires, "a new certificate is in use");
-                    latest.1 = Arc::new(loaded);
-                }
-                Err(error) => tracing::warn!("the earlier certificate stays in use: {error}"),
-            }
-        }
-        latest.1.clone()
+        self.0.current()
     }
 
     pub fn subject(&self) -> Subject {

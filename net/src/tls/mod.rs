@@ -5,6 +5,8 @@
 
 mod authority;
 mod credentials;
+mod https;
+mod renewal;
 #[cfg(test)]
 mod tests;
 
@@ -14,6 +16,7 @@ use std::str::FromStr;
 
 pub use authority::{Authority, Issued};
 pub use credentials::Credentials;
+pub use https::{Https, HttpsFiles};
 use jiff::Timestamp;
 use rustls::pki_types::CertificateDer;
 use serde::{Deserialize, Serialize};

@@ -185,6 +185,12 @@ impl Cluster {
         Client::connect(&self.config()).await.unwrap().with_timeout(PATIENCE).bucket("default").unwrap()
     }
 
+    /// The names in one of the internal buckets.
+    pub async fn internal(&self, bucket: &str) -> Vec<String> {
+        let client = Client::connect(&self.config()).await.unwrap().with_timeout(PATIENCE);
+        ebbstore::internal::bucket(&client, bucket).list("").map_ok(|entry| entry.key).try_collect().await.unwrap()
+    }
+
     pub async fn store(&self, contents: &Contents) {
         let bucket = &self.bucket().await;
         let puts = futures::stream::iter(contents).map(|(key, value)| bucket.put(key, value.clone()));

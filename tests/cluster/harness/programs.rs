@@ -75,7 +75,10 @@ impl Server {
         let (mut server, mut has_ended) = (Server { process: Owned(child), log }, false);
         eventually("it starts or ends", || {
             has_ended = server.process.0.try_wait().unwrap().is_some();
-            has_ended || ["node started", "coordinator started"].iter().any(|words| server.log().contains(words))
+            has_ended
+                || ["node started", "coordinator started", "gateway started"]
+                    .iter()
+                    .any(|words| server.log().contains(words))
         });
         if has_ended { Err(server.log()) } else { Ok(server) }
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use ebb_checker::{Action, Content, Operation, Outcome};
 use ebb_common::{Epoch, Key, NodeId, Time, Value, Version};
-use ebb_datanode::protocol::{Answer, Condition, Request, RequestId};
+use ebb_datanode::protocol::{Answer, Change, Condition, Request, RequestId};
 use rand::RngExt;
 
 use crate::host::HostEvent;
@@ -58,9 +58,20 @@ pub(crate) fn micros(time: Time) -> u64 {
 impl World {
     /// Sends a request to one node. A swap must expect a content that a client has seen.
     pub fn submit(&mut self, node: NodeId, key: &Key, action: Action) -> Ticket {
+        self.submit_guarded(node, key, action, None)
+    }
+
+    /// The action must be a plain write if there is a guard.
+    pub fn submit_guarded(
+        &mut self,
+        node: NodeId,
+        key: &Key,
+        action: Action,
+        guard: Option<(Key, Option<Version>)>,
+    ) -> Ticket {
         let write = |content: Content, condition| {
             let value = content.and_then(|content| Value::new(content.to_string().into()).ok());
-            Request::Write { key: key.clone(), value, condition }
+            Request::Write(Change { key: key.clone(), value, condition, guard: guard.clone() })
         };
         let range = self.map().partition_of(key.token()).map(|partition| partition.range);
         let request = match action {
@@ -86,6 +97,11 @@ impl World {
 
     pub fn outcome(&self, ticket: Ticket) -> Outcome {
         self.clients.history[ticket.0].1.outcome
+    }
+
+    /// Of the key's writes that have committed, in order.
+    pub fn committed_versions(&self, key: &Key) -> Vec<Version> {
+        self.oracle.committed.get(key).into_iter().flat_map(|writes| writes.keys().copied()).collect()
     }
 
     /// One try on one node.
@@ -123,6 +139,7 @@ impl World {
                 self.clients.versions.extend(new.map(|content| (content, version)));
                 self.finish(ticket, Outcome::Written);
             }
+            (Answer::ConditionFailed { .. }, Action::Write(_)) => self.finish(ticket, Outcome::Failed),
             (Answer::ConditionFailed { current }, _) => {
                 self.finish(ticket, Outcome::ConditionFailed);
                 // The version that it names is a read too. One that never committed reads as a content that none wrote.

@@ -115,9 +115,10 @@ impl Disk {
 
     fn answer(&mut self, query: Query) -> QueryResult {
         match query {
-            Query::Lookup { id, key } => {
-                let live = self.visible.records.get(&key).filter(|write| write.value.is_some());
-                QueryResult::Lookup { id, token: key.token(), version: live.map(|write| write.version) }
+            Query::Lookup { id, token, keys } => {
+                let live = |key: &Key| self.visible.records.get(key).filter(|write| write.value.is_some());
+                let versions = keys.iter().map(|key| (key.clone(), live(key).map(|write| write.version))).collect();
+                QueryResult::Lookup { id, token, versions }
             }
             Query::Page { to, fetch, limit } => {
                 QueryResult::Page { to, page: Some(self.visible.page(&fetch, limit)), fetch }

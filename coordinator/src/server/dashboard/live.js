@@ -9,8 +9,10 @@ const TIMEOUT_MS = 5000;
  * @returns {Promise<void>}
  */
 async function refresh(main, pulse) {
+  const patience = new AbortController();
+  setTimeout(() => patience.abort(), TIMEOUT_MS);
   try {
-    const response = await fetch("dashboard/panels", { signal: AbortSignal.timeout(TIMEOUT_MS) });
+    const response = await fetch("dashboard/panels", { signal: patience.signal });
     if (!response.ok) {
       throw new Error(await response.text());
     }

@@ -113,7 +113,7 @@ fn nodes(nodes: &[NodeStatus]) -> Markup {
                         td.load { (bar(node.requests_per_second / busiest)) span { (grouped(node.requests_per_second)) " a second" } }
                         td.fill.full[node.full] {
                             (bar(node.bytes as f64 / node.capacity as f64))
-                            span { (ByteSize(node.bytes)) " of " (ByteSize(node.capacity)) }
+                            span { (ByteSize(node.bytes)) " of " (ByteSize(node.capacity).to_string().replace(".0 ", " ")) }
                         }
                     }
                 }

@@ -3,10 +3,10 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use ebb_common::{Epoch, Key, Time, Token, TokenRange, Value, Version, Write};
+use ebb_common::{Epoch, Key, Time, Token, TokenRange, Version, Write};
 
 use super::Ledger;
-use crate::protocol::{Answer, Condition, Context, Outputs, Query, Refusal, Request, RequestId};
+use crate::protocol::{Answer, Change, Condition, Context, Outputs, Query, Refusal, Request, RequestId};
 
 /// How long a request that has had no effect yet is held. It spans a planned change of generation.
 const PATIENCE: Duration = Duration::from_millis(250);
@@ -24,13 +24,12 @@ pub(super) struct Standing {
     pub holds_write_token: bool,
 }
 
-#[derive(Clone, Copy)]
 enum Stage {
     New,
     /// A read waits for the writes that were in flight when it was admitted.
     Applying(Version),
     LookingUp(u64),
-    LookedUp(Option<Version>),
+    LookedUp(Vec<(Key, Option<Version>)>),
     /// A condition failed against a write in flight, which must commit for that to be true.
     Settling {
         version: Version,
@@ -97,7 +96,7 @@ impl Requests {
     /// Takes out the requests for the keys of a range.
     pub fn take(&mut self, range: TokenRange) -> Requests {
         let is_inside = |waiting: &mut Waiting| match &waiting.request {
-            Request::Read(key) | Request::Write { key, .. } => range.contains(key.token()),
+            Request::Read(key) | Request::Write(Change { key, .. }) => range.contains(key.token()),
             Request::Scan(scanned) => *scanned == range,
         };
         let (mut writers, others): (Vec<_>, Vec<_>) = self.writers.drain(..).partition(|it| range.contains(it.token));
@@ -110,11 +109,11 @@ impl Requests {
         }
     }
 
-    pub fn on_lookup(&mut self, lookup: u64, version: Option<Version>) {
+    pub fn on_lookup(&mut self, lookup: u64, versions: Vec<(Key, Option<Version>)>) {
         if let Some(waiting) =
             self.waiting.iter_mut().find(|it| matches!(it.stage, Stage::LookingUp(id) if id == lookup))
         {
-            waiting.stage = Stage::LookedUp(version);
+            waiting.stage = Stage::LookedUp(versions);
         }
     }
 
@@ -174,9 +173,7 @@ impl Waiting {
         match &self.request {
             Request::Read(key) => self.stage.read(standing, ledger.latest(key).map(|write| write.version), ledger),
             Request::Scan(_) => self.stage.read(standing, Some(ledger.last()), ledger),
-            Request::Write { key, value, condition } => {
-                self.stage.write(standing, (key, value), *condition, ledger, out)
-            }
+            Request::Write(change) => self.stage.write(standing, change, ledger, out),
         }
     }
 }
@@ -199,14 +196,7 @@ impl Stage {
         }
     }
 
-    fn write(
-        &mut self,
-        standing: Standing,
-        (key, value): (&Key, &Option<Value>),
-        condition: Condition,
-        ledger: &mut Ledger,
-        out: &mut Outputs,
-    ) -> Next {
+    fn write(&mut self, standing: Standing, change: &Change, ledger: &mut Ledger, out: &mut Outputs) -> Next {
         match *self {
             Stage::Settling { version, current } if version <= ledger.settled() => {
                 return Next::Answer(Answer::ConditionFailed { current });
@@ -215,29 +205,43 @@ impl Stage {
             _ => {}
         }
         // A lookup is good only at once: a write may pass through the log while this one waits.
-        let stage = std::mem::replace(self, Stage::New);
-        let allowed = if value.is_some() { standing.put } else { standing.write };
+        let stored =
+            if let Stage::LookedUp(stored) = std::mem::replace(self, Stage::New) { stored } else { Vec::new() };
+        let allowed = if change.needs_room() { standing.put } else { standing.write };
         if let Err(refusal) = allowed.and(if ledger.is_full() { Err(Refusal::Backlog) } else { Ok(()) }) {
             return Next::Wait(refusal);
         }
-        if let Condition::At(expected) = condition {
-            let (version, current) = match (ledger.latest(key), stage) {
-                (Some(write), _) => (write.version, write.value.is_some().then_some(write.version)),
-                (None, Stage::LookedUp(stored)) => (Version::ZERO, stored),
-                (None, _) => {
-                    let id = out.new_id();
-                    out.disk.queries.push(Query::Lookup { id, key: key.clone() });
-                    *self = Stage::LookingUp(id);
-                    return Next::Wait(Refusal::Backlog);
-                }
+        let Change { key, value, condition, guard } = change;
+        if *condition != Condition::Always || guard.is_some() {
+            // A key's version, after that of the logged write that says so.
+            let state = |key: &Key| match ledger.latest(key) {
+                Some(write) => Some((write.version, write.value.is_some().then_some(write.version))),
+                None => stored.iter().find(|(it, _)| it == key).map(|&(_, version)| (Version::ZERO, version)),
             };
-            if current != expected {
-                *self = Stage::Settling { version, current };
-                return self.write(standing, (key, value), condition, ledger, out);
+            let guarding = guard.as_ref().map_or(Some((Version::ZERO, None)), |(key, _)| state(key));
+            let Some(((logged, current), (guard_logged, guard_current))) = state(key).zip(guarding) else {
+                // The store may be behind for a key that is in the log now, even if it has left by the answer.
+                let keys = [key].into_iter().chain(guard.iter().map(|(key, _)| key));
+                let (id, keys) = (out.new_id(), keys.filter(|key| ledger.latest(key).is_none()).cloned().collect());
+                out.disk.queries.push(Query::Lookup { id, token: key.token(), keys });
+                *self = Stage::LookingUp(id);
+                return Next::Wait(Refusal::Backlog);
+            };
+            let is_met = [Condition::Always, Condition::At(current)].contains(condition);
+            if !is_met || guard.as_ref().is_some_and(|&(_, expected)| expected != guard_current) {
+                *self = Stage::Settling { version: logged.max(guard_logged), current };
+                return self.write(standing, change, ledger, out);
             }
         }
         let version = ledger.last().next_in(ledger.joined());
         ledger.append(Write { key: key.clone(), version, value: value.clone() }, out);
         Next::Logged(version, key.token())
+    }
+}
+
+impl Change {
+    /// An upload is aborted by replacing its intent, which a full node must allow in order to get room.
+    fn needs_room(&self) -> bool {
+        self.value.is_some() && !(self.key.is_internal() && matches!(self.condition, Condition::At(Some(_))))
     }
 }

@@ -16,12 +16,12 @@ use ebb_net::ClusterId;
 use serde::{Deserialize, Serialize};
 
 use super::CLIENT_CONFIG;
-use super::process::Server;
+use super::process::{Kind, Server};
 use crate::cli::form::Layout;
-use crate::data_dir::Kind;
 use crate::files::write_toml;
 
 const MANIFEST: &str = "dev.toml";
+const GATEWAY: &str = "gateway";
 const COORDINATORS: u32 = 3;
 /// Small, since the servers share a disk and each keeps a reserve in proportion.
 const MIN_FREE: Option<ByteSize> = Some(ByteSize::mib(64));
@@ -79,8 +79,7 @@ impl DevDir {
     /// The manifest is written last, so a directory that has one is whole.
     pub fn create(root: PathBuf, manifest: Manifest, capacity: Option<ByteSize>) -> Result<DevDir> {
         let dev = DevDir { root, manifest };
-        let servers = || dev.servers(Kind::Coordinator).chain(dev.servers(Kind::Datanode));
-        for path in servers().flat_map(|server| [server.dir(), server.config()]).chain([dev.client_config()]) {
+        for path in dev.all_servers().flat_map(|server| [server.dir(), server.config()]).chain([dev.client_config()]) {
             ensure!(!path.exists(), "{} is in the way of a new dev cluster; choose another --dir", path.display());
         }
         let power = dev.hooks()?;
@@ -112,11 +111,7 @@ impl DevDir {
 
     /// Configures one more data node, like the first but for its name, port and capacity.
     pub fn add_node(&mut self, capacity: Option<ByteSize>) -> Result<Server> {
-        let addresses = self
-            .servers(Kind::Coordinator)
-            .chain(self.servers(Kind::Datanode))
-            .map(|server| Ok(server.address()?.port()));
-        let listen = Some(free_address(&mut addresses.collect::<Result<_>>()?)?.to_string());
+        let listen = Some(self.spare_address()?.to_string());
         let first: ebb_datanode::Config = ebb_net::config::read(&self.node("node-1")?.config())?;
         self.manifest.added += 1;
         let server = self.servers(Kind::Datanode).last().context("there is no data node")?;
@@ -162,12 +157,27 @@ impl DevDir {
 
     /// Data nodes come in rank order.
     pub fn servers(&self, kind: Kind) -> impl Iterator<Item = Server> {
-        let (stem, count) = if kind == Kind::Coordinator {
-            ("coordinator", COORDINATORS)
-        } else {
-            ("node", self.manifest.nodes + self.manifest.added)
+        let numbered = |stem: &str, count: u32| (1..=count).map(|number| format!("{stem}-{number}")).collect();
+        let names: Vec<String> = match kind {
+            Kind::Coordinator => numbered("coordinator", COORDINATORS),
+            Kind::Datanode => numbered("node", self.manifest.nodes + self.manifest.added),
+            Kind::Gateway => Vec::from_iter(self.gateway().config().exists().then(|| GATEWAY.to_owned())),
         };
-        (1..=count).map(move |number| Server { root: self.root.clone(), kind, name: format!("{stem}-{number}") })
+        names.into_iter().map(move |name| Server { root: self.root.clone(), kind, name })
+    }
+
+    pub fn all_servers(&self) -> impl Iterator<Item = Server> {
+        Kind::ALL.into_iter().flat_map(|kind| self.servers(kind))
+    }
+
+    /// It is one of the servers once it has its file.
+    pub fn gateway(&self) -> Server {
+        Server { root: self.root.clone(), kind: Kind::Gateway, name: GATEWAY.to_owned() }
+    }
+
+    /// One that no server has, even if it is asleep.
+    pub fn spare_address(&self) -> Result<SocketAddr> {
+        free_address(&mut self.all_servers().map(|server| Ok(server.address()?.port())).collect::<Result<_>>()?)
     }
 
     pub fn node(&self, name: &str) -> Result<Server> {

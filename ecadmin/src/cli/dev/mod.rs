@@ -2,6 +2,7 @@
 
 mod layout;
 mod process;
+mod s3;
 mod up;
 
 use std::path::{Path, PathBuf};
@@ -11,10 +12,10 @@ use bytesize::ByteSize;
 use clap::{Args, Subcommand};
 use futures::future::try_join_all;
 use layout::DevDir;
+use process::Kind;
 use serde::Serialize;
 
 use super::output::{Output, table};
-use crate::data_dir::Kind;
 
 pub const CLIENT_CONFIG: &str = "client.toml";
 
@@ -46,6 +47,8 @@ pub enum Command {
         #[arg(long, value_name = "SIZE")]
         capacity: Option<ByteSize>,
     },
+    /// Start the S3 gateway, and show how to reach it
+    S3(Place),
     /// The power hook that starts a data node
     #[command(hide = true)]
     SwitchOn {
@@ -111,6 +114,7 @@ pub async fn run(command: Command, config: Option<&Path>, out: Output) -> Result
                 format!("{name} runs, empty\nto add it: ecadmin bootstrap-node {address}")
             })
         }
+        Command::S3(place) => s3::run(&open(place)?, out).await,
         Command::SwitchOn { place, name } => {
             let dev = open(place)?;
             let _lock = layout::lock(&dev.root, layout::HOOK_LOCK, true)?;
@@ -122,9 +126,10 @@ pub async fn run(command: Command, config: Option<&Path>, out: Output) -> Result
     }
 }
 
-/// The coordinators go first, and then any hook that they began, so that nothing restarts a node.
+/// The data nodes go after the coordinators and any hook that those began, so that nothing restarts one.
 async fn down(dev: &DevDir) -> Result<()> {
     let stop_all = |kind| try_join_all(dev.servers(kind).map(|server| async move { server.stop().await }));
+    stop_all(Kind::Gateway).await?;
     stop_all(Kind::Coordinator).await?;
     let _lock = layout::lock(&dev.root, layout::HOOK_LOCK, false)?;
     stop_all(Kind::Datanode).await.map(drop)
@@ -154,8 +159,7 @@ fn ps(dev: &DevDir, out: Output) -> Result<()> {
             name: server.name,
         })
     };
-    let processes: Vec<Process> =
-        dev.servers(Kind::Coordinator).chain(dev.servers(Kind::Datanode)).map(describe).collect::<Result<_>>()?;
+    let processes: Vec<Process> = dev.all_servers().map(describe).collect::<Result<_>>()?;
     let rows = processes.iter().map(|it| {
         let pid = it.pid.map_or("-".to_owned(), |pid| pid.to_string());
         [it.name.clone(), it.kind.word().to_owned(), pid, it.address.clone(), it.dir.display().to_string()]

@@ -11,10 +11,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use rustix::process::{Pid, Signal, kill_process};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use super::layout::{free_address, is_free};
-use crate::data_dir::{DataDir, Kind};
+use crate::data_dir::DataDir;
 use crate::files::write_toml;
 
 const POLL: Duration = Duration::from_millis(5);
@@ -22,6 +22,22 @@ const START_TIMEOUT: Duration = Duration::from_secs(50);
 const STOP_TIMEOUT: Duration = Duration::from_secs(20);
 /// How long a server that has just ended may still hold its port.
 const PORT_RELEASE: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Kind {
+    Coordinator,
+    Datanode,
+    Gateway,
+}
+
+impl Kind {
+    pub const ALL: [Kind; 3] = [Kind::Coordinator, Kind::Datanode, Kind::Gateway];
+
+    pub fn word(self) -> &'static str {
+        ["coordinator", "datanode", "gateway"][self as usize]
+    }
+}
 
 pub struct Server {
     pub root: PathBuf,
@@ -95,7 +111,7 @@ impl Server {
         Ok(())
     }
 
-    /// A data node whose port was taken while it was off moves to another, and tells the cluster itself.
+    /// One whose port was taken while it was off moves to another. A data node tells the cluster itself.
     async fn usable_address(&self) -> Result<SocketAddr> {
         let address = self.address()?;
         let is_usable = within(PORT_RELEASE, || Ok(is_free(address) || self.pid()?.is_some())).await?;
@@ -103,8 +119,8 @@ impl Server {
             return Ok(address);
         }
         let listen = free_address(&mut BTreeSet::new())?;
-        let config =
-            ebb_datanode::Config { listen: Some(listen.to_string()), ..ebb_net::config::read(&self.config())? };
+        let mut config: toml::Table = ebb_net::config::read(&self.config())?;
+        config.insert("listen".to_owned(), listen.to_string().into());
         write_toml(&self.config(), &config)?;
         Ok(listen)
     }
@@ -117,6 +133,10 @@ impl Server {
         let log_start = log.metadata()?.len();
         let mut command = Command::new(&ebbd);
         command.args([self.kind.word(), "--config"]).arg(self.config()).current_dir(&self.root).process_group(0);
+        if self.kind == Kind::Gateway {
+            fs::create_dir_all(self.dir())?;
+            command.arg("--lock-dir").arg(self.dir());
+        }
         // One server's address or directory would otherwise go over every server's file.
         let is_setting = |name: &str| name.starts_with("EBBD_") && !name.starts_with("EBBD_LOG");
         for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_str().is_some_and(is_setting)) {

@@ -14,13 +14,13 @@ use serde_json::json;
 use tonic::Code;
 
 use super::layout::{self, DevDir, Manifest};
-use super::process::Server;
+use super::process::{Kind, Server};
 use crate::cli::args::CONFIG_VARIABLE;
 use crate::cli::cluster::Cluster;
 use crate::cli::form::{self, Layout};
 use crate::cli::output::{Output, progress};
 use crate::cli::settings;
-use crate::data_dir::{DataDir, Kind};
+use crate::data_dir::DataDir;
 
 const MAX_NODES: i64 = 200;
 const TIMEOUT: Duration = Duration::from_secs(60);
@@ -77,13 +77,13 @@ pub async fn run(root: PathBuf, options: Options, out: Output) -> Result<()> {
     check_unchanged(&dev, nodes, replicas, &settings)?;
     dev.refresh()?;
 
-    let was_stopped =
-        dev.servers(Kind::Coordinator).chain(dev.servers(Kind::Datanode)).all(|it| matches!(it.pid(), Ok(None)));
+    let was_stopped = dev.all_servers().all(|it| matches!(it.pid(), Ok(None)));
     let cluster = Cluster::load(Some(&dev.client_config()))?;
     let status = match bring_up(&dev, &cluster).await {
         Err(error) if was_stopped && !error.is::<Wiped>() => return super::down(&dev).await.and(Err(error)),
         outcome => outcome?,
     };
+    start_all(dev.servers(Kind::Gateway)).await?;
     if !is_new && !settings.is_empty() {
         settings::change(&cluster, settings).await?;
     }

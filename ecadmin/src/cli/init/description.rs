@@ -7,13 +7,15 @@ use std::path::Path;
 use anyhow::{Result, anyhow, ensure};
 use bytesize::ByteSize;
 use ebb_coordinator::PowerHooks;
-use ebb_net::tls::TlsFiles;
+use ebb_net::tls::{HttpsFiles, TlsFiles};
 use ebb_net::{ClusterId, host_of};
 use serde::Deserialize;
 
 /// Where the systemd units let the servers write.
 const STATE_DIR: &str = "/var/lib/ebbstore";
 pub const TLS_DIR: &str = "tls";
+/// A gateway faces strangers, so it has a certificate of its own, with the role client.
+pub const GATEWAY_TLS_DIR: &str = "gateway-tls";
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -21,6 +23,8 @@ pub struct Description {
     pub cluster: ClusterId,
     coordinators: Vec<String>,
     nodes: Vec<Node>,
+    #[serde(default)]
+    gateways: Vec<Gateway>,
     power: Option<PowerHooks>,
 }
 
@@ -33,10 +37,23 @@ struct Node {
     capacity: Option<ByteSize>,
 }
 
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Gateway {
+    address: String,
+    zone: Option<String>,
+    /// The other names that S3's clients reach it by.
+    #[serde(default)]
+    domains: Vec<String>,
+    /// In place of the certificate from the cluster's own authority.
+    https: Option<HttpsFiles>,
+}
+
 #[derive(Default)]
 pub struct Host {
     pub coordinator: Option<ebb_coordinator::Config>,
     pub datanode: Option<ebb_datanode::Config>,
+    pub gateway: Option<ebb_gateway::Config>,
 }
 
 pub struct Plan {
@@ -117,6 +134,21 @@ impl Description {
             let earlier = hosts.entry(address.host.clone()).or_default().datanode.replace(config);
             ensure!(earlier.is_none(), "{} has two data nodes, whose copies would fail together", address.host);
             nodes.push(address.advertised());
+        }
+        for gateway in &self.gateways {
+            let (address, own) =
+                (Address::parse(&gateway.address, ebb_gateway::Config::PORT)?, TlsFiles::in_dir(GATEWAY_TLS_DIR));
+            let is_taken = coordinators.iter().chain(&nodes).any(|other| *other == address.advertised());
+            ensure!(!is_taken, "two servers have the address {}", address.advertised());
+            let mut config = ebb_gateway::Config::new(self.cluster.clone(), coordinators.clone());
+            for name in [&address.host].into_iter().chain(&gateway.domains) {
+                config.domains.extend(Some(Address::parse(name, 1)?.host).filter(|it| it.parse::<IpAddr>().is_err()));
+            }
+            config.https = gateway.https.clone().or(Some(HttpsFiles { cert: own.cert.clone(), key: own.key.clone() }));
+            (config.listen, config.zone, config.tls) = (Some(address.listen()), gateway.zone.clone(), Some(own));
+            config.monitor = Some(format!("127.0.0.1:{}", ebb_gateway::Config::PORT + 1));
+            let earlier = hosts.entry(address.host.clone()).or_default().gateway.replace(config);
+            ensure!(earlier.is_none(), "{} has two gateways", address.host);
         }
         if let Some(power) = &self.power {
             names.iter().try_for_each(|name| power.check_for(name)).map_err(|error| anyhow!(error))?;

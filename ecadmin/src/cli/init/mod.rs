@@ -2,13 +2,14 @@
 
 mod description;
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
-use description::{Description, Plan, TLS_DIR};
+use description::{Description, GATEWAY_TLS_DIR, Plan, TLS_DIR};
 use ebb_common::settings::parse_duration;
 use ebb_net::Dialer;
 use ebb_net::config::read_text;
@@ -72,10 +73,10 @@ impl Workshop {
     }
 
     /// Unless told to `renew`, it keeps a certificate that works. Returns whether it has made one.
-    fn certify(&self, dir: &Path, role: Role, name: &str, renew: bool) -> Result<bool> {
-        let (files, own) = (TlsFiles::in_dir(dir.join(TLS_DIR)), self.authority_files());
+    fn certify(&self, dir: &Path, role: Role, name: &str, hosts: &[String], renew: bool) -> Result<bool> {
+        let (files, own) = (TlsFiles::in_dir(dir), self.authority_files());
         let authority = Issued { cert: read_text(&own.ca)?, key: read_text(&own.key)? };
-        make_private_dir(&dir.join(TLS_DIR))?;
+        make_private_dir(dir)?;
         write(&files.ca, &authority.cert)?;
         let check = || Dialer::new(self.description.cluster.clone(), Some(&files));
         if !renew && check().is_ok() {
@@ -84,7 +85,7 @@ impl Workshop {
         let subject =
             Subject { cluster: self.plan.client.cluster.clone(), role, name: name.to_owned(), expires: self.expires };
         let issuer = Authority::open(&authority).with_context(|| format!("cannot use {}", own.key.display()))?;
-        let issued = issuer.issue(&subject, &[name.to_owned()])?;
+        let issued = issuer.issue(&subject, hosts)?;
         write(&files.key, issued.key)?;
         write(&files.cert, issued.cert)?;
         Ok(check().map(|_| true)?)
@@ -95,7 +96,7 @@ impl Workshop {
     }
 
     fn certify_user(&self, role: Role, name: &str, renew: bool) -> Result<bool> {
-        let is_new = self.certify(&self.root.join("users").join(name), role, name, renew)?;
+        let is_new = self.certify(&self.root.join("users").join(name).join(TLS_DIR), role, name, &[], renew)?;
         write_toml(&self.user_config(name), &self.plan.client).map(|()| is_new)
     }
 }
@@ -115,7 +116,18 @@ pub fn init(source: &Source, renew: bool, out: Output) -> Result<()> {
     let (hosts_dir, mut issued) = (workshop.root.join("hosts"), 0);
     for (name, host) in &workshop.plan.hosts {
         let dir = hosts_dir.join(name);
-        issued += u64::from(workshop.certify(&dir, Role::Node, name, renew)?);
+        if host.coordinator.is_some() || host.datanode.is_some() {
+            issued +=
+                u64::from(workshop.certify(&dir.join(TLS_DIR), Role::Node, name, std::slice::from_ref(name), renew)?);
+        }
+        if let Some(gateway) = &host.gateway {
+            let before = ebb_net::config::read::<ebb_gateway::Config>(&dir.join("gateway.toml"));
+            let renew = renew || !before.is_ok_and(|before| before.domains == gateway.domains);
+            let below = gateway.domains.iter().flat_map(|domain| [domain.clone(), format!("*.{domain}")]);
+            let names = Vec::from_iter(BTreeSet::from_iter(below.chain([name.clone()])));
+            issued += u64::from(workshop.certify(&dir.join(GATEWAY_TLS_DIR), Role::Client, name, &names, renew)?);
+        }
+        write_or_remove(&dir.join("gateway.toml"), host.gateway.as_ref())?;
         write_or_remove(&dir.join("coordinator.toml"), host.coordinator.as_ref())?;
         write_or_remove(&dir.join("datanode.toml"), host.datanode.as_ref())?;
     }

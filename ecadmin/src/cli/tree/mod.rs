@@ -2,31 +2,32 @@
 
 mod confined;
 
-use std::fs::File;
 use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use confined::ConfinedDir;
+pub use confined::Draft;
 use ebbstore::{Bucket, Entry, Error};
 use futures::{Stream, StreamExt, TryStreamExt};
 use serde::Serialize;
+use tokio::fs::File;
 use tokio::task::spawn_blocking;
 use walkdir::{DirEntry, WalkDir};
 
-use super::data::read_value;
+use super::data::download;
 use super::output::{Output, counted, note, plain, progress, size};
 
-/// With values of 4 MiB, this many stay within what a node takes at once.
-const IN_FLIGHT: usize = 12;
+/// Each has up to 6 MiB under way, so this many stay within what a node takes at once.
+const IN_FLIGHT: usize = 8;
 
 enum Fate {
     Copied {
         bytes: u64,
     },
     Skipped(Skipped),
-    /// The key was deleted between the listing and the read.
-    Gone,
+    /// The key marks a folder, or was deleted between the listing and the read.
+    Nothing,
 }
 
 #[derive(Serialize)]
@@ -69,15 +70,15 @@ async fn import_file(bucket: &Bucket, dir: &Path, prefix: &str, entry: DirEntry)
         return skipped(path, "it is not a regular file");
     }
     let Some(relative) = path.strip_prefix(dir)?.to_str() else { return skipped(path, "its name is not UTF-8") };
-    let source = path.to_owned();
-    let value = match spawn_blocking(|| File::open(source).and_then(read_value)).await? {
-        Ok(value) => value,
+    let file = match File::open(path).await {
+        Ok(file) => file,
         Err(error) => return skipped(path, error),
     };
-    let bytes = value.len() as u64;
-    match bucket.put(&format!("{prefix}{relative}"), value).await {
-        Err(Error::Invalid(reason)) => skipped(path, reason),
-        outcome => outcome.map(|_| Fate::Copied { bytes }).with_context(|| plain(&path.to_string_lossy())),
+    match async { bucket.upload(&format!("{prefix}{relative}"), file).await?.commit(None).await }.await {
+        Err(Error::Invalid(reason) | Error::Source(reason)) => skipped(path, reason),
+        outcome => {
+            outcome.map(|stat| Fate::Copied { bytes: stat.size }).with_context(|| plain(&path.to_string_lossy()))
+        }
     }
 }
 
@@ -106,11 +107,22 @@ async fn export_key(bucket: &Bucket, root: Arc<ConfinedDir>, prefix: &str, key: 
     if relative.starts_with('/') {
         return skipped(&key, format!("its path would be absolute; --prefix {prefix}/ exports it"));
     }
-    let Some(record) = bucket.get(&key).await.with_context(|| plain(&key))? else { return Ok(Fate::Gone) };
-    let bytes = record.value.len() as u64;
-    match spawn_blocking(move || root.write(&relative, &record.value)).await? {
-        Ok(()) => Ok(Fate::Copied { bytes }),
-        Err(error) => skipped(&key, error),
+    let Some(object) = bucket.open(&key).await.with_context(|| plain(&key))? else { return Ok(Fate::Nothing) };
+    // S3's tools mark a folder in this way.
+    if object.stat().size == 0 && key.ends_with('/') {
+        let made = relative.strip_suffix('/').map_or(Ok(()), |dir| root.make(dir));
+        return made.map_or_else(|error| skipped(&key, error), |()| Ok(Fate::Nothing));
+    }
+    let (draft, file) = match spawn_blocking(move || root.draft(&relative)).await? {
+        Ok(opened) => opened,
+        Err(error) => return skipped(&key, error),
+    };
+    match download(&object, 0..u64::MAX, File::from(file)).await {
+        Err(error @ Error::Incomplete(_)) => skipped(&key, error),
+        outcome => match outcome.with_context(|| plain(&key))?.and_then(|bytes| draft.keep().map(|()| bytes)) {
+            Ok(bytes) => Ok(Fate::Copied { bytes }),
+            Err(error) => skipped(&key, error),
+        },
     }
 }
 
@@ -124,7 +136,7 @@ async fn summarise(fates: impl Stream<Item = Result<Fate>>, total: Option<u64>, 
                 bar.suspend(|| note(plain(&format!("skipped {}: {}", skipped.path, skipped.reason))));
                 summary.skipped.push(skipped);
             }
-            Fate::Gone => {}
+            Fate::Nothing => {}
         }
         bar.inc(1);
         bar.set_message(format!("{} {verb}", size(summary.bytes)));

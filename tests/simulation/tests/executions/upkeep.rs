@@ -64,6 +64,7 @@ fn a_full_node_fetches_the_deletes_that_it_missed() -> Outcome {
         world.boot(b);
         world.tell(b, Input::Full(true))?;
         world.run_until("it has caught up", |world| world.partition().read.contains(&b))?;
+        world.run_for(5 * SECOND)?;
         world.check_replicas()
     })
 }

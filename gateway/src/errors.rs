@@ -1,0 +1,42 @@
+//! S3's error codes for what the cluster answers.
+
+use ebbstore::Error;
+use http::StatusCode;
+use s3s::{Body, HttpResponse, S3Error, S3ErrorCode, S3Result};
+
+/// For a code that `s3s` does not have.
+pub fn custom(code: &'static str, status: StatusCode, message: impl Into<String>) -> S3Error {
+    let mut error = S3Error::with_message(S3ErrorCode::Custom(code.into()), message.into());
+    error.set_status_code(status);
+    error
+}
+
+pub fn of_cluster(error: Error) -> S3Error {
+    let code = match error {
+        Error::Invalid(_) => S3ErrorCode::InvalidArgument,
+        Error::ConditionFailed { .. } => S3ErrorCode::PreconditionFailed,
+        Error::Unavailable(_) => S3ErrorCode::ServiceUnavailable,
+        Error::Full(cause) => return custom("InsufficientStorage", StatusCode::INSUFFICIENT_STORAGE, cause),
+        Error::Source(_) => S3ErrorCode::IncompleteBody,
+        _ => S3ErrorCode::InternalError,
+    };
+    S3Error::with_message(code, error.to_string())
+}
+
+pub trait ToS3<T> {
+    fn s3(self) -> S3Result<T>;
+}
+
+impl<T> ToS3<T> for Result<T, Error> {
+    fn s3(self) -> S3Result<T> {
+        self.map_err(of_cluster)
+    }
+}
+
+pub fn response(error: S3Error) -> HttpResponse {
+    error.to_http_response().unwrap_or_else(|_| {
+        let mut bare = HttpResponse::new(Body::empty());
+        *bare.status_mut() = StatusCode::INTERNAL_SERVER_ERROR;
+        bare
+    })
+}

@@ -1,0 +1,196 @@
+//! Objects that are larger than a record.
+
+use std::fs;
+use std::io::Write;
+use std::time::{Duration, Instant};
+
+use ebb_common::Key;
+use ebb_common::objects::{CHUNKS, INTENTS};
+use ebbstore::{Bucket, Bytes, Condition, Error, Holder, Object, Policy};
+use futures::TryStreamExt;
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::json;
+
+use crate::harness::programs::Owned;
+use crate::harness::{Cluster, NO_FAILOVER, PATIENCE, contents, eventually, text, texts};
+
+const MIB: usize = 1 << 20;
+
+pub fn noise(size: usize, seed: u64) -> Vec<u8> {
+    let mut bytes = vec![0; size];
+    SmallRng::seed_from_u64(seed).fill(&mut bytes[..]);
+    bytes
+}
+
+async fn write(bucket: &Bucket, key: &str, value: &[u8]) -> Result<ebbstore::Stat, Error> {
+    bucket.upload(key, value).await?.commit(None).await
+}
+
+async fn read(object: &Object, range: impl std::ops::RangeBounds<u64>) -> Result<Vec<u8>, Error> {
+    object.read(range).try_collect::<Vec<Bytes>>().await.map(|pieces| pieces.concat())
+}
+
+async fn holds(bucket: &Bucket, key: &str, value: &[u8]) -> bool {
+    read(&bucket.open(key).await.unwrap().unwrap(), ..).await.unwrap() == value
+}
+
+async fn wait_for(cluster: &Cluster, bucket: &str, is_right: impl Fn(usize) -> bool) {
+    let start = Instant::now();
+    while let count = cluster.internal(bucket).await.len()
+        && !is_right(count)
+    {
+        assert!(start.elapsed() < PATIENCE, "{bucket} still has {count} records");
+        tokio::time::sleep(Duration::from_millis(100)).await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_large_object_is_a_value_like_any_other() {
+    let cluster = Cluster::up(&format!("--nodes 4 {NO_FAILOVER}"));
+    let (bucket, value) = (cluster.bucket().await, noise(9 * MIB + 5, 0));
+    fs::create_dir(cluster.path("in")).unwrap();
+    fs::write(cluster.path("in/big"), &value).unwrap();
+    let first = text(&cluster.run("put k in/big --if-absent")["version"]);
+    cluster.refuses("put k in/big --if-absent", 4, &format!("the key is at version {first}"));
+    assert_eq!(
+        (&cluster.run("stat k")["size"], &cluster.run("list")[0]["size"]),
+        (&value.len().into(), &value.len().into())
+    );
+    assert!(cluster.output(&["get", "k"], b"").stdout == value);
+    assert!(cluster.output(&["get", "k", "--offset", "1MiB", "--length", "2MiB"], b"").stdout == value[MIB..3 * MIB]);
+    assert!(matches!(bucket.get("k").await, Err(Error::Invalid(why)) if why.contains("use open")));
+
+    let old = bucket.open("k").await.unwrap().unwrap();
+    let upload = bucket.upload("k", &value[..5 * MIB]).await.unwrap();
+    assert!(holds(&bucket, "k", &value).await, "nothing shows before the commit");
+    upload.commit(Some(Condition::Version(first.parse().unwrap()))).await.unwrap();
+    assert!(holds(&bucket, "k", &value[..5 * MIB]).await);
+    for (start, end) in [(0, 0), (2 * MIB - 1, 2 * MIB + 1), (9 * MIB, 99 * MIB), (99 * MIB, 100 * MIB)] {
+        let expected = &value[start.min(value.len())..end.min(value.len())];
+        assert!(
+            read(&old, start as u64..end as u64).await.unwrap() == expected,
+            "{start}..{end} of the replaced version"
+        );
+    }
+    for size in [4 * MIB, 4 * MIB + 1, 6 * MIB] {
+        write(&bucket, "edge", &value[..size]).await.unwrap();
+        assert!(holds(&bucket, "edge", &value[..size]).await, "{size}");
+    }
+
+    cluster.run("import in --prefix tree/");
+    cluster.run("export out --prefix tree/");
+    assert!(fs::read(cluster.path("out/big")).unwrap() == value);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn chunks_are_collected_once_nothing_can_name_them_and_never_before() {
+    let cluster = Cluster::up(&format!("--nodes 4 --set collect_after=2s {NO_FAILOVER}"));
+    let (bucket, value) = (cluster.bucket().await, noise(5 * MIB, 1));
+    for key in ["kept", "replaced", "deleted"] {
+        write(&bucket, key, &value).await.unwrap();
+    }
+    let (stale, slow) =
+        (bucket.open("deleted").await.unwrap().unwrap(), bucket.upload("slow", &value[..]).await.unwrap());
+    let mut writers = ["killed", "frozen"].map(|key| Owned(cluster.command(&["put", key]).spawn().unwrap()));
+    writers.iter_mut().for_each(|writer| writer.0.stdin.as_mut().unwrap().write_all(&noise(7 * MIB, 2)).unwrap());
+    wait_for(&cluster, CHUNKS, |count| count == 6 * 3).await;
+
+    let [killed, mut frozen] = writers;
+    drop(killed);
+    kill_process(Pid::from_child(&frozen.0), Signal::STOP).unwrap();
+    bucket.put("replaced", "small").await.unwrap();
+    bucket.delete("deleted").await.unwrap();
+    wait_for(&cluster, INTENTS, |count| count == 2).await;
+    assert!(matches!(read(&stale, ..).await, Err(Error::Incomplete(_))), "a read never comes out short");
+
+    // The frozen writer sends one more chunk, for an upload that is gone, and then fails.
+    drop(frozen.0.stdin.take());
+    kill_process(Pid::from_child(&frozen.0), Signal::CONT).unwrap();
+    assert_eq!(frozen.0.wait().unwrap().code(), Some(1));
+    slow.commit(None).await.unwrap();
+    wait_for(&cluster, CHUNKS, |count| count == 2 * 3).await;
+    let keys: Vec<String> = bucket.list("").map_ok(|entry| entry.key).try_collect().await.unwrap();
+    assert_eq!(keys, ["kept", "replaced", "slow"]);
+    assert!(holds(&bucket, "kept", &value).await && holds(&bucket, "slow", &value).await);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_full_cluster_gets_its_room_back_from_a_deleted_object() {
+    let cluster = Cluster::up(&format!("--nodes 3 --capacity 12MiB --set collect_after=1s {NO_FAILOVER}"));
+    let (bucket, value) = (cluster.bucket().await, noise(5 * MIB, 3));
+    write(&bucket, "large", &value).await.unwrap();
+    let small = Bytes::from(noise(MIB, 4));
+    while bucket.put(&rand::random::<u32>().to_string(), small.clone()).await.is_ok() {}
+    assert!(matches!(write(&bucket, "more", &value).await, Err(Error::Full(_))));
+    bucket.delete("large").await.unwrap();
+    wait_for(&cluster, CHUNKS, |count| count == 0).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_files_shrink_when_objects_are_deleted_though_nothing_else_is_written() {
+    let cluster = Cluster::up(&format!("--nodes 1 --replicas 1 --set collect_after=1s {NO_FAILOVER}"));
+    let (bucket, value) = (cluster.bucket().await, noise(10 * MIB, 8));
+    let keys = Vec::from_iter((0..10).map(|index| index.to_string()));
+    for key in &keys {
+        write(&bucket, key, &value).await.unwrap();
+    }
+    for key in keys.iter().filter(|key| !["0", "5"].contains(&key.as_str())) {
+        bucket.delete(key).await.unwrap();
+    }
+    eventually("the files hold little more than what is live", || {
+        let files =
+            fs::read_dir(cluster.path("dev/node-1/store")).unwrap().flatten().filter(|it| it.file_name() != "RESERVE");
+        files.filter_map(|file| file.metadata().ok()).map(|file| file.len()).sum::<u64>() < 60 * MIB as u64
+    });
+    assert!(holds(&bucket, "0", &value).await && holds(&bucket, "5", &value).await);
+}
+
+struct Avoid(&'static str);
+
+impl Policy for Avoid {
+    fn cost(&self, holders: &[Holder]) -> f64 {
+        holders.iter().filter(|holder| holder.name == self.0).count() as f64
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_policy_places_chunks_and_its_choices_outlast_splits_merges_moves_and_sleep() {
+    let cluster = Cluster::up(&format!("--nodes 6 --set initial_partitions=24 {NO_FAILOVER}"));
+    let (bucket, value) = (cluster.bucket().await, noise(24 * MIB, 5));
+    write(&bucket.with_policy(Avoid("node-2")).with_choices(16).unwrap(), "k", &value).await.unwrap();
+    let (partitions, chunks) = (cluster.run("partitions"), cluster.internal(CHUNKS).await);
+    assert_eq!(chunks.len(), 12);
+    for chunk in chunks {
+        let token = Key::new(CHUNKS, &chunk).unwrap().token().to_string();
+        let partition = partitions.as_array().unwrap().iter().find(|it| text(&it["end"]) >= token).unwrap();
+        assert!(!texts(&partition["homes"]).contains(&"node-2".to_owned()), "{partition}");
+    }
+
+    let grow = format!("bootstrap-node {}", text(&cluster.run("dev add-node")["address"]));
+    let (split, merge) =
+        ("partition_min_size=0 partition_max_size=3MiB", "partition_max_size=2GiB partition_min_size=1GiB");
+    for line in [&format!("settings set {split}"), &grow, &format!("settings set {merge}"), "power set 3"] {
+        cluster.run(line);
+        cluster.wait();
+        assert!(holds(&bucket, "k", &value).await, "after {line}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_buckets_policy_goes_by_what_the_nodes_report() {
+    let cluster = Cluster::up(&format!("--nodes 4 --replicas 2 --layout uniform --capacity 1GiB {NO_FAILOVER}"));
+    cluster.run("dev down");
+    cluster.configure("node-1", "capacity", "20MiB");
+    cluster.run("dev up");
+    cluster.store(&contents("k", 100, 100_000, 0)).await;
+    cluster.run("buckets set default --choices 16");
+    assert_eq!(cluster.run("buckets list"), json!([{ "name": "default", "policy": "space", "choices": 16 }]));
+    cluster.refuses("buckets remove default", 1, "still holds keys");
+
+    // With one choice, half of this would go to the node that has no room for it.
+    write(&cluster.bucket().await, "large", &noise(60 * MIB, 6)).await.unwrap();
+    cluster.wait();
+    assert!(cluster.nodes()[0]["bytes"].as_u64().unwrap() < 15 * MIB as u64);
+}
