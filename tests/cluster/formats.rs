@@ -2,12 +2,15 @@
 
 use std::fs;
 
-use ebbstore::Config;
+use ebbstore::internal::Multipart;
+use ebbstore::{Attributes, Client, Config};
+use serde_json::json;
 
 use crate::harness::programs::{Server, free_port, in_repository, shell};
 use crate::harness::{Cluster, Contents, contents};
 
 const FIXTURES: &str = "tests/fixtures";
+const PARTS: [&str; 2] = ["the first part, ", "and the second"];
 
 /// One coordinator and three data nodes, of which a stand-in has the latest writes that the third missed.
 fn start(cluster: &Cluster) -> (Vec<Server>, Vec<String>) {
@@ -33,6 +36,21 @@ fn latest() -> Contents {
         .collect()
 }
 
+/// An object in chunks, with its bucket's record and an access key for it.
+async fn store_an_object(cluster: &Cluster) {
+    cluster.run("buckets set films --policy local --choices 3");
+    cluster.run("access-keys create viewer --read films");
+    let client = Client::connect(&Config::load(cluster.path("dev/client.toml")).unwrap()).await.unwrap();
+    let films = client.bucket("films").unwrap();
+    let id = Multipart::create(&films, "one", Attributes::new()).await.unwrap();
+    let upload = Multipart::find(&films, "one", id).await.unwrap();
+    for (number, text) in (1..).zip(PARTS) {
+        upload.add_part(number, upload.send_part(text.as_bytes()).await.unwrap(), Attributes::new()).await.unwrap();
+    }
+    let parts = upload.parts(vec![1, 2]).await.unwrap().into_iter().flatten().collect();
+    upload.complete(parts, "tag".into(), Attributes::new(), None).await.unwrap();
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn the_data_of_every_format_opens_whole() {
     let formats: Vec<_> = fs::read_dir(in_repository(FIXTURES)).unwrap().map(|entry| entry.unwrap().path()).collect();
@@ -51,11 +69,14 @@ async fn the_data_of_every_format_opens_whole() {
             (cluster.count("power_level"), cluster.run("settings list")["dirty_limit"].clone()),
             (2, 777.into())
         );
-        assert_eq!(cluster.run("audit")[1]["what"], "power level set to 2");
+        assert!(cluster.run("audit").as_array().unwrap().iter().any(|act| act["what"] == "power level set to 2"));
         cluster.assert_holds(&latest()).await;
+        assert_eq!(cluster.output(&["get", "--bucket", "films", "one"], b"").stdout, PARTS.concat().as_bytes());
+        assert_eq!(cluster.run("buckets list")[1], json!({"name": "films", "policy": "local", "choices": 3}));
+        assert_eq!(cluster.run("access-keys list")[0]["read"], json!(["films"]));
         cluster.run("power set 3");
         cluster.wait_until_healthy();
-        assert_eq!(cluster.run("verify")["copies"], 2 * latest().len());
+        assert!(cluster.run("verify")["copies"].as_u64().unwrap() >= 2 * latest().len() as u64);
     }
 }
 
@@ -70,6 +91,7 @@ async fn write_the_fixture_of_this_format() {
     ));
     cluster.store(&contents("k", 40, 20, 0)).await;
     cluster.store(&contents("blob/é", 1, 17_000, 0)).await;
+    store_an_object(&cluster).await;
     // A restart turns what is stored so far into table and blob files.
     servers.iter_mut().for_each(|server| assert!(server.stop().success()));
     let (servers, _) = start(&cluster);

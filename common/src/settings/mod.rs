@@ -202,7 +202,9 @@ mod tests {
     #[test]
     fn bad_values_name_their_cause() {
         let error = |assignment| with(assignment).unwrap_err().to_string();
-        assert!(error("copy_rte=1").starts_with("unknown setting \"copy_rte\"; the settings are collect_after, copy_rate,"));
+        assert!(
+            error("copy_rte=1").starts_with("unknown setting \"copy_rte\"; the settings are collect_after, copy_rate,")
+        );
         assert_eq!(error("copy_rate=fast"), "copy_rate takes a size such as 64MiB, not \"fast\"");
         assert_eq!(error("min_copies=4294967298"), "min_copies must be from 1 to 3");
         assert_eq!(error("primaries=9"), "primaries must be from 1 to 8");
