@@ -163,8 +163,8 @@ async fn a_policy_places_chunks_and_its_choices_outlast_splits_merges_moves_and_
     let (partitions, chunks) = (cluster.run("partitions"), cluster.internal(CHUNKS).await);
     assert_eq!(chunks.len(), 12);
     for chunk in chunks {
-        let token = Key::new(CHUNKS, &chunk).unwrap().token().to_string();
-        let partition = partitions.as_array().unwrap().iter().find(|it| text(&it["end"]) >= token).unwrap();
+        let token = Key::new(CHUNKS, &chunk).unwrap().token().0;
+        let partition = partitions.as_array().unwrap().iter().find(|it| it["end"].as_u64() >= Some(token)).unwrap();
         assert!(!texts(&partition["homes"]).contains(&"node-2".to_owned()), "{partition}");
     }
 

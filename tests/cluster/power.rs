@@ -3,6 +3,9 @@
 use crate::harness::load::Load;
 use crate::harness::{Cluster, Contents, NO_FAILOVER, contents, eventually, open_store, texts};
 
+/// What the library adds to a value: the time of the put.
+const LABEL_BYTES: usize = 7;
+
 /// The bytes of key and value that homes which are asleep now would miss of these writes.
 fn missed_bytes(cluster: &Cluster, writes: impl Iterator<Item = (String, usize)>) -> u64 {
     let partitions = cluster.run("partitions");
@@ -17,7 +20,7 @@ fn missed_bytes(cluster: &Cluster, writes: impl Iterator<Item = (String, usize)>
 }
 
 fn sizes(contents: &Contents) -> impl Iterator<Item = (String, usize)> {
-    contents.iter().map(|(key, value)| (key.clone(), value.len()))
+    contents.iter().map(|(key, value)| (key.clone(), value.len() + LABEL_BYTES))
 }
 
 fn lose_the_first_two(cluster: &Cluster) {

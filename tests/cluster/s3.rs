@@ -54,7 +54,7 @@ fn the_operations_answer_as_s3_does() {
 
 #[test]
 fn what_is_not_allowed_or_not_right_is_refused_and_not_stored() {
-    on_a_dev_cluster("--nodes 3", "refusals");
+    on_a_dev_cluster("--nodes 3 --set collect_after=2s", "refusals");
 }
 
 #[test]
