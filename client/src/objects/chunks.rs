@@ -83,7 +83,16 @@ impl<R: AsyncRead + Unpin> Chunker<R> {
     /// Stores the whole source, in the bucket that [`Bucket::chunks`] gives.
     pub async fn store(&mut self, chunks: &Bucket, upload: UploadId, run: u64) -> Result<Run, Error> {
         let (mut choices, mut under_way) = (Vec::new(), VecDeque::new());
-        while let Some(bytes) = self.next().await? {
+        loop {
+            let bytes = match self.next().await {
+                Ok(Some(bytes)) => bytes,
+                Ok(None) => break,
+                Err(error) => {
+                    // The caller deletes what was sent, and would miss a chunk that is still on its way.
+                    futures::future::join_all(under_way).await;
+                    return Err(error);
+                }
+            };
             let chunk = ChunkId { upload, run, index: (choices.len() + under_way.len()) as u64 };
             under_way.push_back(in_background(store_chunk(chunks.clone(), chunk, bytes)));
             if under_way.len() == CHUNKS_AT_ONCE
