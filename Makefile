@@ -1,7 +1,7 @@
 CARGO = scripts/with-rocksdb cargo
 DASHBOARD_SCRIPTS = coordinator/src/server/dashboard/*.js
 
-.PHONY: build demo package check-install test lint fuzz simulation jepsen planted-bugs bench-grow bench-choices
+.PHONY: build demo package check-install test lint fuzz simulation jepsen planted-bugs bench-grow bench-choices papers
 
 # Puts ecadmin and ebbd in target/release.
 build:
@@ -56,3 +56,7 @@ bench-grow: build
 
 bench-choices: build
 	$(CARGO) run --release --locked --bin ebb-choices
+
+# `make papers TRACE=file` adds a trace of your own to the machine hours.
+papers: build
+	$(CARGO) run --release --locked --bin ebb-papers -- $${TRACE:+--trace "$$TRACE"}

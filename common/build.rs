@@ -15,5 +15,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     for name in HAND_WRITTEN {
         config.extern_path(format!(".ebb.model.{name}"), format!("crate::{name}"));
     }
+    // A map is rare among messages, and would make every one of them large.
+    config.boxed(".ebb.model.PeerMessage.body.map");
     Ok(config.bytes(["."]).btree_map(["."]).skip_debug([".ebb.model.AccessKey"]).compile_fds(files)?)
 }

@@ -28,6 +28,8 @@ const MAX_PAUSE: Duration = Duration::from_millis(50);
 /// time would turn a sure failure into an unknown outcome.
 const LAST_TRY: Duration = Duration::from_millis(400);
 const SLOW_TRY: Duration = Duration::from_millis(400);
+/// How long a fast node that did not answer is left out.
+const FAST_PAUSE: Duration = Duration::from_secs(5);
 const MAP_FETCH_TIMEOUT: Duration = Duration::from_millis(500);
 const MAP_FETCH_GAP: Duration = Duration::from_millis(100);
 
@@ -37,6 +39,8 @@ pub(crate) struct Router {
     pub bucket_settings: Settings,
     weights: Mutex<(Epoch, Arc<ReadWeights>)>,
     sessions: Mutex<HashMap<String, Arc<Session>>>,
+    /// Fast nodes, and until when.
+    left_out: Mutex<HashMap<NodeId, Instant>>,
     /// When a node may next be asked for its map. Held while one is.
     next_map_fetch: tokio::sync::Mutex<Instant>,
 }
@@ -88,6 +92,7 @@ impl Router {
             bucket_settings: Settings::default(),
             weights,
             sessions: Mutex::default(),
+            left_out: Mutex::default(),
             next_map_fetch: Instant::now().into(),
         }
     }
@@ -102,6 +107,9 @@ impl Router {
     ) -> Result<Outcome, Error> {
         let is_write = matches!(request.operation, Some(Operation::Put(_) | Operation::Delete(_)));
         let mut tries = Tries::new(timeout);
+        if !is_write && let Some(found) = self.ask_fast_node(token, &request, reads_nearby, &tries).await {
+            return Ok(Outcome::Found(found));
+        }
         loop {
             let map = self.maps.map();
             let node = self.pick(&map, token, is_write, reads_nearby, tries.count);
@@ -132,6 +140,24 @@ impl Router {
         }
     }
 
+    /// One try. Whatever comes of it but a value, the homes are asked next.
+    async fn ask_fast_node(&self, token: Token, request: &Request, reads_nearby: bool, tries: &Tries) -> Option<Found> {
+        let map = self.maps.map();
+        let partition = map.partition_of(token)?;
+        let is_left_out = |id: &NodeId| locked(&self.left_out).get(id).is_some_and(|&until| Instant::now() < until);
+        let node = map.node(partition.fast.filter(|id| !is_left_out(id))?)?;
+        if reads_nearby && !self.gauges.nearest(&map, &[&partition.read[..], &[node.id]].concat()).contains(&node.id) {
+            return None;
+        }
+        let patience = READ_PATIENCE.min((tries.deadline - Instant::now()) / 2);
+        match self.try_on(node, request.clone(), Instant::now() + patience).await {
+            Ok(Outcome::Found(found)) if !is_damaged(&found) => return Some(found),
+            Ok(Outcome::Refused(refused)) => self.learn_from(node, Epoch(refused.epoch)).await,
+            _ => drop(locked(&self.left_out).insert(node.id, Instant::now() + FAST_PAUSE)),
+        }
+        None
+    }
+
     fn pick<'a>(
         &self,
         map: &'a ClusterMap,
@@ -148,7 +174,7 @@ impl Router {
         };
         map.node(match turn {
             _ if is_write => partition.leader,
-            0 => spread().unwrap_or(partition.leader),
+            0 => partition.reader_for(spread().unwrap_or(partition.leader)),
             _ => reader_in_turn(map, partition, turn - 1),
         })
     }

@@ -11,6 +11,7 @@ pub mod objects;
 pub mod placement;
 pub mod planted;
 mod record;
+pub mod schedule;
 pub mod settings;
 mod time;
 

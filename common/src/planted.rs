@@ -11,16 +11,20 @@ pub enum Bug {
     DropDirtyEntry,
     SkipFence,
     PurgeTombstoneEarly,
+    PromoteOverAWrite,
+    ForgetExtraReaders,
 }
 
 impl Bug {
-    pub const ALL: [Bug; 6] = [
+    pub const ALL: [Bug; 8] = [
         Bug::AnswerBeforeSyncing,
         Bug::ReadWithoutLease,
         Bug::ReadTokenBeforeCatchUp,
         Bug::DropDirtyEntry,
         Bug::SkipFence,
         Bug::PurgeTombstoneEarly,
+        Bug::PromoteOverAWrite,
+        Bug::ForgetExtraReaders,
     ];
 
     pub fn name(self) -> &'static str {
@@ -31,6 +35,8 @@ impl Bug {
             Bug::DropDirtyEntry => "drop-dirty-entry",
             Bug::SkipFence => "skip-fence",
             Bug::PurgeTombstoneEarly => "purge-tombstone-early",
+            Bug::PromoteOverAWrite => "promote-over-a-write",
+            Bug::ForgetExtraReaders => "forget-extra-readers",
         }
     }
 

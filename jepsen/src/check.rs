@@ -37,7 +37,7 @@ pub fn all(plan: &Plan, history: &History) -> Vec<Check> {
         linearizable("register", &history.registers),
         linearizable("large object", &history.objects),
         inserts(history),
-        enough(history),
+        enough(plan, history),
         faults(plan, history),
     ]
     .into_iter()
@@ -106,7 +106,7 @@ fn inserts(history: &History) -> Check {
     Check { evidence, ..check(NAME, counts.is_empty(), summary) }
 }
 
-fn enough(history: &History) -> Check {
+fn enough(plan: &Plan, history: &History) -> Check {
     let seconds = history.outages.iter().map(|outage| outage.to).max().unwrap_or(0).max(1) as f64 / 1e6;
     let rate = |keys: &BTreeMap<u64, Vec<Operation>>| {
         keys.values().flatten().filter(|operation| operation.outcome == Outcome::Written).count() as f64 / seconds
@@ -122,6 +122,9 @@ fn enough(history: &History) -> Check {
         && asked_stand_ins
         && (seconds < 60.0 || rate(&history.objects) >= LEAST_OBJECT_RATE)
         && rate(&history.registers).min(rate(&history.inserts)) >= LEAST_WRITE_RATE
+        && [(Fault::FastNode, Via::FastNode), (Fault::Loans, Via::Borrower)]
+            .into_iter()
+            .all(|(fault, via)| answers(via) || !plan.faults.contains(&fault))
         && [Via::Library, Via::Leader, Via::Follower].into_iter().all(answers);
     let count = |of: fn(&Operation) -> bool| history.operations().filter(|operation| of(operation)).count();
     let (ok, unknown) = (count(Operation::succeeded), count(|it| it.outcome == Outcome::Unknown));
@@ -175,6 +178,6 @@ mod tests {
 
     #[test]
     fn a_run_in_which_nothing_happens_fails() {
-        assert!(!enough(&History::default()).passed);
+        assert!(!enough(&Plan::default(), &History::default()).passed);
     }
 }

@@ -16,7 +16,7 @@ use crate::nemesis::Fault;
 const PLAN: &str = "plan.json";
 const HISTORY: &str = "history.jsonl";
 
-#[derive(Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct Plan {
     pub seed: u64,
     pub nodes: u8,
@@ -37,6 +37,8 @@ pub enum Via {
     CatchingUp,
     StandIn,
     NoToken,
+    FastNode,
+    Borrower,
 }
 
 /// Times are in microseconds from the start of the round.

@@ -7,13 +7,13 @@ use anyhow::{Context, Result};
 use clap::ValueEnum;
 use rand::RngExt;
 use rand::rngs::SmallRng;
-use rand::seq::{IndexedRandom, SliceRandom};
+use rand::seq::{IndexedRandom, IteratorRandom, SliceRandom};
 use rustix::process::Signal;
 use serde::{Deserialize, Serialize};
 use tokio::task::block_in_place;
 use tokio::time::{sleep, timeout};
 
-use crate::cluster::{COORDINATORS, Cluster, Server};
+use crate::cluster::{COORDINATORS, Class, Cluster, Server};
 use crate::history::{Entry, Outage, Plan, Recorder};
 
 /// With three replicas and up to 22 nodes.
@@ -23,6 +23,7 @@ const MOST_OVERTIME: Duration = Duration::from_secs(180);
 const START_TIME: Duration = Duration::from_millis(400);
 /// For a node to be found down, to stay so for `repair_after`, and for the first moves.
 const REPAIR_TIME: Duration = Duration::from_secs(4);
+const LOAN_TIME: Duration = Duration::from_secs(3);
 /// Marks the account of a fault that did not happen.
 pub const REFUSED: &str = "refused";
 
@@ -66,6 +67,12 @@ pub enum Fault {
     Decommission,
     /// A node stays dead until its replicas are rebuilt elsewhere
     Repair,
+    /// A fast node joins, or leaves
+    FastNode,
+    /// The nodes' capacity falls until an extension node serves, or rises so that its loans end
+    Loans,
+    /// The autopilot takes over the power level, until the next change by hand
+    Autopilot,
 }
 
 impl fmt::Display for Fault {
@@ -163,15 +170,63 @@ impl Nemesis<'_> {
             Fault::Power | Fault::Split | Fault::Merge | Fault::Bootstrap | Fault::Decommission | Fault::Repair => {
                 return self.operate(fault).await;
             }
+            Fault::FastNode | Fault::Loans | Fault::Autopilot => return self.follow_the_load(fault).await,
             _ => return self.harm_network(fault, &victims),
         }
         Ok(self.names(&victims))
     }
 
+    async fn status(&self) -> Option<serde_json::Value> {
+        timeout(COMMAND_TIMEOUT, self.cluster.ecadmin(&["status"])).await.ok()?.ok()
+    }
+
     /// The data nodes in the map, if the coordinators say.
     async fn members(&self) -> Option<Vec<String>> {
-        let status = timeout(COMMAND_TIMEOUT, self.cluster.ecadmin(&["status"])).await.ok()?.ok()?;
-        status["nodes"].as_array()?.iter().map(|node| Some(node["name"].as_str()?.to_owned())).collect()
+        self.status().await?["nodes"].as_array()?.iter().map(|node| Some(node["name"].as_str()?.to_owned())).collect()
+    }
+
+    /// Starts a node that is not a member, and adds it.
+    async fn bootstrap(&self, new: &Server) -> Result<String> {
+        new.switch(true)?;
+        sleep(START_TIME).await;
+        let line = format!("bootstrap-node {} --no-wait", new.address);
+        let said = self.command(&line).await;
+        // Only a node that has left is wiped: one whose joining went unanswered may be a member.
+        if !said.contains("is not empty") || self.members().await.is_none_or(|it| it.contains(&new.name)) {
+            return Ok(said);
+        }
+        block_in_place(|| new.wipe())?;
+        sleep(START_TIME).await;
+        Ok(self.command(&line).await)
+    }
+
+    async fn follow_the_load(&mut self, fault: Fault) -> Result<String> {
+        let Some(status) = self.status().await else { return Ok(format!("{REFUSED}: no coordinator leads")) };
+        let nodes = || status["nodes"].as_array().into_iter().flatten();
+        let load = |node: &serde_json::Value| node["requests_per_second"].as_f64().unwrap_or(0.0);
+        let set_capacity = |capacity: f64| format!("settings set node_capacity={}", capacity.ceil().max(1.0));
+        if fault == Fault::FastNode {
+            let fast = self.cluster.servers.iter().filter(|server| server.class == Class::Fast);
+            let server = fast.choose(self.rng).context("there is no fast node")?;
+            return match nodes().any(|node| node["name"] == server.name) && self.rng.random_bool(0.5) {
+                true => Ok(self.command(&format!("decommission-node {} --no-wait", server.name)).await),
+                false => self.bootstrap(server).await,
+            };
+        } else if fault == Fault::Autopilot {
+            let share = self.rng.random_range(1.0..self.cluster.servers.len() as f64);
+            let said = self.command(&set_capacity(nodes().map(load).sum::<f64>() / share)).await;
+            return Ok(format!("{said}, then {}", self.command("power auto").await));
+        } else if status["loans"] != 0 && self.rng.random_bool(0.5) {
+            return Ok(self.command(&set_capacity(1e6)).await);
+        }
+        let busiest = nodes().filter(|node| node["rank"] != 0).map(load).fold(0.0, f64::max);
+        let (said, start) = (self.command(&set_capacity(busiest / 2.0)).await, Instant::now());
+        while start.elapsed() < LOAN_TIME {
+            if self.status().await.is_some_and(|status| status["loans"] != 0) {
+                return Ok(said);
+            }
+        }
+        Ok(format!("{said}, {REFUSED}: nothing was lent"))
     }
 
     /// No command waits for what it begins, so that the next fault can land in the middle of that.
@@ -185,26 +240,14 @@ impl Nemesis<'_> {
 
     async fn operate(&mut self, fault: Fault) -> Result<String> {
         let Some(members) = self.members().await else { return Ok(format!("{REFUSED}: no coordinator leads")) };
-        let nodes = &self.cluster.servers[COORDINATORS..];
-        let (inside, outside): (Vec<&Server>, Vec<&Server>) = nodes.iter().partition(|it| members.contains(&it.name));
+        let nodes = self.cluster.servers[COORDINATORS..].iter().filter(|server| server.class == Class::Ranked);
+        let (inside, outside): (Vec<&Server>, Vec<&Server>) = nodes.partition(|it| members.contains(&it.name));
         let member = inside.choose(self.rng).context("the cluster has no nodes")?;
         Ok(match (fault, outside.choose(self.rng)) {
             (Fault::Split, _) => self.command("settings set partition_min_size=0 partition_max_size=8KiB").await,
             (Fault::Merge, _) => self.command("settings set partition_min_size=1GiB partition_max_size=2GiB").await,
             (Fault::Bootstrap, None) => format!("{REFUSED}: every node is a member"),
-            (Fault::Bootstrap, Some(new)) => {
-                new.switch(true)?;
-                sleep(START_TIME).await;
-                let line = format!("bootstrap-node {} --no-wait", new.address);
-                let said = self.command(&line).await;
-                // Only a node that has left is wiped: one whose joining went unanswered may be a member.
-                if !said.contains("is not empty") || self.members().await.is_none_or(|it| it.contains(&new.name)) {
-                    return Ok(said);
-                }
-                block_in_place(|| new.wipe())?;
-                sleep(START_TIME).await;
-                self.command(&line).await
-            }
+            (Fault::Bootstrap, Some(new)) => self.bootstrap(new).await?,
             (Fault::Decommission, _) if inside.len() <= POWER_FLOOR + 1 => format!("{REFUSED}: too few nodes"),
             (Fault::Decommission, _) => self.command(&format!("decommission-node {} --no-wait", member.name)).await,
             (Fault::Repair, _) => {

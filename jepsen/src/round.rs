@@ -80,7 +80,8 @@ async fn drain(cluster: &Cluster) -> Result<()> {
     for node in status["nodes"].as_array().into_iter().flatten().filter(|node| node["state"] == "down") {
         cluster.switch(node["name"].as_str().unwrap_or_default(), true)?;
     }
-    let nodes = status["nodes"].as_array().map_or(0, Vec::len);
+    let nodes = status["nodes"].as_array().into_iter().flatten().filter(|node| node["rank"] != 0).count();
+    cluster.ecadmin(&["settings", "set", "node_capacity=1000000"]).await?;
     cluster.ecadmin(&["power", "set", &nodes.to_string(), "--timeout", "10s"]).await?;
     let settled = cluster.ecadmin(&["wait", "--timeout", "10s"]).await?;
     ensure!(settled["dirty_entries"] == 0, "{} entries are left", settled["dirty_entries"]);

@@ -89,8 +89,9 @@ fn explain(error: &toml::de::Error, text: &str) -> String {
     }
 }
 
-fn decode(bytes: &[u8]) -> Result<String, String> {
-    // TOML starts with an ASCII character, which in UTF-16 has a zero byte on one side.
+/// The text of a file, with every line ending as `\n`.
+pub fn decode(bytes: &[u8]) -> Result<String, String> {
+    // Our files start with an ASCII character, which in UTF-16 has a zero byte on one side.
     let (encoding, skip) = Encoding::for_bom(bytes).unwrap_or(match bytes {
         [0, ..] => (UTF_16BE, 0),
         [_, 0, ..] => (UTF_16LE, 0),

@@ -18,3 +18,10 @@ pub mod raft {
 
 /// The schema, for gRPC reflection.
 pub const DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("descriptors");
+
+impl v1::Status {
+    /// The nodes that a power level counts.
+    pub fn ranked_nodes(&self) -> usize {
+        self.nodes.iter().filter(|node| node.rank > 0).count()
+    }
+}

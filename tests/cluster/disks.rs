@@ -21,12 +21,12 @@ fn move_to_small_disk(cluster: &Cluster, names: &[&str]) {
     cluster.run("dev up");
 }
 
-/// To the last byte, as another program might.
-fn fill_small_disk(cluster: &Cluster) {
-    let mut ballast = File::create(cluster.path("small/ballast")).unwrap();
+/// Until this many MiB are left, or with none to the last byte, as another program might.
+fn fill_small_disk(cluster: &Cluster, left: u64) {
+    let mut ballast = File::options().create(true).append(true).open(cluster.path("small/ballast")).unwrap();
     let block = vec![1; 1 << 20];
     let free = rustix::fs::statvfs(cluster.path("small")).map(|disk| disk.f_bavail * disk.f_frsize).unwrap();
-    (0..=free >> 20).try_for_each(|_| ballast.write_all(&block)).ok();
+    (left..=free >> 20).try_for_each(|_| ballast.write_all(&block)).ok();
 }
 
 fn refuses_puts(cluster: &Cluster) {
@@ -46,7 +46,7 @@ async fn a_full_data_disk_refuses_puts_while_reads_deletes_and_restarts_work() {
     let mut stored = contents("k", 100, 1000, 0);
     cluster.store(&stored).await;
     let bucket = cluster.bucket().await;
-    fill_small_disk(&cluster);
+    fill_small_disk(&cluster, 0);
     for kept in ["k0080", "k0060"] {
         refuses_puts(&cluster);
         cluster.warns("node-2 is full");
@@ -86,9 +86,11 @@ async fn full_coordinator_disks_refuse_changes_while_data_failover_and_restarts_
     }
     let cluster = Cluster::up("--nodes 4 --set initial_partitions=4");
     move_to_small_disk(&cluster, &["coordinator-1", "coordinator-2", "coordinator-3"]);
-    fill_small_disk(&cluster);
+    fill_small_disk(&cluster, 0);
     for round in 0..2 {
         eventually("all are full", || {
+            // Each gives up its reserve in its own time, and together those are more than the watermark.
+            fill_small_disk(&cluster, 12);
             cluster.run("coordinators list").as_array().unwrap().iter().all(|it| it["full"] == true)
         });
         cluster.refuses("power set 3", 1, "disks are full");

@@ -2,6 +2,7 @@
 
 #![cfg(test)]
 
+mod autopilot;
 mod bad_input;
 mod configuration;
 mod coordinators;
@@ -10,14 +11,17 @@ mod data;
 mod deployment;
 mod disks;
 mod failures;
+mod fast;
 mod formats;
 mod growth;
 mod harness;
 mod hooks;
 mod identities;
 mod limits;
+mod loans;
 mod monitoring;
 mod objects;
 mod power;
 mod s3;
 mod security;
+mod simulate;

@@ -6,7 +6,9 @@ use super::Rejection;
 use crate::change::Action;
 use crate::settings::Shape;
 
-use crate::{Change, ClusterMap, Node, NodeId, NodeState, PartitionProgress, Renew, SetStates, Settings};
+use crate::{
+    Change, ClusterMap, Node, NodeId, NodeState, PartitionProgress, PowerMode, PowerPolicy, Renew, SetStates, Settings,
+};
 
 impl ClusterMap {
     /// A change planned against this map.
@@ -27,7 +29,13 @@ impl ClusterMap {
             Action::Restore(found) => next = found.restored()?,
             _ if !self.is_formed() => return Err(Rejection::NotFormed),
             Action::SetStates(states) => next.set_states(states)?,
-            Action::SetPowerLevel(level) => next.set_power_level(*level)?,
+            Action::SetPowerLevel(level) => {
+                next.set_power_level(*level)?;
+                next.power_policy.iter_mut().for_each(|policy| policy.set_mode(PowerMode::Manual));
+            }
+            Action::SteerPowerLevel(level) => next.set_power_level(*level)?,
+            Action::SetPowerPolicy(policy) => next.set_power_policy(policy)?,
+            Action::Lend(lending) => next.lend(lending)?,
             Action::SetSettings(settings) => next.set_settings(settings)?,
             Action::SetAddress(moved) => next.node_mut(moved.node)?.address.clone_from(&moved.address),
             Action::RecordProgress(progress) => next.record_progress(&progress.partitions),
@@ -47,12 +55,13 @@ impl ClusterMap {
         }
         next.salvage();
         next.reassign_tokens();
+        next.reassign_extra_readers();
         next.check()?;
         Ok(next)
     }
 
     pub(super) fn node_mut(&mut self, id: NodeId) -> Result<&mut Node, Rejection> {
-        self.nodes.iter_mut().find(|node| node.id == id).ok_or(Rejection::UnknownNode(id))
+        self.nodes.iter_mut().chain(&mut self.extra_nodes).find(|node| node.id == id).ok_or(Rejection::UnknownNode(id))
     }
 
     fn down_names(&self) -> String {
@@ -85,7 +94,7 @@ impl ClusterMap {
         Ok(())
     }
 
-    fn set_power_level(&mut self, level: u32) -> Result<(), Rejection> {
+    fn check_level(&self, level: u32) -> Result<(), Rejection> {
         let floor = self.power_floor();
         if level < floor {
             let (primaries, replicas) = (self.settings.primaries, self.replicas);
@@ -94,6 +103,11 @@ impl ClusterMap {
         if level as usize > self.nodes.len() {
             return Err(Rejection::AboveSize { level, nodes: self.nodes.len() });
         }
+        Ok(())
+    }
+
+    fn set_power_level(&mut self, level: u32) -> Result<(), Rejection> {
+        self.check_level(level)?;
         let on: HashSet<NodeId> = self.nodes_for_level(level).map(|node| node.id).collect();
         if on.len() < level as usize {
             return Err(Rejection::TooManyDown { level, down: self.down_names() });
@@ -103,6 +117,19 @@ impl ClusterMap {
             return Err(Rejection::LastReadToken { partitions: homeless, down: self.down_names() });
         }
         self.power_level = level;
+        Ok(())
+    }
+
+    fn set_power_policy(&mut self, policy: &PowerPolicy) -> Result<(), Rejection> {
+        match &policy.schedule {
+            None if policy.mode() == PowerMode::Schedule => return Err(Rejection::NoSchedule),
+            // One that is kept may name levels that the cluster has since grown out of.
+            Some(new) if self.schedule() != Some(new) => {
+                new.shifts.iter().try_for_each(|shift| self.check_level(shift.level))?;
+            }
+            _ => {}
+        }
+        self.power_policy = Some(policy.clone());
         Ok(())
     }
 
@@ -127,10 +154,12 @@ impl ClusterMap {
             }
             partition.started = true;
             partition.history.clear();
+            partition.earlier_readers.clear();
             let current = |id: &&NodeId| partition.read.contains(id) || report.current.contains(id);
             let holding = partition.homes.iter().filter(|id| partition.write.contains(id));
             partition.read = holding.filter(current).copied().collect();
             partition.salvage &= partition.read.is_empty();
+            report.current.iter().for_each(|&id| partition.start_serving(id));
         }
     }
 

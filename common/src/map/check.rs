@@ -1,10 +1,10 @@
 //! The invariants of a formed map.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::hash::Hash;
 
 use crate::limits::MAX_NAME_BYTES;
-use crate::{ClusterMap, NodeId, Partition, Token};
+use crate::{ClusterMap, Node, NodeClass, NodeId, Partition, Schedule, Token};
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Violation {
@@ -37,10 +37,11 @@ pub fn is_name(name: &str) -> bool {
 impl ClusterMap {
     /// Run on every map that a change makes, and on every one that arrives from outside.
     pub fn check(&self) -> Result<(), Violation> {
-        let zones = self.nodes.iter().map(|node| &node.zone).filter(|zone| !zone.is_empty());
-        if let Some(name) = self.nodes.iter().map(|node| &node.name).chain(zones).find(|name| !is_name(name)) {
+        let zones = self.members().map(|node| &node.zone).filter(|zone| !zone.is_empty());
+        if let Some(name) = self.members().map(|node| &node.name).chain(zones).find(|name| !is_name(name)) {
             return Err(Violation::Name(name.clone()));
         }
+        let is_ranked = |node: &Node| node.class() == NodeClass::Ranked;
         let mut next_start = Some(0);
         let gapless = self.partitions.iter().all(|partition| {
             let fits = next_start == Some(partition.range.start.0)
@@ -51,8 +52,13 @@ impl ClusterMap {
         });
         first_broken([
             (gapless && next_start.is_none(), "the partitions do not cover the hash space"),
-            (distinct(self.nodes.iter().map(|node| node.id)), "a node is listed twice"),
-            (distinct(self.nodes.iter().map(|node| &node.name)), "two nodes have one name"),
+            (distinct(self.members().map(|node| node.id)), "a node is listed twice"),
+            (distinct(self.members().map(|node| &node.name)), "two nodes have one name"),
+            (
+                self.nodes.iter().all(is_ranked) && !self.extra_nodes.iter().any(is_ranked),
+                "a node is in the wrong list",
+            ),
+            (self.schedule().is_none_or(Schedule::is_sound), "the schedule's shifts are not in the order of a week"),
             (
                 self.operations.iter().flat_map(|it| it.node).all(|id| self.node(id).is_some()),
                 "an operation is on an unknown node",
@@ -62,18 +68,25 @@ impl ClusterMap {
         ])
         .map_err(Violation::Map)?;
 
-        let known = self.nodes.iter().map(|node| node.id).collect();
+        let known = self.members().map(|node| (node.id, node.class())).collect();
         self.partitions.iter().try_for_each(|partition| {
             self.check_partition(partition, &known).map_err(|fault| Violation::Partition(partition.range.start, fault))
         })
     }
 
-    fn check_partition(&self, partition: &Partition, known: &HashSet<NodeId>) -> Result<(), &'static str> {
+    fn check_partition(&self, partition: &Partition, known: &HashMap<NodeId, NodeClass>) -> Result<(), &'static str> {
         let Partition { homes, write, read, parked, history, leader, generation, moving, .. } = partition;
+        let is_a = |class, id| known.get(&id) == Some(&class);
         let holds_as_home = |id: &NodeId| homes.contains(id) && write.contains(id);
         let no_repeats = |ids: &[NodeId]| ids.iter().enumerate().all(|(index, id)| !ids[..index].contains(id));
         first_broken([
-            (partition.copies().all(|id| known.contains(&id)), "a copy is on an unknown node"),
+            (partition.copies().all(|id| is_a(NodeClass::Ranked, id)), "a copy is on an unknown node"),
+            (partition.fast.is_none_or(|id| is_a(NodeClass::Fast, id)), "its fast node is not one"),
+            (
+                partition.loans.iter().all(|it| is_a(NodeClass::Extension, it.borrower)),
+                "a borrower is no extension node",
+            ),
+            (partition.extra_readers.iter().all(|&id| partition.has_records_on(id)), "an extra reader has no role"),
             (
                 moving.iter().all(|it| {
                     it.range == partition.range

@@ -4,7 +4,7 @@ use super::Rejection;
 use crate::limits::{MAX_NODES, MAX_REPLICAS};
 use crate::placement::assign_homes;
 use crate::settings::Shape;
-use crate::{ClusterMap, Epoch, Layout, Node, NodeId, NodeState, Partition, Settings, TokenRange};
+use crate::{ClusterMap, Epoch, Layout, Node, NodeClass, NodeId, NodeState, Partition, Settings, TokenRange};
 
 impl Settings {
     /// The settings of a new cluster: the defaults, with each `NAME=VALUE` applied.
@@ -33,7 +33,6 @@ impl ClusterMap {
         layout: Layout,
         assignments: &[String],
     ) -> Result<ClusterMap, Rejection> {
-        let settings = Settings::for_new_cluster(nodes.len(), replicas, layout, assignments)?;
         let epoch = Epoch::ZERO.next();
         for node in &mut nodes {
             if node.since != Epoch::ZERO {
@@ -42,6 +41,8 @@ impl ClusterMap {
             node.set_state(NodeState::On);
             node.since = epoch;
         }
+        let extra_nodes = nodes.extract_if(.., |node| node.class() != NodeClass::Ranked).collect();
+        let settings = Settings::for_new_cluster(nodes.len(), replicas, layout, assignments)?;
         let ranges: Vec<_> = TokenRange::equal_parts(settings.initial_partitions).collect();
         let homes = assign_homes(&nodes, &ranges, settings.primaries as usize, replicas as usize);
         // An empty copy of an empty partition is current, so every home starts with both tokens.
@@ -55,7 +56,8 @@ impl ClusterMap {
             ..Partition::default()
         };
         let partitions = ranges.into_iter().zip(homes).map(partition).collect();
-        let map = ClusterMap {
+        let mut map = ClusterMap {
+            extra_nodes,
             epoch,
             power_level: nodes.len() as u32,
             nodes,
@@ -65,6 +67,7 @@ impl ClusterMap {
             layout: layout.into(),
             ..ClusterMap::default()
         };
+        map.reassign_extra_readers();
         map.check()?;
         Ok(map)
     }

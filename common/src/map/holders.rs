@@ -115,6 +115,7 @@ impl Partition {
         // One that was replaced within its own epoch was never in any map.
         if self.generation < number {
             self.remember(Generation { number: self.generation, holders });
+            self.remember_readers(&self.extra_readers.clone());
         }
         (self.generation, self.leader, self.started) = (number, leader, false);
     }

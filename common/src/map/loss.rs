@@ -13,7 +13,9 @@ impl ClusterMap {
     pub(super) fn accept_loss(&mut self, id: NodeId) -> Result<(), Rejection> {
         let working = self.working_nodes();
         let (epoch, left, needed) = (self.epoch, working.len(), self.replicas as usize);
-        if working.contains(&id) {
+        if self.is_extra(id) {
+            return Err(Rejection::Unranked(self.name(id)));
+        } else if working.contains(&id) {
             return Err(Rejection::NotDown(self.name(id)));
         } else if left < needed {
             return Err(Rejection::TooFewLeft { name: self.name(id), left, needed, hint: "; add a node first" });

@@ -2,6 +2,7 @@
 
 mod apply;
 mod check;
+mod extras;
 mod form;
 mod holders;
 mod loss;
@@ -17,7 +18,10 @@ pub use rejection::Rejection;
 pub use restore::Doubt;
 
 use crate::settings::Shape;
-use crate::{ClusterMap, Epoch, Layout, Node, NodeId, NodeState, Partition, Token, TokenRange};
+use crate::{
+    ClusterMap, Epoch, Layout, Node, NodeClass, NodeId, NodeState, Partition, PowerMode, PowerPolicy, Schedule, Token,
+    TokenRange,
+};
 
 /// What a data node says of itself, and is told, once the cluster has gone on without its identity.
 pub const FENCED: &str = "this data directory is fenced: its node has been removed from the cluster, or replaced; \
@@ -51,6 +55,26 @@ impl Layout {
     }
 }
 
+impl NodeClass {
+    pub fn word(self) -> &'static str {
+        match self {
+            NodeClass::Ranked => "ranked",
+            NodeClass::Fast => "fast",
+            NodeClass::Extension => "extension",
+        }
+    }
+}
+
+impl PowerMode {
+    pub fn word(self) -> &'static str {
+        match self {
+            PowerMode::Manual => "manual",
+            PowerMode::Auto => "auto",
+            PowerMode::Schedule => "schedule",
+        }
+    }
+}
+
 impl Node {
     pub fn is_on(&self) -> bool {
         self.state() == NodeState::On
@@ -63,13 +87,27 @@ impl ClusterMap {
     }
 
     pub fn node(&self, id: NodeId) -> Option<&Node> {
-        self.nodes.iter().find(|node| node.id == id)
+        self.members().find(|node| node.id == id)
+    }
+
+    /// The ranked nodes, and then the extra ones.
+    pub fn members(&self) -> impl Iterator<Item = &Node> + Clone {
+        self.nodes.iter().chain(&self.extra_nodes)
+    }
+
+    pub fn members_on(&self) -> impl Iterator<Item = &Node> {
+        self.members().filter(|node| node.is_on())
+    }
+
+    pub fn is_extra(&self, id: NodeId) -> bool {
+        self.extra_nodes.iter().any(|node| node.id == id)
     }
 
     pub fn node_named(&self, name: &str) -> Result<&Node, Rejection> {
-        self.nodes.iter().find(|node| node.name == name).ok_or_else(|| Rejection::UnknownName(name.to_owned()))
+        self.members().find(|node| node.name == name).ok_or_else(|| Rejection::UnknownName(name.to_owned()))
     }
 
+    /// Of the ranked nodes.
     pub fn nodes_on(&self) -> impl Iterator<Item = &Node> {
         self.nodes.iter().filter(|node| node.is_on())
     }
@@ -98,13 +136,13 @@ impl ClusterMap {
 
     /// Whether they are also enough to take writes.
     pub fn can_do_without(&self, id: NodeId) -> bool {
-        self.nodes_on().filter(|node| node.id != id).count() >= self.settings.min_copies as usize
-            && self.others_have_all_of(id)
+        let are_enough = self.nodes_on().filter(|node| node.id != id).count() >= self.settings.min_copies as usize;
+        self.is_extra(id) || are_enough && self.others_have_all_of(id)
     }
 
     /// No generation that the node was in is left to fence, so nobody waits for it or its leases.
     pub fn has_handed_over(&self, id: NodeId) -> bool {
-        !self.partitions.iter().any(|it| it.write.contains(&id) || it.earlier_holders().any(|holder| holder == id))
+        !self.partitions.iter().any(|it| it.write.contains(&id) || it.lease_holders().any(|holder| holder == id))
     }
 
     pub fn is_lost(&self, id: NodeId) -> bool {
@@ -122,7 +160,7 @@ impl ClusterMap {
     /// The names of some nodes, in rank order, for a sentence.
     pub fn names(&self, ids: &[NodeId]) -> String {
         const MOST: usize = 10;
-        let nodes = self.nodes.iter().filter(|node| ids.contains(&node.id));
+        let nodes = self.members().filter(|node| ids.contains(&node.id));
         let names: Vec<&str> = nodes.map(|node| node.name.as_str()).collect();
         match names.split_at_checked(MOST) {
             Some((shown, rest)) if !rest.is_empty() => format!("{} and {} more", shown.join(", "), rest.len()),
@@ -157,6 +195,14 @@ impl ClusterMap {
     /// The fewest nodes that hold a copy of everything and can take every copy of a write.
     pub fn power_floor(&self) -> u32 {
         self.settings.primaries.max(self.replicas)
+    }
+
+    pub fn power_mode(&self) -> PowerMode {
+        self.power_policy.as_ref().map_or(PowerMode::Manual, PowerPolicy::mode)
+    }
+
+    pub fn schedule(&self) -> Option<&Schedule> {
+        self.power_policy.as_ref()?.schedule.as_ref()
     }
 
     /// The nodes that a power level keeps on: the lowest ranks that have not failed.

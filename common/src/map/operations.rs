@@ -7,7 +7,7 @@ use std::collections::HashMap;
 
 use super::Rejection;
 use crate::limits::MAX_NODES;
-use crate::{AddNode, ClusterMap, Epoch, Layout, Move, Node, NodeId, NodeState, Operation, OperationKind};
+use crate::{AddNode, ClusterMap, Epoch, Layout, Move, Node, NodeClass, NodeId, NodeState, Operation, OperationKind};
 
 impl OperationKind {
     pub fn word(self) -> &'static str {
@@ -55,6 +55,9 @@ impl ClusterMap {
         let member = self.admit(node)?;
         if self.node_named(&node.name).is_ok() {
             return Err(Rejection::NameTaken(node.name.clone()));
+        } else if member.class() != NodeClass::Ranked {
+            self.extra_nodes.push(member);
+            return Ok(());
         }
         self.power_level += u32::from(self.power_level == self.shape().nodes);
         let place = self.nodes.iter().rposition(|node| !self.is_leaving(node.id)).map_or(0, |last| last + 1);
@@ -68,8 +71,8 @@ impl ClusterMap {
     fn admit(&self, node: &Node) -> Result<Node, Rejection> {
         if node.since != Epoch::ZERO || self.node(node.id).is_some() {
             return Err(Rejection::NotEmpty(node.name.clone()));
-        } else if self.nodes.len() >= MAX_NODES {
-            return Err(Rejection::NodeCount { nodes: self.nodes.len() + 1, replicas: self.replicas });
+        } else if self.members().count() >= MAX_NODES {
+            return Err(Rejection::NodeCount { nodes: MAX_NODES + 1, replicas: self.replicas });
         }
         Ok(Node { state: NodeState::Down.into(), since: self.epoch, owed: false, spared: false, ..node.clone() })
     }
@@ -77,7 +80,12 @@ impl ClusterMap {
     /// The heir takes the name and the rank. The old member leaves as any dead node does, so the map
     /// goes on naming it for as long as it may hold what no other node has.
     pub(super) fn replace(&mut self, heir: &Node) -> Result<(), Rejection> {
-        let (member, old, epoch) = (self.admit(heir)?, self.node_named(&heir.name)?.id, self.epoch);
+        let &Node { id: old, class, .. } = self.node_named(&heir.name)?;
+        let (member, epoch) = (Node { class, ..self.admit(heir)? }, self.epoch);
+        if self.is_extra(old) {
+            *self.node_mut(old)? = member;
+            return Ok(());
+        }
         let former = format!("former-{old}");
         if self.is_leaving(old) || heir.name == former {
             return Err(Rejection::Leaving(heir.name.clone()));
@@ -96,6 +104,11 @@ impl ClusterMap {
     }
 
     pub(super) fn decommission(&mut self, id: NodeId) -> Result<(), Rejection> {
+        // An extra node holds nothing that the homes lack.
+        if self.is_extra(id) {
+            self.extra_nodes.retain(|node| node.id != id);
+            return Ok(());
+        }
         let staying = || self.nodes.iter().filter(|node| node.id != id && !self.is_leaving(node.id));
         let working = staying().filter(|node| !node.state().is_down()).count();
         let (replicas, primaries) = (self.replicas as usize, self.settings.primaries as usize);

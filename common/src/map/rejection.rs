@@ -52,6 +52,10 @@ pub enum Rejection {
     TooFewLeft { name: String, left: usize, needed: usize, hint: &'static str },
     #[error("too little space would remain: {name} would need {needed} and has {capacity}")]
     NoRoom { name: String, needed: bytesize::ByteSize, capacity: bytesize::ByteSize },
+    #[error("{0} is a fast or an extension node, and those have no rank")]
+    Unranked(String),
+    #[error("there is no schedule to follow; `ecadmin power schedule --help` shows how to give one")]
+    NoSchedule,
     #[error("a rank is from 1 to {0}")]
     Rank(usize),
     #[error("no operation {0} is running")]

@@ -54,6 +54,7 @@ impl ClusterMap {
         let lower = &mut self.partitions[index - 1];
         upper.begin_generation(self.epoch, lower.leader, lower.write.clone());
         lower.begin_generation(self.epoch, lower.leader, lower.write.clone());
+        lower.merge_extras(&upper);
         upper.history.into_iter().for_each(|earlier| lower.remember(earlier));
         lower.park(&upper.parked);
         lower.salvaged = lower.salvaged.max(upper.salvaged);

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::Rejection;
+use crate::change::Action;
 use crate::{ClusterMap, Epoch, NodeId};
 
 /// More epochs than the lost coordinators can have made without a data node hearing of them.
@@ -45,6 +46,19 @@ impl ClusterMap {
         awaited(&holders).map(Doubt::SilentHolders).or(awaited(&silent).map(Doubt::SilentOthers)).or(loss)
     }
 
+    /// Where writes may be lost, an extra node that is silent may hold some, so it must not come back.
+    pub fn without_doubtful_extras(
+        self,
+        answered: &BTreeSet<NodeId>,
+        gone: &[NodeId],
+    ) -> Result<ClusterMap, Rejection> {
+        let is_lossy = matches!(self.doubt(answered, gone), Some(Doubt::Loss(_)));
+        let silent = self.extra_nodes.iter().map(|node| node.id).filter(|id| is_lossy && !answered.contains(id));
+        Vec::from_iter(silent)
+            .into_iter()
+            .try_fold(self, |map, id| map.apply(&map.change("", Action::Decommission(id))))
+    }
+
     /// Every partition starts a generation above any that the lost coordinators can have named.
     pub(super) fn restored(&self) -> Result<ClusterMap, Rejection> {
         self.check()?;
@@ -59,7 +73,7 @@ impl ClusterMap {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{Layout, Node};
+    use crate::{Layout, Node, NodeClass};
 
     #[test]
     fn every_holder_must_answer_or_else_every_other_node() {
@@ -79,5 +93,13 @@ mod tests {
         assert_eq!(doubt(&[1, 2, 4], &[3]), Some(Doubt::SilentOthers("n5".into())));
         assert_eq!(doubt(&[1, 2, 4, 5], &[3]), None);
         assert_eq!(doubt(&[1, 2, 4], &[3, 5]), Some(Doubt::Loss("n3, n5".into())));
+
+        let extension = |id| Node { class: if id > 3 { NodeClass::Extension.into() } else { 0 }, ..node(id) };
+        let map = ClusterMap::form((1..=5).map(extension).collect(), 3, Layout::EqualWork, &[]).unwrap();
+        let extras = |answered, gone| {
+            let kept = map.clone().without_doubtful_extras(&ids(answered).into_iter().collect(), &ids(gone));
+            Vec::from_iter(kept.unwrap().extra_nodes.iter().map(|node| node.id.0))
+        };
+        assert_eq!([extras(&[1, 2, 4], &[3]), extras(&[1, 4], &[2, 3])], [vec![4, 5], vec![4]]);
     }
 }

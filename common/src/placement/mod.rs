@@ -7,7 +7,7 @@ mod shares;
 
 pub(crate) use homes::assign_homes;
 pub use reads::ReadWeights;
-pub(crate) use ring::Ring;
+pub(crate) use ring::{FastRing, Ring};
 pub use shares::shares;
 
 use crate::Node;

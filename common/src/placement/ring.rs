@@ -1,14 +1,21 @@
-//! The weighted hash ring.
+//! The weighted hash rings.
 
 use std::collections::BTreeSet;
+use std::ops::RangeInclusive;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::{same_zone, weight_divisor};
-use crate::{Node, Token};
+use crate::{Node, NodeId, Token};
 
 /// The points of the lightest node. The others have more, by weight.
 const FEWEST_POINTS: u64 = 16;
+const FAST_POINTS: RangeInclusive<u64> = 128..=8192;
+const BYTES_PER_FAST_POINT: u64 = 1 << 30;
+
+fn position(node: &Node, point: u64) -> Token {
+    Token(xxh3_64_with_seed(&point.to_le_bytes(), node.id.0))
+}
 
 /// A ring over some of a cluster's nodes, which it names by their index in rank order.
 pub(crate) struct Ring<'a> {
@@ -22,8 +29,7 @@ impl<'a> Ring<'a> {
         let mut ring = Ring { nodes, points: Vec::new(), members: 0 };
         for (index, node) in nodes.iter().enumerate().filter(|&(index, _)| member(index)) {
             let count = FEWEST_POINTS * weight_divisor(nodes.len() - 1, primaries) / weight_divisor(index, primaries);
-            let position = |point: u64| Token(xxh3_64_with_seed(&point.to_le_bytes(), node.id.0));
-            ring.points.extend((0..count).map(|point| (position(point), index)));
+            ring.points.extend((0..count).map(|point| (position(node, point), index)));
             ring.members += 1;
         }
         ring.points.sort_unstable();
@@ -43,5 +49,24 @@ impl<'a> Ring<'a> {
         let free = || self.walk(start).filter(|index| !taken.contains(index));
         let apart = |&index: &usize| !taken.iter().any(|&other| same_zone(&self.nodes[index], &self.nodes[other]));
         free().find(apart).or_else(|| free().next())
+    }
+}
+
+/// The ring of the fast nodes. A node's points depend on no other node, so one that comes or goes moves only its share.
+pub(crate) struct FastRing(Vec<(Token, NodeId)>);
+
+impl FastRing {
+    pub(crate) fn new<'a>(nodes: impl Iterator<Item = &'a Node>) -> FastRing {
+        let points = |node: &'a Node| {
+            let count = (node.capacity / BYTES_PER_FAST_POINT).clamp(*FAST_POINTS.start(), *FAST_POINTS.end());
+            (0..count).map(|point| (position(node, point), node.id))
+        };
+        let mut points: Vec<_> = nodes.flat_map(points).collect();
+        points.sort_unstable();
+        FastRing(points)
+    }
+
+    pub(crate) fn owner(&self, token: Token) -> Option<NodeId> {
+        self.0.get(self.0.partition_point(|point| point.0 < token)).or(self.0.first()).map(|point| point.1)
     }
 }

@@ -24,6 +24,8 @@ pub enum BadSetting {
     Fixed(&'static str),
     #[error("partition_max_size must be at least twice partition_min_size, or the halves of a split would merge again")]
     Sizes,
+    #[error("fast_low_percent must be below fast_high_percent")]
+    Watermarks,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -127,6 +129,8 @@ impl Settings {
             scrub_interval_ms: 7 * 24 * 3_600_000,
             collect_after_ms: 300_000,
             multipart_expiry_ms: 7 * 24 * 3_600_000,
+            // The schema gives the others, so that a map from before them has them too.
+            ..Settings::default()
         }
     }
 
@@ -144,6 +148,8 @@ impl Settings {
     pub fn check(&self, shape: Shape) -> Result<(), BadSetting> {
         if self.partition_max_size / 2 < self.partition_min_size {
             return Err(BadSetting::Sizes);
+        } else if self.fast_low_percent >= self.fast_high_percent {
+            return Err(BadSetting::Watermarks);
         }
         SETTINGS.iter().try_for_each(|setting| {
             let (min, max) = (setting.bounds)(shape);
@@ -167,6 +173,19 @@ impl Settings {
 
     pub fn repair_after(&self) -> Duration {
         Duration::from_millis(self.repair_after_ms)
+    }
+
+    pub fn wake_time(&self) -> Duration {
+        Duration::from_millis(self.wake_time_ms)
+    }
+
+    pub fn sleep_delay(&self) -> Duration {
+        Duration::from_millis(self.sleep_delay_ms)
+    }
+
+    /// What a load is multiplied by to leave the headroom.
+    pub fn headroom(&self) -> f64 {
+        1.0 + f64::from(self.headroom_percent) / 100.0
     }
 
     pub fn wake_timeout(&self) -> Duration {

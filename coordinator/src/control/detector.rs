@@ -24,7 +24,7 @@ impl Detector {
         let can_go = |&id: &NodeId| hand_over(id).is_some() && map.can_do_without(id);
         // One at a time, since each may be what lets the other go.
         let parting =
-            map.nodes_on().map(|node| node.id).find(|id| can_go(id) && hand_over(*id) == Some(HandOver::Ready));
+            map.members_on().map(|node| node.id).find(|id| can_go(id) && hand_over(*id) == Some(HandOver::Ready));
         let changes = [
             set_states(map, NodeState::Down, "no heartbeat", |node| {
                 node.is_on() && seen.is_silent(node.id, timeout, now)
@@ -47,7 +47,7 @@ impl Detector {
     /// bad node could outlast its peers by losing them one at a time.
     fn cut_off(&mut self, map: &ClusterMap, seen: &Observations, now: Time) -> Option<NodeId> {
         let live: BTreeMap<NodeId, &Report> =
-            map.nodes.iter().filter_map(|node| Some((node.id, seen.recent_report(node.id, now)?))).collect();
+            map.members().filter_map(|node| Some((node.id, seen.recent_report(node.id, now)?))).collect();
         let pairs = live.values().flat_map(|report| report.unreachable.iter().map(|&id| link(id, report.node)));
         let since = |pair| (pair, self.broken_links.get(&pair).copied().unwrap_or(now));
         self.broken_links = pairs.filter(|pair| pair.iter().all(|id| live.contains_key(id))).map(since).collect();
@@ -55,13 +55,23 @@ impl Detector {
         // Waiting lets every node's view arrive, so that a node cut off from all is told from its peers.
         let patience = map.settings.failure_timeout() / 2;
         let lasting = self.broken_links.iter().filter(|(_, since)| now >= **since + patience).map(|(&pair, _)| pair);
-        let lasting: Vec<Link> = lasting.collect();
+        // An extra node goes for any broken link, and never costs a ranked node its place.
+        let is_ranked = |pair: &Link| !pair.iter().any(|&id| map.is_extra(id));
+        let (lasting, of_extras): (Vec<Link>, Vec<Link>) = lasting.partition(is_ranked);
+        // It waits longer, in case the other end is cut off from all.
+        let is_due =
+            |pair: &Link| pair.iter().all(|&id| map.is_on(id)) && now >= self.broken_links[pair] + 2 * patience;
+        let mut extras = of_extras.into_iter().filter(is_due).flatten();
         let is_suspect = |&id: &NodeId| {
             lasting.iter().any(|pair| pair.contains(&id) && blocks_writes(map, pair))
                 || self.blocks_returns(map, id, &lasting)
         };
-        let links = |id: &NodeId| self.broken_links.keys().filter(|pair| pair.contains(id)).count();
-        map.nodes_on().map(|node| node.id).filter(is_suspect).max_by_key(links)
+        let links = |id: &NodeId| self.broken_links.keys().filter(|pair| pair.contains(id) && is_ranked(pair)).count();
+        map.nodes_on()
+            .map(|node| node.id)
+            .filter(is_suspect)
+            .max_by_key(links)
+            .or_else(|| extras.find(|&id| map.is_extra(id)))
     }
 
     /// Too few nodes are on to take a write, and this one alone keeps out two that reach each other.

@@ -5,11 +5,13 @@
 
 mod chronicle;
 mod detector;
+mod lending;
 mod observations;
 mod operations;
 mod orders;
 pub mod planners;
 mod status;
+mod steering;
 mod switches;
 mod tallies;
 mod warnings;
@@ -20,13 +22,16 @@ pub use chronicle::Chronicle;
 use detector::Detector;
 use ebb_common::change::Action;
 use ebb_common::{
-    Change, ClusterMap, Node, NodeId, NodeState, RecordProgress, Renew, Report, Sample, SetAddress, SetStates, Tallies,
-    Time,
+    Change, ClusterMap, Node, NodeClass, NodeId, NodeState, RecordProgress, Renew, Report, Sample, SetAddress,
+    SetStates, Tallies, Time,
 };
+use lending::Lender;
 use observations::Observations;
 use operations::departures;
 pub use orders::operations_of;
 use planners::{Loads, balance, power};
+pub use steering::Calendar;
+use steering::Steering;
 use switches::Switches;
 pub use switches::{Hook, Switch};
 use tallies::LiveTallies;
@@ -38,6 +43,8 @@ pub struct Controller {
     detector: Detector,
     switches: Switches,
     tallies: LiveTallies,
+    steering: Steering,
+    lender: Lender,
     pub chronicle: Chronicle,
 }
 
@@ -48,12 +55,15 @@ impl Controller {
             detector: Detector::default(),
             switches: Switches::default(),
             tallies: LiveTallies::default(),
+            steering: Steering::default(),
+            lender: Lender::default(),
             chronicle: Chronicle::new(now),
         }
     }
 
     pub fn observe(&mut self, state: &State, report: Report, now: Time) {
-        if state.map.node(report.node).is_some() {
+        if let Some(node) = state.map.node(report.node) {
+            self.steering.count(node, &report);
             self.tallies.observe(state, &report);
             self.observations.record(report, now);
         } else if let Some(outsider) = report.outsider {
@@ -62,7 +72,8 @@ impl Controller {
     }
 
     /// The most urgent change that the map would accept. Call it again after each, until there is none.
-    pub fn plan(&mut self, map: &ClusterMap, now: Time) -> Option<Change> {
+    pub fn plan(&mut self, state: &State, calendar: Calendar, now: Time) -> Option<Change> {
+        let map = &*state.map;
         let failures = self.detector.plan(map, &self.observations, now);
         let valid = |change: &Change| map.apply(change).is_ok();
         let urgent = self.moved(map).into_iter().chain(self.heir(map, now)).chain(failures);
@@ -71,14 +82,17 @@ impl Controller {
         }
         let loads = self.loads(map);
         let plan = balance::plan(map, &loads);
-        let power = self.switches.plan(map, &self.wanted(map, &plan), &self.observations, now);
+        let power = self.switches.plan(map, &self.wanted(map, &plan, now), &self.observations, now);
         // Power comes before progress, of which a long catch-up has more to record at every turn.
-        let change = power.into_iter().chain(self.progress(map)).find(valid);
-        change.or_else(|| self.operation_changes(map, &loads, &plan, now).into_iter().find(valid))
+        (power.into_iter().find(valid))
+            .or_else(|| self.steering.plan(state, &self.observations, calendar, now))
+            .or_else(|| self.progress(map).filter(valid))
+            .or_else(|| self.operation_changes(map, &loads, &plan, now).into_iter().find(valid))
+            .or_else(|| self.lender.plan(map, &loads, &self.switches, now).filter(valid))
     }
 
     pub fn loads(&self, map: &ClusterMap) -> Loads {
-        Loads::new(map, map.nodes.iter().filter_map(|node| self.observations.report(node.id)))
+        Loads::new(map, map.members().filter_map(|node| self.observations.report(node.id)))
     }
 
     /// The power hooks to run now. Each must be followed by one call of [`Self::hook_finished`].
@@ -97,15 +111,21 @@ impl Controller {
 
     /// Adds the time since the last call to the chronicle. Returns a sample that is due to be saved.
     pub fn sample(&mut self, map: &ClusterMap, now: Time, unix_seconds: i64) -> Option<Sample> {
-        let reports = map.nodes_on().filter_map(|node| self.observations.recent_report(node.id, now));
+        let serving = map.members_on().filter(|node| node.class() != NodeClass::Fast);
+        let reports = serving.filter_map(|node| self.observations.recent_report(node.id, now));
         self.chronicle.note(map, || reports.flat_map(|it| &it.usage).map(|usage| usage.hits).sum(), now, unix_seconds)
     }
 
     /// The nodes that should be on.
-    fn wanted(&self, map: &ClusterMap, plan: &balance::Plan) -> BTreeSet<NodeId> {
+    fn wanted(&self, map: &ClusterMap, plan: &balance::Plan, now: Time) -> BTreeSet<NodeId> {
         let is_stopping = |&id: &NodeId| self.observations.report(id).is_some_and(|report| report.hand_over.is_some());
         let stopping = map.nodes_on().map(|node| node.id).filter(is_stopping).collect();
-        &power::wanted(map, plan) | &power::successors(map, &stopping)
+        let needed = power::wanted(map, plan).into_iter().chain(power::successors(map, &stopping));
+        // Asleep, a full extension node could not say so, and would be woken for the next loan.
+        let is_full =
+            |&id: &NodeId| map.is_on(id) && self.observations.report(id).is_some_and(|report| report.room.full);
+        let full = map.extra_nodes.iter().map(|node| node.id).filter(is_full);
+        needed.chain(self.lender.spent(map, now)).chain(full).collect()
     }
 
     /// A node that has given up a damaged store takes the place of the identity that went with it.
@@ -119,7 +139,7 @@ impl Controller {
     }
 
     fn moved(&self, map: &ClusterMap) -> Option<Change> {
-        map.nodes.iter().find_map(|node| {
+        map.members().find_map(|node| {
             let address = &self.observations.report(node.id)?.address;
             (*address != node.address).then(|| {
                 let moved = SetAddress { node: node.id, address: address.clone() };
@@ -152,7 +172,7 @@ impl Controller {
 
 /// Moves the nodes that `chosen` picks into `state`, if there are any.
 fn set_states(map: &ClusterMap, state: NodeState, why: &str, chosen: impl Fn(&Node) -> bool) -> Option<Change> {
-    let nodes: Vec<NodeId> = map.nodes.iter().filter(|node| chosen(node)).map(|node| node.id).collect();
+    let nodes: Vec<NodeId> = map.members().filter(|node| chosen(node)).map(|node| node.id).collect();
     (!nodes.is_empty()).then(|| {
         map.change(format!("{why}: {}", map.names(&nodes)), Action::SetStates(SetStates { nodes, state: state.into() }))
     })

@@ -1,6 +1,6 @@
 //! Takes the long operations forward: starts those that are due, feeds them moves, and ends them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use ebb_common::change::Action;
@@ -125,17 +125,28 @@ fn can_be_whole(map: &ClusterMap, node: NodeId) -> bool {
     stood_in.into_iter().any(|partition| !partition.homes.iter().any(|&id| map.is_down(id)))
 }
 
-fn next_moves(map: &ClusterMap, plan: &Plan, loads: &Loads) -> Option<Change> {
+pub(super) fn next_moves(map: &ClusterMap, plan: &Plan, loads: &Loads) -> Option<Change> {
     let mut in_flight = BTreeMap::<NodeId, usize>::new();
     map.moves().for_each(|moving| *in_flight.entry(moving.to).or_default() += 1);
+    let (mut due_to_gain, mut due_to_lose) = (BTreeSet::new(), BTreeSet::new());
     let has_turn = |planned: &&Move| {
         // A new node's first partition has the node to itself, so that it serves soon.
         let is_first = map.operation_on(planned.to, OperationKind::Bootstrap).is_some_and(|it| it.moves_done == 0);
         let count = in_flight.entry(planned.to).or_default();
-        *count += 1;
-        *count <= if is_first { 1 } else { MOVES_PER_TARGET }
-            && map.is_on(planned.to)
-            && !loads.of_node(planned.to).is_full
+        // A move that makes up for one that waits would do harm by itself, and the next plan would undo it.
+        let Move { operation, from, to, .. } = **planned;
+        let makes_up = due_to_gain.contains(&(operation, from)) || due_to_lose.contains(&(operation, to));
+        let goes = *count < if is_first { 1 } else { MOVES_PER_TARGET }
+            && map.is_on(to)
+            && !loads.of_node(to).is_full
+            && !makes_up;
+        if goes {
+            *count += 1;
+        } else {
+            due_to_gain.insert((operation, to));
+            due_to_lose.insert((operation, from));
+        }
+        goes
     };
     let moves: Vec<Move> = plan.moves.iter().filter(has_turn).copied().collect();
     (!moves.is_empty()).then(|| map.change(format!("{} moves begin", moves.len()), Action::BeginMoves(Moves { moves })))

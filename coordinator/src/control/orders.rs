@@ -4,13 +4,15 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use ebb_common::change::Action;
 use ebb_common::map::Rejection;
-use ebb_common::{AddNode, Change, ClusterMap, Move, Node, NodeId, Operation, OperationKind, Rebalance, Settings};
+use ebb_common::{
+    AddNode, Change, ClusterMap, Move, Node, NodeClass, NodeId, Operation, OperationKind, Rebalance, Settings,
+};
 use ebb_proto::v1::operate_request::Operation as Order;
 use ebb_proto::v1::{Loss, NodeTransfer, OperationStatus, Preview};
 
 use super::Controller;
-use super::planners::Loads;
 use super::planners::balance::{self, Plan};
+use super::planners::{Loads, power};
 use crate::state::State;
 
 impl Controller {
@@ -20,6 +22,11 @@ impl Controller {
         let loads = self.loads(map);
         let change = match order {
             Order::Bootstrap(node) if map.operation_on(node.id, OperationKind::Bootstrap).is_some() => return Ok(None),
+            Order::Bootstrap(node) | Order::Replace(node) if map.is_extra(node.id) => return Ok(None),
+            Order::Bootstrap(node) if node.class() != NodeClass::Ranked => {
+                let added = AddNode { node: node.clone(), urgent: Vec::new() };
+                map.change(format!("{} joins", node.name), Action::AddNode(added))
+            }
             Order::Bootstrap(node) => {
                 let add = |urgent| {
                     map.change(format!("{} joins", node.name), Action::AddNode(AddNode { node: node.clone(), urgent }))
@@ -34,6 +41,9 @@ impl Controller {
             Order::Decommission(name) if map.is_leaving(map.node_named(name)?.id) => return Ok(None),
             Order::Decommission(name) => {
                 map.change(format!("{name} leaves"), Action::Decommission(map.node_named(name)?.id))
+            }
+            Order::Rerank(rerank) if map.is_extra(map.node_named(&rerank.node)?.id) => {
+                return Err(Rejection::Unranked(rerank.node.clone()));
             }
             Order::Rerank(rerank) => {
                 let id = map.node_named(&rerank.node)?.id;
@@ -61,9 +71,10 @@ impl Controller {
                 ));
             }
         };
-        // A new node only ever makes more room.
-        if !matches!(order, Order::Bootstrap(_)) {
-            balance::check_room(&map.apply(&change)?, &loads)?;
+        // A new node only ever makes more room, and an extra one has no quota.
+        let next = map.apply(&change)?;
+        if !matches!(order, Order::Bootstrap(_)) && next.operations != map.operations {
+            balance::check_room(&next, &loads)?;
         }
         Ok(Some(change))
     }
@@ -93,7 +104,7 @@ impl Controller {
             })
         };
         let (wanted, urgent) =
-            (self.wanted(&map, &plan), operations_of(&map, order).flat_map(|operation| &operation.urgent));
+            (power::wanted(&map, &plan), operations_of(&map, order).flat_map(|operation| &operation.urgent));
         let salvaged = map.partitions.iter().filter(|partition| partition.salvaged > state.map.epoch);
         let loss = |partition: &ebb_common::Partition| Loss {
             start: partition.range.start.0,

@@ -2,7 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use ebb_common::{ClusterMap, Epoch, Node, NodeId, NodeState, OperationKind, Partition, Report, Settings, Time};
+use ebb_common::{
+    ClusterMap, Epoch, LoanStage, Node, NodeClass, NodeId, NodeState, OperationKind, Partition, PowerMode, Report,
+    Settings, Time,
+};
 use ebb_proto::v1::{NodeStatus, Status};
 
 use super::Controller;
@@ -105,7 +108,8 @@ fn advice(map: &ClusterMap) -> Option<String> {
 impl Controller {
     /// Whether every node that is on has been heard from since `since`, and has shipped its dirty keys.
     pub fn has_heard_all(&self, map: &ClusterMap, since: Time) -> bool {
-        map.nodes_on().all(|node| self.observations.report_since(node.id, since).is_some_and(|report| !report.shipping))
+        map.members_on()
+            .all(|node| self.observations.report_since(node.id, since).is_some_and(|report| !report.shipping))
     }
 
     pub fn status(&self, state: &State, now: Time) -> Status {
@@ -139,18 +143,24 @@ impl Controller {
                 status.phase
             ));
         }
+        let loans = || map.partitions.iter().flat_map(|it| &it.loans).filter(|loan| !loan.is_parked());
+        let filling: Vec<NodeId> =
+            loans().filter(|it| it.stage() == LoanStage::Filling).map(|it| it.borrower).collect();
+        waiting.extend(
+            (!filling.is_empty()).then(|| format!("{} being lent to {}", count(filling.len()), map.names(&filling))),
+        );
         waiting.extend(self.due_to_start(map, &loads, now).map(|change| change.reason));
         let reshard = sharding::plan(map, &loads);
         let due = reshard.splits.len() + 2 * reshard.merges.len();
         waiting.extend((due > 0).then(|| format!("{} due to split or merge", count(due))));
 
-        let wanted = self.wanted(map, &plan);
+        let wanted = self.wanted(map, &plan, now);
         let in_level: BTreeSet<NodeId> = map.nodes_for_level(map.power_level).map(|node| node.id).collect();
         let mut notes: BTreeMap<NodeId, String> = BTreeMap::new();
         let mut pending: BTreeMap<String, Vec<NodeId>> = BTreeMap::new();
-        for node in &map.nodes {
+        for node in map.members() {
             let Some(note) = self.pending_step(map, node, wanted.contains(&node.id), now) else {
-                if node.is_on() && !in_level.contains(&node.id) {
+                if node.is_on() && node.class() == NodeClass::Ranked && !in_level.contains(&node.id) {
                     notes.insert(
                         node.id,
                         "kept on for an operation, or for data that no other node can serve".to_owned(),
@@ -187,9 +197,16 @@ impl Controller {
             epoch: map.epoch.0,
             health: health.to_owned(),
             summary,
-            settled: waiting.is_empty() && map.nodes_on().all(has_map),
+            settled: waiting.is_empty() && map.members_on().all(has_map),
             waiting,
-            advice: advice(map).into_iter().collect(),
+            advice: advice(map).into_iter().chain(self.lender.advice(map)).collect(),
+            power_mode: map.power_mode().word().to_owned(),
+            power_reason: if map.power_mode() == PowerMode::Manual {
+                String::new()
+            } else {
+                self.steering.reason.clone()
+            },
+            loans: loans().count() as u32,
             power_level: map.power_level,
             power_floor: map.power_floor(),
             power_reached: map.nodes.iter().all(at_level),
@@ -241,14 +258,22 @@ impl Controller {
     fn node_statuses(&self, state: &State, loads: &Loads, mut notes: BTreeMap<NodeId, String>) -> Vec<NodeStatus> {
         let mut replicas: BTreeMap<NodeId, u32> = BTreeMap::new();
         for partition in &state.map.partitions {
-            BTreeSet::from_iter(partition.copies()).into_iter().for_each(|id| *replicas.entry(id).or_default() += 1);
+            let extras = partition.loans.iter().map(|loan| loan.borrower).chain(partition.fast);
+            BTreeSet::from_iter(partition.copies().chain(extras))
+                .into_iter()
+                .for_each(|id| *replicas.entry(id).or_default() += 1);
         }
         let status = |(rank, node): (u32, &Node)| {
             let tally = self.tallies.get(state, node.id);
             NodeStatus {
                 name: node.name.clone(),
                 rank,
-                role: if rank <= state.map.settings.primaries { "primary" } else { "secondary" }.to_owned(),
+                role: match node.class() {
+                    NodeClass::Ranked if rank <= state.map.settings.primaries => "primary",
+                    NodeClass::Ranked => "secondary",
+                    class => class.word(),
+                }
+                .to_owned(),
                 state: state_word(&state.map, node).to_owned(),
                 capacity: node.capacity,
                 note: notes.remove(&node.id).unwrap_or_default(),
@@ -262,6 +287,6 @@ impl Controller {
                 full: self.observations.report(node.id).is_some_and(|report| report.room.full),
             }
         };
-        (1..).zip(&state.map.nodes).map(status).collect()
+        (1..).zip(&state.map.nodes).chain(state.map.extra_nodes.iter().map(|node| (0, node))).map(status).collect()
     }
 }

@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use ebb_common::{Change, ClusterMap, Epoch, Node, NodeId, NodeState, Time};
+use ebb_common::{Change, ClusterMap, Epoch, Node, NodeClass, NodeId, NodeState, Time};
 
 use super::observations::Observations;
 use super::planners::power;
@@ -58,6 +58,9 @@ impl Switches {
         // An earlier leader may be running the off hook, unless the node never got that far.
         let is_still_running = |node: &Node| self.failure(node).is_some() || !map.has_handed_over(node.id);
         let may_sleep = now >= self.level.1 + SLEEP_DELAY && power::may_sleep(map);
+        let is_needless = |node: &Node, may_go| !wants(node) && (idle_in(node, Starting) || node.is_on() && may_go);
+        // An extension node first deletes the copies that it is to give up.
+        let is_idle = |node: &Node| seen.report(node.id).is_some_and(|it| it.epoch == map.epoch && !it.sweeping);
         let level = format!("power level {}", map.power_level);
 
         let changes = [
@@ -66,8 +69,9 @@ impl Switches {
             set_states(map, Starting, "waking", |node| {
                 wants(node) && (idle_in(node, Off) || idle_in(node, Stopping) && is_still_running(node))
             }),
-            set_states(map, Stopping, &level, |node| {
-                !wants(node) && (idle_in(node, Starting) || node.is_on() && may_sleep)
+            set_states(map, Stopping, &level, |node| node.class() == NodeClass::Ranked && is_needless(node, may_sleep)),
+            set_states(map, Stopping, "no loans", |node| {
+                node.class() != NodeClass::Ranked && is_needless(node, is_idle(node))
             }),
             set_states(map, Unwoken, "did not wake", |node| {
                 idle_in(node, Starting) && (is_late(node) || self.failure(node).is_some())
@@ -79,7 +83,7 @@ impl Switches {
     pub fn start_hooks(&mut self, map: &ClusterMap, now: Time) -> Vec<Hook> {
         self.follow(map, now);
         let mut hooks = Vec::new();
-        for node in &map.nodes {
+        for node in map.members() {
             let switch = match node.state() {
                 NodeState::Starting | NodeState::Unwoken => Switch::On,
                 NodeState::Stopping if map.has_handed_over(node.id) => Switch::Off,
@@ -118,7 +122,7 @@ impl Switches {
         if self.level.0 != map.power_level {
             self.level = (map.power_level, now);
         }
-        for node in &map.nodes {
+        for node in map.members() {
             if self.phase(node).is_none() {
                 self.phases.insert(node.id, Phase { since: node.since, seen_at: now, outcome: None });
             }

@@ -2,7 +2,7 @@
 
 use bytesize::ByteSize;
 use ebb_common::limits::MAX_NAME_BYTES;
-use ebb_common::{ClusterMap, Epoch, Node, NodeState, Time};
+use ebb_common::{ClusterMap, Epoch, Node, NodeClass, NodeState, Time};
 
 use super::Controller;
 
@@ -21,12 +21,20 @@ fn about_outsider(map: &ClusterMap, node: &Node) -> String {
 impl Controller {
     pub(super) fn warnings(&self, map: &ClusterMap, now: Time) -> Vec<String> {
         let mut warnings = Vec::new();
-        for node in &map.nodes {
+        for node in map.members() {
             let (name, report) = (&node.name, self.observations.recent_report(node.id, now));
-            if node.state() == NodeState::Unwoken {
-                warnings.push(format!("{name} did not wake, so the next rank is used in its place"));
+            match (node.state(), node.class()) {
+                (NodeState::Unwoken, NodeClass::Ranked) => {
+                    warnings.push(format!("{name} did not wake, so the next rank is used in its place"));
+                }
+                (state, NodeClass::Fast | NodeClass::Extension) if state.is_down() => {
+                    warnings.push(format!("{name} is down, so the homes answer its reads"));
+                }
+                _ => {}
             }
-            if let Some(room) = report.map(|report| report.room).filter(|room| room.full) {
+            if let Some(room) =
+                report.map(|report| report.room).filter(|room| room.full && node.class() != NodeClass::Fast)
+            {
                 let free = ByteSize(room.free_bytes);
                 warnings.push(format!("{name} is full, with {free} free on its disk: delete keys, or add space"));
             }

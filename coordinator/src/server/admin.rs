@@ -6,10 +6,11 @@ use std::time::Duration;
 use ebb_common::change::Action;
 use ebb_common::command::Kind;
 use ebb_common::map::Rejection;
-use ebb_common::{Change, ClusterMap, Epoch, Nothing, StateImage, Token};
+use ebb_common::{Change, ClusterMap, Epoch, Nothing, PowerMode, PowerPolicy, Schedule, StateImage, Token};
 use ebb_proto::v1::admin_server::Admin;
 use ebb_proto::v1::operate_request::Operation as Order;
 use ebb_proto::v1::{self as pb, Changed};
+use jiff::tz::TimeZone;
 use tonic::{Request, Response, Status};
 
 use super::audit::Author;
@@ -134,10 +135,33 @@ impl Admin for AdminService {
         let map = self.formed_map().await?;
         map.apply(&change(&map)).map_err(refused)?;
         let plan = views::power_plan(&self.0.consensus.replicated.state(), level);
-        if !dry_run && level != map.power_level {
+        if !dry_run && (level != map.power_level || map.power_mode() != PowerMode::Manual) {
             self.change(&author, |map| Ok(change(map))).await?;
         }
         Ok(Response::new(plan))
+    }
+
+    async fn set_power_policy(&self, request: Request<pb::PowerPolicyRequest>) -> Reply<Changed> {
+        let (author, mut request) = (Author::of(&request), request.into_inner());
+        if let Some(Schedule { time_zone, .. }) = request.schedule.as_mut().filter(|it| !it.shifts.is_empty()) {
+            let name = TimeZone::get(time_zone).ok().and_then(|zone| zone.iana_name().map(str::to_owned));
+            let unknown = || format!("{time_zone:?} is not a time zone; use a name such as Europe/Berlin or UTC");
+            *time_zone = name.ok_or_else(|| Status::invalid_argument(unknown()))?;
+        }
+        self.formed_map().await?;
+        self.change(&author, |map| {
+            let schedule = request.schedule.as_ref().or(map.schedule()).filter(|it| !it.shifts.is_empty()).cloned();
+            let mode = match map.power_mode() {
+                _ if request.mode.is_some() => request.mode(),
+                PowerMode::Auto => PowerMode::Auto,
+                _ if schedule.is_some() => PowerMode::Schedule,
+                _ => PowerMode::Manual,
+            };
+            let shifts = schedule.as_ref().map_or(0, |schedule| schedule.shifts.len());
+            let reason = format!("power mode set to {}, with {shifts} scheduled shifts", mode.word());
+            Ok(map.change(reason, Action::SetPowerPolicy(PowerPolicy { mode: mode.into(), schedule })))
+        })
+        .await
     }
 
     async fn set_settings(&self, request: Request<pb::SettingsRequest>) -> Reply<Changed> {

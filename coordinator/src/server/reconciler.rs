@@ -8,11 +8,12 @@ use ebb_common::change::Action;
 use ebb_common::command::Kind;
 use ebb_common::{Addresses, Change, ClusterMap, Command};
 use jiff::Timestamp;
+use jiff::civil::Time;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
 use super::{PowerHooks, Shared};
-use crate::control::Hook;
+use crate::control::{Calendar, Hook};
 use crate::raft::NotLeader;
 
 const INTERVAL: Duration = Duration::from_millis(50);
@@ -39,8 +40,9 @@ async fn pass(shared: &Arc<Shared>, hooks: &Arc<PowerHooks>, running: &mut JoinS
     let term = shared.consensus.term_led()?;
     let mut changed = false;
     let addresses = shared.addresses();
-    let planned =
-        shared.as_leader(|it, state, now| it.plan(&state.map, now).or_else(|| publish(&state.map, addresses)))?;
+    let planned = shared.as_leader(|it, state, now| {
+        it.plan(state, calendar(&state.map), now).or_else(|| publish(&state.map, addresses))
+    })?;
     if let Some(change) = planned {
         let reason = change.reason.clone();
         match shared.consensus.propose(Command::from(Kind::Change(change))).await? {
@@ -64,6 +66,16 @@ async fn pass(shared: &Arc<Shared>, hooks: &Arc<PowerHooks>, running: &mut JoinS
         running.spawn(run_hook(shared.clone(), hooks.clone(), term, hook));
     }
     Ok(changed)
+}
+
+fn calendar(map: &ClusterMap) -> Calendar {
+    let now = Timestamp::now();
+    let local = map.schedule().and_then(|schedule| now.in_tz(&schedule.time_zone).ok());
+    let into_week = local.map(|local| {
+        let days = local.weekday().to_monday_zero_offset().unsigned_abs();
+        Duration::from_hours(24 * u64::from(days)) + local.time().duration_since(Time::midnight()).unsigned_abs()
+    });
+    Calendar { unix_seconds: now.as_second(), into_week }
 }
 
 fn publish(map: &ClusterMap, addresses: Vec<String>) -> Option<Change> {

@@ -2,16 +2,21 @@
 
 use std::collections::HashMap;
 
-use ebb_common::{ClusterMap, MembershipTable, Node, NodeId, Partition, Token};
-use ebb_proto::v1::{Dirty, DirtyEntry, EpochStatus, PartitionStatus, PowerPlan};
+use ebb_common::{ClusterMap, Loan, MembershipTable, Node, NodeId, Partition, Token};
+use ebb_proto::v1::{Dirty, DirtyEntry, EpochStatus, LoanStatus, PartitionStatus, PowerPlan};
 
 use crate::control::planners::Loads;
 use crate::state::State;
 
 pub(super) fn partitions(map: &ClusterMap, loads: &Loads, holding: Option<Token>) -> Vec<PartitionStatus> {
-    let by_id: HashMap<NodeId, &str> = map.nodes.iter().map(|node| (node.id, node.name.as_str())).collect();
+    let by_id: HashMap<NodeId, &str> = map.members().map(|node| (node.id, node.name.as_str())).collect();
     let name = |id: &NodeId| by_id.get(id).copied().unwrap_or_default().to_owned();
     let names = |ids: &[NodeId]| ids.iter().map(name).collect();
+    let loan = |it: &Loan| LoanStatus {
+        borrower: name(&it.borrower),
+        lender: name(&it.lender),
+        stage: it.stage().word().to_owned(),
+    };
     let view = |partition: &Partition| PartitionStatus {
         start: partition.range.start.0,
         end: partition.range.end.0,
@@ -23,6 +28,8 @@ pub(super) fn partitions(map: &ClusterMap, loads: &Loads, holding: Option<Token>
         read: names(&partition.read),
         write: names(&partition.write),
         parked: names(&partition.parked),
+        fast: partition.fast.as_ref().map(name),
+        loans: partition.loans.iter().map(loan).collect(),
     };
     map.partitions
         .iter()

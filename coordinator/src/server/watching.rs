@@ -10,6 +10,7 @@ fn measure_cluster(status: &Status, metrics: &mut Metrics) {
     let health = ["healthy", "degraded", "unavailable"].map(|word| ([word], f64::from(word == status.health)));
     metrics.gauges("health", "Which of its states the cluster is in.", ["state"], health);
     metrics.gauge("power_level", "The data nodes that are wanted on.", status.power_level);
+    metrics.gauge("loans", "Loans that serve or are being filled.", status.loans);
     metrics.gauge("partitions", "Partitions in the map.", status.partitions);
     metrics.gauge("partitions_unavailable", "Partitions that cannot be served.", status.unavailable_partitions);
     metrics.gauge("copies_catching_up", "Copies on powered homes that are not current.", status.catching_up);

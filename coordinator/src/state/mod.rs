@@ -68,10 +68,10 @@ impl State {
     fn change_map(&mut self, change: &Change) -> Result<(), Rejection> {
         let next = self.map.apply(change)?;
         let word = |node: &Node| node.state().word();
-        if !next.nodes.iter().map(word).eq(self.map.nodes.iter().map(word)) {
-            let members = next.nodes.iter().map(|node| Member { name: node.name.clone(), state: node.state }).collect();
+        if !next.members().map(word).eq(self.map.members().map(word)) {
+            let members = next.members().map(|node| Member { name: node.name.clone(), state: node.state }).collect();
             self.membership.push_back(MembershipTable { epoch: next.epoch, reason: change.reason.clone(), members });
-            let excess = self.membership.len().saturating_sub(MEMBERSHIP_ROWS / next.nodes.len().max(1));
+            let excess = self.membership.len().saturating_sub(MEMBERSHIP_ROWS / next.members().count().max(1));
             self.membership.drain(..excess);
         }
         self.map = Arc::new(next);

@@ -48,6 +48,8 @@ impl Parting {
         let able = map.nodes.iter().filter(|node| is_able(&node.id)).count();
         if !map.is_on(me) && map.has_handed_over(me) {
             Parting::Done
+        } else if map.is_extra(me) {
+            Parting::UnderWay
         } else if able < map.settings.min_copies as usize || map.partitions.iter().any(has_no_heir) {
             Parting::Impossible
         } else {

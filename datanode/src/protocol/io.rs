@@ -35,6 +35,8 @@ pub enum Input {
     Full(bool),
     /// Whether the disk is so full that not even catch-up may add to it.
     Spent(bool),
+    /// A read has missed on this fast node, which is to fetch the key.
+    Promote(Key),
     /// The node is to stop, once others have taken over its tokens.
     HandOver,
     /// From now on, no map below this epoch is taken.
@@ -75,6 +77,8 @@ pub enum Answer {
     /// The store now holds every write that was acknowledged before the request. What is read from
     /// it counts only if the node is still in this generation afterwards: a later one may drop the copy.
     Readable(Epoch),
+    /// The same on a fast node, but only of a record that the store has: one that it lacks may exist.
+    Cached(Epoch),
     Written(Version),
     ConditionFailed {
         current: Option<Version>,

@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use ebb_common::peer_message::Body;
-use ebb_common::{ClusterMap, Epoch, NodeId, NodeState, Probe, ProbeReply, Time};
+use ebb_common::{ClusterMap, Epoch, NodeClass, NodeId, NodeState, Probe, ProbeReply, Time};
 
 use super::Outputs;
 
@@ -65,14 +65,22 @@ impl Leases {
     pub fn adopt(&mut self, map: &ClusterMap, me: NodeId, now: Time, out: &mut Outputs) {
         self.newest_generation = map.partitions.iter().map(|it| it.generation).fold(self.newest_generation, Epoch::max);
 
-        let shared = map.partitions.iter().filter(|partition| partition.has_copy_on(me));
-        let sharing: BTreeSet<NodeId> = shared.flat_map(|partition| partition.copies()).collect();
+        let mut sharing = BTreeSet::new();
+        for partition in &map.partitions {
+            if partition.has_copy_on(me) {
+                sharing.extend(partition.copies().chain(partition.extra_readers.iter().copied()));
+            } else if partition.lease_holders().any(|id| id == me) {
+                sharing.extend(partition.copies());
+            }
+        }
         // A node that wants to come back must show that it reaches everyone it may be put with.
         let returning = map.node(me).is_some_and(|node| node.state().is_down() || node.state() == NodeState::Starting);
         let peers =
-            map.nodes.iter().filter(|node| node.id != me && !matches!(node.state(), NodeState::Off | NodeState::Lost));
-        let probed: BTreeSet<NodeId> =
-            peers.filter(|node| sharing.contains(&node.id) || returning).map(|node| node.id).collect();
+            map.members().filter(|node| node.id != me && !matches!(node.state(), NodeState::Off | NodeState::Lost));
+        let probed: BTreeSet<NodeId> = peers
+            .filter(|node| sharing.contains(&node.id) || returning && node.class() == NodeClass::Ranked)
+            .map(|node| node.id)
+            .collect();
 
         for id in probed.difference(&self.probed) {
             let peer = self.peers.entry(*id).or_default();
@@ -91,7 +99,7 @@ impl Leases {
         for &id in &self.probed {
             let peer = self.peers.entry(id).or_default();
             if peer.answered && peer.unanswered == 0 && peer.epoch < self.epoch_at_last_round {
-                out.send(id, Body::Map(map.clone()));
+                out.send(id, Body::Map(map.clone().into()));
             }
             peer.unanswered = peer.unanswered.saturating_add(1);
         }

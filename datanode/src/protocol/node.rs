@@ -125,6 +125,14 @@ impl Node {
             Input::Full(is_full) => (self.leases.is_full, self.out.has_news) = (is_full, true),
             Input::Spent(is_spent) => self.is_spent = is_spent,
             Input::HandOver => (self.hand_over, self.out.has_news) = (Stage::of(&self.map, self.me), true),
+            Input::Promote(key) => {
+                if let Some(replica) =
+                    self.map.partition_of(key.token()).and_then(|it| self.replicas.get_mut(&it.range.start))
+                {
+                    self.touched.insert(replica.ledger.range().start);
+                    replica.promote(key, self.me);
+                }
+            }
             Input::Seal(below) => self.seal(below),
             Input::DirtyNoted { committed } => self.reporter.on_dirty_noted(committed, &mut self.replicas),
             Input::DirtyAnswer(answer) => {
@@ -221,7 +229,7 @@ impl Node {
         match message.body {
             Some(Body::Probe(probe)) => self.leases.on_probe(from, probe, now, &mut self.out),
             Some(Body::ProbeReply(reply)) => unblocks |= self.leases.on_reply(from, reply, now),
-            Some(Body::Map(map)) if map.epoch > self.saving && map.check().is_ok() => self.save_map(Arc::new(map)),
+            Some(Body::Map(map)) if map.epoch > self.saving && map.check().is_ok() => self.save_map(map.into()),
             Some(Body::Replication(message)) => {
                 if let Some(replica) = self.replicas.get_mut(&message.partition) {
                     self.touched.insert(message.partition);
@@ -229,9 +237,13 @@ impl Node {
                 }
             }
             Some(Body::Fetch(fetch)) => self.source.on_fetch(from, fetch, context!(self, now)),
-            Some(Body::FetchReply(reply)) => {
-                self.touched.extend(self.puller.on_reply(from, reply, &mut self.replicas, context!(self, now)))
-            }
+            Some(Body::FetchReply(reply)) => match self.replicas.get_mut(&reply.range.start) {
+                Some(replica) if replica.partition.fast == Some(self.me) => {
+                    self.touched.insert(reply.range.start);
+                    replica.on_promotion(reply, context!(self, now));
+                }
+                _ => self.touched.extend(self.puller.on_reply(from, reply, &mut self.replicas, context!(self, now))),
+            },
             Some(Body::Map(_)) | None => {}
         }
         if unblocks {
@@ -247,6 +259,7 @@ impl Node {
         match partition.and_then(|partition| self.replicas.get_mut(&partition.range.start)) {
             Some(replica) => {
                 self.touched.insert(replica.ledger.range().start);
+                self.reporter.requests += u64::from(!matches!(request, Request::Scan(_)));
                 replica.requests.add(id, request, now);
             }
             None => self.out.answers.push((id, Answer::Refused(Refusal::NoToken))),

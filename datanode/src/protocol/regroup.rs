@@ -1,9 +1,9 @@
 //! Fits what a node holds to the partitions of a new map, however many splits, merges and moves it
 //! has missed. No record is touched.
 
-use ebb_common::{ClusterMap, Coverage, NodeId, ReplicaState, TokenRange, Version, Write};
+use ebb_common::{ClusterMap, NodeClass, NodeId, Partition, ReplicaState, TokenRange, Version, Write};
 
-use super::replica::{Ledger, Outbox, Pieces, Replica, Replicas, Requests};
+use super::replica::{Ledger, Outbox, Pieces, Replica, Replicas, Requests, discard};
 use super::{Operation, Outputs};
 
 /// All that belongs to no replica.
@@ -21,9 +21,12 @@ impl Loose {
         Loose { pieces: Pieces::restore(states), log, ..Loose::default() }
     }
 
-    /// Leaves a replica for each partition that has a copy here, and no other.
+    /// Leaves a replica for each partition that has records here, and no other.
     pub fn regroup(&mut self, replicas: &mut Replicas, map: &ClusterMap, me: NodeId, out: &mut Outputs) {
-        let fits = |replica: &Replica| map.partition(replica.ledger.range()).is_some_and(|it| it.has_copy_on(me));
+        // A fast node that is down is given no partition, but will most likely get its own back.
+        let keeps_all = map.node(me).is_some_and(|node| node.class() == NodeClass::Fast && !node.is_on());
+        let is_kept = |partition: &&Partition| keeps_all || partition.has_records_on(me);
+        let fits = |replica: &Replica| map.partition(replica.ledger.range()).filter(is_kept).is_some();
         for (_, Replica { ledger, requests, outbox, .. }) in replicas.extract_if(.., |_, replica| !fits(replica)) {
             self.outboxes.push((ledger.range(), outbox));
             let (pieces, log) = ledger.dissolve();
@@ -31,7 +34,7 @@ impl Loose {
             self.log.extend(log);
             self.requests.add_all(requests);
         }
-        for partition in map.partitions.iter().filter(|partition| partition.has_copy_on(me)) {
+        for partition in map.partitions.iter().filter(is_kept) {
             replicas.entry(partition.range.start).or_insert_with(|| self.assemble(partition.range));
         }
         self.abandon(out);
@@ -53,12 +56,7 @@ impl Loose {
             *piece == ReplicaState { range: piece.range, junk: piece.junk, ..Default::default() }
         };
         if !self.pieces.iter().all(is_empty) {
-            for piece in self.pieces.within(TokenRange::ALL) {
-                let Coverage { spans } = &piece.coverage;
-                let held = spans.iter().chain(piece.scan.iter().map(|scan| &scan.span)).map(|span| span.through);
-                let junk = held.chain([piece.stable]).fold(piece.junk, Version::max);
-                *piece = ReplicaState { range: piece.range, junk, ..ReplicaState::default() };
-            }
+            self.pieces.within(TokenRange::ALL).for_each(discard);
         }
         self.pieces.forget(|piece| piece.junk == Version::ZERO, out);
         self.pieces.save(out);

@@ -6,7 +6,7 @@ use ebb_common::{Counters, DirtyLists, Report, Span, Time, Token, TokenRange, Us
 
 use super::hand_over::Stage;
 use super::mover::{Source, Sweeper};
-use super::replica::Replicas;
+use super::replica::{Replica, Replicas};
 use super::{Call, Context};
 
 const HEARTBEAT: Duration = Duration::from_millis(200);
@@ -24,6 +24,7 @@ pub(super) struct Reporter {
     backlog: bool,
     /// Where the next shipment starts, so that a busy partition cannot starve those after it.
     next_partition: Token,
+    pub requests: u64,
 }
 
 impl Reporter {
@@ -35,6 +36,7 @@ impl Reporter {
             shipping: Vec::new(),
             backlog: false,
             next_partition: Token(0),
+            requests: 0,
         }
     }
 
@@ -55,10 +57,13 @@ impl Reporter {
         }
         let elapsed = self.last_report.map_or(HEARTBEAT, |last| cx.now.since(last));
         (self.last_report, self.has_news) = (Some(cx.now), false);
-        let readers = replicas.values_mut().filter(|replica| replica.partition.read.contains(&cx.me));
-        let usage = readers
-            .map(|it| Usage { range: it.ledger.range(), hits: it.requests.rate(elapsed), ..Usage::default() })
-            .collect();
+        let usage = replicas.values_mut().filter_map(|Replica { partition, requests, .. }| {
+            let (hits, reads) = (requests.hits.update(elapsed), requests.reads.update(elapsed));
+            let is_reader =
+                partition.read.contains(&cx.me) || partition.fast == Some(cx.me) || partition.loan_to(cx.me).is_some();
+            is_reader.then_some(Usage { range: partition.range, hits, reads, ..Usage::default() })
+        });
+        let usage = usage.collect();
         let mut others = cx.map.nodes_on().map(|node| node.id).filter(|&id| id != cx.me);
         cx.out.calls.push(Call::Report(Box::new(Report {
             node: cx.me,
@@ -71,6 +76,7 @@ impl Reporter {
             sweeping: sweeper.is_busy(),
             hand_over: cx.hand_over.report(replicas).map(Into::into),
             usage,
+            requests: self.requests,
             counters: Counters { boot: self.boot, reads: 0, copied_bytes: source.copied_bytes() },
             ..Report::default()
         })));

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use bytesize::ByteSize;
+use ebb_common::NodeClass;
 use ebb_net::ClusterId;
 use ebb_net::tls::TlsFiles;
 use serde::{Deserialize, Serialize};
@@ -13,6 +14,7 @@ pub struct Config {
     pub cluster: ClusterId,
     pub name: String,
     pub zone: Option<String>,
+    pub class: Option<Class>,
     pub dir: PathBuf,
     pub listen: Option<String>,
     pub advertise: Option<String>,
@@ -24,6 +26,28 @@ pub struct Config {
     pub tls: Option<TlsFiles>,
 }
 
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Class {
+    /// Has a rank and homes
+    #[default]
+    Ranked,
+    /// Holds hot records, in addition to their homes
+    Fast,
+    /// Sleeps until an overloaded node lends it partitions
+    Extension,
+}
+
+impl From<Class> for NodeClass {
+    fn from(class: Class) -> NodeClass {
+        match class {
+            Class::Ranked => NodeClass::Ranked,
+            Class::Fast => NodeClass::Fast,
+            Class::Extension => NodeClass::Extension,
+        }
+    }
+}
+
 impl Config {
     pub const PORT: u16 = 7401;
 
@@ -33,6 +57,7 @@ impl Config {
             cluster,
             name,
             zone: None,
+            class: None,
             dir,
             listen: None,
             advertise: None,

@@ -38,7 +38,11 @@ impl Shared {
     }
 
     pub(super) fn refused(&self, reason: &str) -> Refused {
-        Refused { reason: format!("{} {reason}", self.identity.name), epoch: self.map.borrow().epoch.0, full: false }
+        Refused {
+            reason: format!("{} {reason}", self.identity.name),
+            epoch: self.map.borrow().epoch.0,
+            ..Refused::default()
+        }
     }
 
     pub(super) fn explain(&self, refusal: Refusal) -> Refused {

@@ -28,6 +28,7 @@ pub(super) async fn end(shared: &Shared, stop: impl Future<Output = ()>) -> Resu
         timeout(SESSIONS_TIMEOUT, shared.closing.closed()).await.ok();
         sleep(LINGER).await;
     }
+    shared.save_hits().await;
     let store = shared.store.clone();
     let synced = tokio::task::spawn_blocking(move || store.sync_all()).await;
     outcome.and(synced.unwrap_or(Ok(())))

@@ -68,7 +68,7 @@ impl Links {
     }
 
     pub fn set_addresses(&mut self, map: &ClusterMap) {
-        let addresses: HashMap<_, _> = map.nodes.iter().map(|node| (node.id, node.address.clone())).collect();
+        let addresses: HashMap<_, _> = map.members().map(|node| (node.id, node.address.clone())).collect();
         self.streams.retain(|(id, _), _| addresses.get(id) == self.addresses.get(id));
         self.addresses = addresses;
     }

@@ -6,6 +6,7 @@ mod control;
 mod data;
 mod driver;
 mod ending;
+mod fast;
 mod gauges;
 mod links;
 mod peer;
@@ -18,9 +19,9 @@ mod watching;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
-pub use config::Config;
+pub use config::{Class, Config};
 use ebb_common::limits::{MAX_CONNECTIONS, MAX_REQUEST_BYTES};
-use ebb_common::{ClusterMap, Epoch, Gauge, Node, NodeId, Room};
+use ebb_common::{ClusterMap, Epoch, Gauge, Node, NodeClass, NodeId, Room};
 use ebb_disk::{DiskError, Space};
 use ebb_net::tls::TlsError;
 use ebb_net::{CallError, Coordinators, Dialer, Listener, MapFollower, ServeError, sized};
@@ -82,6 +83,7 @@ struct Shared {
     reads: AtomicU64,
     requests: watching::Requests,
     scrubbed: scrubber::Scrubbed,
+    tier: fast::Tier,
 }
 
 impl Shared {
@@ -133,6 +135,7 @@ pub async fn run(
             address,
             zone: config.zone.unwrap_or_default(),
             capacity,
+            class: NodeClass::from(config.class.unwrap_or_default()).into(),
             ..Node::default()
         },
         set_aside,
@@ -152,6 +155,7 @@ pub async fn run(
         reads: AtomicU64::new(0),
         requests: watching::Requests::new(),
         scrubbed: scrubber::Scrubbed::default(),
+        tier: fast::Tier::default(),
     });
     let data = DataServer::new(data::DataService(shared.clone())).max_decoding_message_size(MAX_REQUEST_BYTES);
     let routes = Routes::new(data).add_service(sized!(PeerServer::new(peer::PeerService(shared.clone()))));
@@ -161,6 +165,7 @@ pub async fn run(
         failed = driver::drive(shared.clone(), recovered, queue, maps) => failed,
         failed = upkeep::keep_up(&shared) => Err(failed.into()),
         never = scrubber::scrub(&shared) => match never {},
+        never = fast::keep_up(&shared) => match never {},
         never = collector::collect(&shared, &coordinators) => match never {},
         ended = ending::end(&shared, stop) => ended.map_err(Error::from),
     };

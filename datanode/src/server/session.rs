@@ -136,7 +136,7 @@ async fn next_responses((shared, mut queue, mut ready): Responding) -> Option<(R
         ready.push_back(queue.recv().await?);
     }
     ready.extend(std::iter::from_fn(|| queue.try_recv().ok()));
-    let reads_store = ready.iter().any(|(_, verdict)| matches!(verdict, Ok(Answer::Readable(_))));
+    let reads_store = ready.iter().any(|(_, verdict)| matches!(verdict, Ok(Answer::Readable(_) | Answer::Cached(_))));
     let build = move || {
         let (mut responses, mut bytes) = (Vec::new(), 0);
         while bytes < BATCH_BYTES
@@ -157,8 +157,18 @@ async fn next_responses((shared, mut queue, mut ready): Responding) -> Option<(R
 
 fn outcome(shared: &Shared, read: Option<Read>, answer: Answer) -> Outcome {
     match (answer, read) {
-        (Answer::Readable(generation), Some(ref read @ (Read::Get(ref key) | Read::Stat(ref key)))) => {
-            match found(shared, read) {
+        (
+            Answer::Readable(generation) | Answer::Cached(generation),
+            Some(ref read @ (Read::Get(ref key) | Read::Stat(ref key))),
+        ) => {
+            let (found, is_cached) = (found(shared, read), matches!(answer, Answer::Cached(_)));
+            if is_cached && matches!(read, Read::Get(_)) {
+                shared.note_cached_read(key, matches!(found, Ok(Some(_))));
+            }
+            match found {
+                Ok(None) if is_cached => {
+                    Outcome::Refused(v1::Refused { miss: true, ..shared.refused("does not hold the key") })
+                }
                 Ok(_) if !shared.is_still_in(generation, key.token()) => {
                     Outcome::Refused(shared.explain(Refusal::NotStarted))
                 }
@@ -175,7 +185,7 @@ fn outcome(shared: &Shared, read: Option<Read>, answer: Answer) -> Outcome {
         (Answer::Written(version), _) => Outcome::Written(version),
         (Answer::ConditionFailed { current }, _) => Outcome::ConditionFailed(v1::Condition { version: current }),
         (Answer::Refused(refusal), _) => Outcome::Refused(shared.explain(refusal)),
-        (Answer::Unknown | Answer::Readable(_), _) => {
+        (Answer::Unknown | Answer::Readable(_) | Answer::Cached(_), _) => {
             Outcome::Unknown(format!("{} stopped leading the partition during the write", shared.identity.name))
         }
     }

@@ -1,8 +1,9 @@
 //! A data node's health and metrics.
 
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+use ebb_common::NodeClass;
 use ebb_net::{Metrics, Watched};
 use ebb_proto::v1::response::Outcome;
 use prometheus::{HistogramOpts, HistogramVec};
@@ -23,6 +24,7 @@ impl Requests {
     pub fn count(&self, is_read: bool, outcome: &Outcome, took: Duration) {
         let outcome = match outcome {
             Outcome::Found(_) | Outcome::NotFound(_) | Outcome::Written(_) | Outcome::ConditionFailed(_) => "done",
+            Outcome::Refused(refused) if refused.miss => "missed",
             Outcome::Refused(_) => "refused",
             Outcome::Invalid(_) => "invalid",
             Outcome::Unknown(_) => "unknown",
@@ -67,6 +69,13 @@ impl Watched for Shared {
             "When the last scrub ended, or the store was made.",
             finished as f64,
         );
+        if self.identity.class() == NodeClass::Fast {
+            let mut counter =
+                |name, help, value: &AtomicU64| metrics.counter(name, help, value.load(Ordering::Relaxed) as f64);
+            counter("fast_hits_total", "Gets that this fast node has answered.", &self.tier.hits);
+            counter("fast_misses_total", "Gets of keys that it did not hold.", &self.tier.misses);
+            counter("fast_evicted_bytes_total", "What it has evicted.", &self.tier.evicted_bytes);
+        }
         self.requests.0.iter().for_each(|family| metrics.add(family));
     }
 }

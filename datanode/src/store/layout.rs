@@ -16,10 +16,13 @@ pub(super) enum Family {
     Index,
     /// Token and path to the version of a delete, so that a purge need not read the records.
     Tombstones,
+    /// On a fast node, path to the `Heat` of a record that has been read.
+    Heat,
 }
 
 impl Family {
-    pub const ALL: [Family; 5] = [Family::Meta, Family::Log, Family::Records, Family::Index, Family::Tombstones];
+    pub const ALL: [Family; 6] =
+        [Family::Meta, Family::Log, Family::Records, Family::Index, Family::Tombstones, Family::Heat];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -28,6 +31,7 @@ impl Family {
             Family::Records => "records",
             Family::Index => "index",
             Family::Tombstones => "tombstones",
+            Family::Heat => "heat",
         }
     }
 }

@@ -1,5 +1,6 @@
 //! A data node's RocksDB. `docs/storage.md` describes the format.
 
+mod hits;
 mod layout;
 mod pages;
 mod reads;
@@ -42,6 +43,8 @@ fn decode<T: Message + Default>(bytes: impl bytes::Buf) -> Result<T> {
 pub struct Store {
     db: Database,
     volume: Mutex<Volume>,
+    /// Held from the first look at a record to the write that changes it.
+    writing: Mutex<()>,
     /// The first damage that a read has met.
     damage: OnceLock<String>,
     batches: AtomicU64,
@@ -71,7 +74,13 @@ impl Store {
     pub fn open(path: &Path, min_free: Option<u64>) -> Result<(Store, Recovered)> {
         let options = options(&Cache::new_lru_cache(BLOCK_CACHE_BYTES));
         let db = Database::open(path, &options, &Family::ALL.map(Family::name), min_free)?;
-        let store = Store { db, volume: Mutex::default(), damage: OnceLock::new(), batches: AtomicU64::new(0) };
+        let store = Store {
+            db,
+            volume: Mutex::default(),
+            writing: Mutex::default(),
+            damage: OnceLock::new(),
+            batches: AtomicU64::new(0),
+        };
 
         let mut recovered = Recovered::default();
         for entry in store.db.iterator_cf(store.family(Family::Meta)?, IteratorMode::Start) {
@@ -141,6 +150,10 @@ impl Store {
 
     fn volume(&self) -> MutexGuard<'_, Volume> {
         self.volume.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn writing(&self) -> MutexGuard<'_, ()> {
+        self.writing.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn family(&self, family: Family) -> Result<&ColumnFamily> {

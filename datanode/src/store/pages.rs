@@ -44,11 +44,13 @@ impl Store {
         let mut records = Vec::new();
         let stopped_at = self.scan(range, after, |key, write| {
             let indexed = self.head(key)?;
-            // The key may have been written since the scan began, which only a new read can tell.
-            let head_now = || self.record(key).ok().map(|record| record.as_ref().map(Head::of));
-            let intact = write.as_ref().is_some_and(|write| {
-                indexed == Some(Head::of(write)) || head_now().is_some_and(|head| head != Some(Head::of(write)))
-            });
+            // The key may have been written or evicted since the scan began, which only new reads can tell.
+            let has_changed = |write: &Write| {
+                let (_writing, head) = (self.writing(), Some(Head::of(write)));
+                self.record(key).is_ok_and(|now| now.as_ref().map(Head::of) != head)
+                    || self.head(key).is_ok_and(|now| now == head)
+            };
+            let intact = write.as_ref().is_some_and(|write| indexed == Some(Head::of(write)) || has_changed(write));
             if !intact {
                 self.note(&damaged("a record fails its CRC, or differs from the index"));
             }

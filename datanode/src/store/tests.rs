@@ -151,7 +151,7 @@ fn a_scrub_reads_everything_once_and_goes_on_after_a_restart() {
     let (dir, mut store) = open();
     run(&store, (1..=20).map(|sequence| stored(&format!("k{sequence}"), sequence, Some("value"))).collect(), vec![]);
     let mut whole = Scrub::default();
-    let all: u64 = (0..5).map(|_| store.scrub(&mut whole, u64::MAX).unwrap()).sum();
+    let all: u64 = (0..Family::ALL.len()).map(|_| store.scrub(&mut whole, u64::MAX).unwrap()).sum();
     assert!(all > store.stored_bytes() && !whole.is_under_way());
 
     let (mut scrub, mut read) = (Scrub::default(), 0);

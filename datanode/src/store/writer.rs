@@ -1,6 +1,7 @@
-//! Carries out the protocol's disk batches, many to one sync. Only one thread may do that.
+//! Carries out the protocol's disk batches, many to one sync.
 
 use std::collections::{BTreeMap, HashMap};
+use std::sync::MutexGuard;
 use std::sync::atomic::Ordering;
 
 use ebb_common::{Key, Token, TokenRange, Version, Write};
@@ -19,6 +20,7 @@ struct Transaction<'a> {
     heads: HashMap<Key, Option<Head>>,
     /// The new bytes of the cells that it has changed.
     usage: BTreeMap<usize, u64>,
+    _writing: MutexGuard<'a, ()>,
 }
 
 impl Store {
@@ -38,6 +40,13 @@ impl Store {
         self.batches.fetch_add(1, Ordering::Relaxed);
         let results = batch.queries.into_iter().map(|query| self.answer(query)).collect::<Result<_>>()?;
         Ok(DiskDone { ticket: batch.ticket, synced: sync, results })
+    }
+
+    /// Only a fast node may do this, and it may at any time.
+    pub fn evict(&self, keys: &[Key]) -> Result<()> {
+        let mut transaction = Transaction::new(self);
+        keys.iter().try_for_each(|key| transaction.remove(key))?;
+        transaction.commit(false)
     }
 
     fn answer(&self, query: Query) -> Result<QueryResult> {
@@ -71,7 +80,13 @@ impl Store {
 
 impl<'a> Transaction<'a> {
     fn new(store: &'a Store) -> Self {
-        Transaction { store, batch: WriteBatch::default(), heads: HashMap::new(), usage: BTreeMap::new() }
+        Transaction {
+            store,
+            batch: WriteBatch::default(),
+            heads: HashMap::new(),
+            usage: BTreeMap::new(),
+            _writing: store.writing(),
+        }
     }
 
     fn add(&mut self, operation: Operation) -> Result<()> {
@@ -121,6 +136,9 @@ impl<'a> Transaction<'a> {
         let old = self.head(key)?;
         self.delete(Family::Records, &record_key(key))?;
         self.delete(Family::Index, key.path())?;
+        if self.store.heat(key)?.last_read_ms > 0 {
+            self.delete(Family::Heat, key.path())?;
+        }
         if old.as_ref().is_none_or(|old| old.size.is_none()) {
             self.delete(Family::Tombstones, &record_key(key))?;
         }

@@ -10,7 +10,7 @@ use ebb_common::settings::parse_duration;
 use ebb_net::tls::Role;
 use ebbstore::{StandardPolicy, Version};
 
-use super::{access_keys, backup, bench, buckets, coordinators, dev, form, init};
+use super::{access_keys, backup, bench, buckets, coordinators, dev, form, init, power, simulate};
 
 pub const CONFIG_VARIABLE: &str = "ECADMIN_CONFIG";
 const EXIT_CODES: &str =
@@ -150,9 +150,9 @@ pub enum Command {
         #[arg(long, default_value_t = 1000, value_name = "N", value_parser = clap::value_parser!(u32).range(0..=10_000))]
         limit: u32,
     },
-    /// Switch nodes off and on
+    /// Switch nodes off and on: by hand, by the load or by the clock
     #[command(subcommand)]
-    Power(Power),
+    Power(power::Command),
     /// Add an empty data node; returns when it serves, and it goes on filling behind that
     BootstrapNode {
         /// Where it listens, as HOST:PORT
@@ -202,6 +202,8 @@ pub enum Command {
     Settings(Settings),
     /// Measure throughput and latency with YCSB's mixes
     Bench(bench::Options),
+    /// Show what the autopilot would save on a trace of load; needs no cluster
+    Simulate(simulate::Options),
     /// Turn a cluster's description into each host's configuration and certificates
     Init {
         #[command(flatten)]
@@ -238,21 +240,6 @@ pub enum Command {
     /// Write the man pages and completions of a package
     #[command(hide = true)]
     Manuals { share: PathBuf },
-}
-
-#[derive(Subcommand)]
-pub enum Power {
-    /// Keep the K lowest ranks on and put the rest to sleep; returns when that is so
-    Set {
-        #[arg(value_name = "K")]
-        level: u32,
-        /// Only show what would happen
-        #[arg(long)]
-        dry_run: bool,
-        /// Stop waiting after this long; the change goes on
-        #[arg(long, default_value = "15m", value_parser = parse_duration, value_name = "T")]
-        timeout: Duration,
-    },
 }
 
 /// How to run a long operation.

@@ -19,21 +19,23 @@ fn describe(status: &Status) -> String {
     let mut lines = vec![
         format!("health   {}; {}", status.health, status.summary),
         format!(
-            "power    {on} of {} nodes on (level {}, floor {})",
-            status.nodes.len(),
+            "power    {on} of {} nodes on (level {}, floor {}), {}",
+            status.ranked_nodes(),
             status.power_level,
-            status.power_floor
+            status.power_floor,
+            [&*status.power_mode, &status.power_reason].join(": ").trim_end_matches(": ")
         ),
         format!("dirty    {}; {} copied so far", counted(status.dirty_entries, "entry"), size(status.copied_bytes)),
         format!("epoch    {}", status.epoch),
     ];
+    lines.extend((status.loans > 0).then(|| format!("loans    {}", status.loans)));
     lines.extend(status.warnings.iter().map(|warning| format!("warning  {warning}")));
     lines.extend(status.waiting.iter().map(|waiting| format!("waiting  {waiting}")));
     lines.extend(status.advice.iter().map(|advice| format!("advice   {advice}")));
     let rows = status.nodes.iter().map(|node| {
         let (name, role, state, note) = (node.name.clone(), node.role.clone(), node.state.clone(), node.note.clone());
         [
-            node.rank.to_string(),
+            if node.rank > 0 { node.rank.to_string() } else { String::new() },
             name,
             role,
             state,
@@ -64,9 +66,15 @@ fn partition_table(partitions: &[PartitionStatus]) -> String {
             read,
             write,
             parked,
+            it.fast
+                .iter()
+                .cloned()
+                .chain(it.loans.iter().map(|it| format!("{} ({})", it.borrower, it.stage)))
+                .collect::<Vec<_>>()
+                .join(","),
         ]
     });
-    table(["START", ">STORED", ">GENERATION", "LEADER", "HOMES", "READ", "WRITE", "PARKED"], rows)
+    table(["START", ">STORED", ">GENERATION", "LEADER", "HOMES", "READ", "WRITE", "PARKED", "EXTRA"], rows)
 }
 
 pub async fn partitions(cluster: &Cluster, out: Output) -> Result<()> {

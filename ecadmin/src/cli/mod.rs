@@ -18,6 +18,7 @@ mod operations;
 mod output;
 mod power;
 mod settings;
+mod simulate;
 mod tree;
 mod verify;
 mod watch;
@@ -25,7 +26,7 @@ mod watch;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use args::{Cli, Command, Operations, Power, Ranks, Settings};
+use args::{Cli, Command, Operations, Ranks, Settings};
 use clap::Parser;
 use cluster::Cluster;
 use ebb_proto::v1::operate_request::Operation as Order;
@@ -83,9 +84,7 @@ async fn run(cli: Cli) -> Result<()> {
         Command::Locate { key, bucket } => inspect::locate(&cluster()?, &bucket, &key, out).await,
         Command::Epochs => inspect::epochs(&cluster()?, out).await,
         Command::Dirty { limit } => inspect::dirty(&cluster()?, limit, out).await,
-        Command::Power(Power::Set { level, dry_run, timeout }) => {
-            power::set(&cluster()?, level, dry_run, timeout, out).await
-        }
+        Command::Power(command) => power::run(&cluster()?, command, out).await,
         Command::BootstrapNode { address, replace: true, run } => {
             operations::replace(&cluster()?, &address, run, out).await
         }
@@ -109,6 +108,7 @@ async fn run(cli: Cli) -> Result<()> {
         Command::Settings(Settings::List) => settings::list(&cluster()?, out).await,
         Command::Settings(Settings::Set { assignments }) => settings::set(&cluster()?, assignments, out).await,
         Command::Bench(options) => bench::run(&cluster()?, options, out).await,
+        Command::Simulate(options) => simulate::run(&options, out),
         Command::Init { source, renew } => init::init(&source, renew, out),
         Command::IssueCertificate { source, name, role } => init::issue_certificate(&source, &name, role, out),
         Command::Form(options) => form::run(&cluster()?, options, out).await,

@@ -1,9 +1,9 @@
 //! The commands that start, show and cancel long operations.
 
 use anyhow::{Result, bail, ensure};
-use ebb_common::{NodeId, Token};
+use ebb_common::{NodeClass, NodeId, Token};
 use ebb_proto::v1::operate_request::Operation as Order;
-use ebb_proto::v1::{CancelRequest, Names, OperateRequest, Preview, Status};
+use ebb_proto::v1::{CancelRequest, Names, NodeStatus, OperateRequest, Preview, Status};
 
 use super::args::Run;
 use super::cluster::Cluster;
@@ -43,8 +43,15 @@ async fn begin(cluster: &Cluster, order: &Order, run: Run, out: Output) -> Resul
 
 pub async fn bootstrap(cluster: &Cluster, address: &str, run: Run, out: Output) -> Result<()> {
     let node = cluster.identify(address).await?;
-    let name = node.name.clone();
+    let (name, class) = (node.name.clone(), node.class());
     let Some(preview) = begin(cluster, &Order::Bootstrap(node), run, out).await? else { return Ok(()) };
+    if class != NodeClass::Ranked {
+        let has_joined = |node: &NodeStatus| node.name == name && node.state != "down";
+        watch_quickly(cluster, |status| Ok(status.nodes.iter().any(has_joined))).await?;
+        let next =
+            if class == NodeClass::Fast { "fills as keys are written and read" } else { "sleeps until it is needed" };
+        return out.print(&preview, || format!("{name} has joined, and {next}"));
+    }
 
     let serves = |status: &Status| match status.operations.iter().find(|it| Some(it.id) == preview.operation) {
         Some(operation) => Ok(operation.moves_done > 0),

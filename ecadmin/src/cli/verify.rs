@@ -45,7 +45,7 @@ struct Copy<'a> {
 
 pub async fn run(cluster: &Cluster, out: Output) -> Result<()> {
     let map = cluster.map().await?;
-    let links = map.nodes_on().map(|node| Ok((node.id, cluster.link(&node.address)?)));
+    let links = map.members_on().map(|node| Ok((node.id, cluster.link(&node.address)?)));
     let links: HashMap<NodeId, Link> = links.collect::<Result<_>>()?;
 
     let (mut all, bar) = (Findings::default(), progress(Some(map.partitions.len() as u64), "partitions"));
@@ -68,9 +68,10 @@ pub async fn run(cluster: &Cluster, out: Output) -> Result<()> {
 }
 
 async fn check_partition(map: &ClusterMap, partition: &Partition, links: &HashMap<NodeId, Link>) -> Result<Findings> {
-    let powered = links.iter().filter(|(id, _)| partition.has_copy_on(**id));
-    let copies: Vec<Copy> =
-        powered.map(|(id, link)| Copy { name: map.name(*id), link, is_current: partition.read.contains(id) }).collect();
+    let powered = links.iter().filter(|(id, _)| partition.has_records_on(**id));
+    let copies: Vec<Copy> = powered
+        .map(|(id, link)| Copy { name: map.name(*id), link, is_current: partition.is_current_on(*id) })
+        .collect();
     let start: Token = partition.range.start;
     ensure!(copies.iter().any(|copy| copy.is_current), "cannot verify partition {start}: no current copy is on");
 

@@ -98,6 +98,9 @@ pub struct Datanode {
     /// The nodes that it fails together with
     #[arg(long, env = "EBBD_ZONE")]
     zone: Option<String>,
+    /// What it is to be in the cluster; it counts only when the node joins [default: ranked]
+    #[arg(long, env = "EBBD_CLASS", ignore_case = true)]
+    class: Option<ebb_datanode::Class>,
     /// Where others reach it [default: where it listens]
     #[arg(long, env = "EBBD_ADVERTISE", value_name = "HOST:PORT")]
     advertise: Option<String>,

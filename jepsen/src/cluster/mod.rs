@@ -17,7 +17,7 @@ pub use network::Network;
 use rand::RngExt;
 use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
-pub use server::Server;
+pub use server::{Class, Server};
 
 use crate::history::Plan;
 use crate::nemesis::Fault;
@@ -53,8 +53,11 @@ fn loopback_addresses(count: usize) -> Vec<SocketAddr> {
 
 impl Cluster {
     pub async fn start(plan: &Plan, out: &Path, rng: &mut SmallRng) -> Result<Cluster> {
-        let spares = usize::from(plan.faults.contains(&Fault::Bootstrap));
-        let (scratch, count) = (std::env::current_dir()?, COORDINATORS + usize::from(plan.nodes) + spares);
+        let mut classes = vec![Class::Ranked; COORDINATORS + usize::from(plan.nodes)];
+        let added =
+            [(Fault::Loans, Class::Extension), (Fault::FastNode, Class::Fast), (Fault::Bootstrap, Class::Ranked)];
+        classes.extend(added.into_iter().filter(|(fault, _)| plan.faults.contains(fault)).map(|(_, class)| class));
+        let (scratch, count) = (std::env::current_dir()?, classes.len());
         let network = plan.isolated.then(|| Network::create(count)).transpose()?;
         let addresses =
             if plan.isolated { (0..count).map(Network::address).collect() } else { loopback_addresses(count) };
@@ -73,7 +76,8 @@ impl Cluster {
             own_disks: has(Fault::PowerLoss) || has(Fault::Blackout),
             own_clocks: has(Fault::Clock),
         };
-        let servers = addresses.iter().enumerate().map(|(index, &address)| Server::new(&site, index, address));
+        let servers =
+            addresses.iter().enumerate().map(|(index, &address)| Server::new(&site, index, classes[index], address));
         let cluster = Cluster { servers: servers.collect::<Result<_>>()?, network, config, config_path };
         hooks::serve(&socket, cluster.servers.clone())?;
         let formed = tokio::time::timeout(START_TIMEOUT, cluster.form(plan.nodes.into(), rng)).await;
@@ -96,11 +100,16 @@ impl Cluster {
         let mut words = vec![
             "form".to_owned(),
             "--set=collect_after=1s".to_owned(),
+            "--set=wake_time=1s".to_owned(),
+            "--set=sleep_delay=2s".to_owned(),
+            "--set=max_daily_cycles=1000".to_owned(),
             format!("--set=initial_partitions={}", [4, 16, 64].choose(rng).unwrap_or(&1)),
             format!("--set=dirty_limit={}", if rng.random_bool(0.3) { 100 } else { 100_000 }),
             format!("--layout={}", if rng.random_bool(0.25) { "uniform" } else { "equal-work" }),
         ];
-        words.extend(self.servers[COORDINATORS..][..nodes].iter().map(|server| server.address.to_string()));
+        let (ranked, others) = self.servers[COORDINATORS..].split_at(nodes);
+        let members = ranked.iter().chain(others.iter().filter(|server| server.class != Class::Ranked));
+        words.extend(members.map(|server| server.address.to_string()));
         self.ecadmin(&words.iter().map(String::as_str).collect::<Vec<_>>()).await.map(drop)
     }
 

@@ -26,9 +26,18 @@ pub(super) struct Site<'a> {
     pub own_clocks: bool,
 }
 
+#[derive(Clone, Copy, PartialEq, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Class {
+    Ranked,
+    Fast,
+    Extension,
+}
+
 pub struct Server {
     pub name: String,
     pub address: SocketAddr,
+    pub class: Class,
     dir: PathBuf,
     disk: Option<Disk>,
     clock: PathBuf,
@@ -45,7 +54,14 @@ struct State {
     crashes: Vec<String>,
 }
 
-fn configuration(site: &Site, index: usize, name: &str, address: SocketAddr, dir: &Path) -> Result<String> {
+fn configuration(
+    site: &Site,
+    index: usize,
+    name: &str,
+    class: Class,
+    address: SocketAddr,
+    dir: &Path,
+) -> Result<String> {
     let (cluster, coordinators, program) =
         (&site.cluster.cluster, &site.cluster.coordinators, std::env::current_exe()?);
     let hook = |switch| json!([program, "hook", site.hook_socket, switch, "{name}"]);
@@ -55,19 +71,21 @@ fn configuration(site: &Site, index: usize, name: &str, address: SocketAddr, dir
         // Frequent snapshots, so that a coordinator that was away needs one.
         json!({ "cluster": cluster, "dir": dir, "listen": address, "insecure": insecure, "min_free": min_free, "snapshot_every": 40, "power": power })
     } else {
-        json!({ "cluster": cluster, "name": name, "dir": dir, "listen": address, "insecure": insecure, "min_free": min_free, "coordinators": coordinators })
+        // A fast node is small enough to evict all the time.
+        let capacity = if class == Class::Fast { "8 MiB" } else { "1 TiB" };
+        json!({ "cluster": cluster, "name": name, "class": class, "capacity": capacity, "dir": dir, "listen": address, "insecure": insecure, "min_free": min_free, "coordinators": coordinators })
     })?)
 }
 
 impl Server {
-    pub(super) fn new(site: &Site, index: usize, address: SocketAddr) -> Result<Server> {
+    pub(super) fn new(site: &Site, index: usize, class: Class, address: SocketAddr) -> Result<Server> {
         let (kind, name) = match index.checked_sub(COORDINATORS) {
             None => ("coordinator", format!("coordinator-{}", index + 1)),
             Some(below) => ("datanode", format!("node-{}", below + 1)),
         };
         let dir = site.scratch.join(&name);
         let (config, clock) = (dir.with_extension("toml"), dir.with_extension("clock"));
-        fs::write(&config, configuration(site, index, &name, address, &dir)?)?;
+        fs::write(&config, configuration(site, index, &name, class, address, &dir)?)?;
         fs::write(&clock, "+0")?;
         fs::create_dir_all(site.logs)?;
 
@@ -94,6 +112,7 @@ impl Server {
             dir,
             name,
             address,
+            class,
             clock,
             state: state.into(),
         })

@@ -62,10 +62,13 @@ impl Direct {
     pub fn pick(&self, name: &str, rng: &mut SmallRng) -> Option<(Via, NodeId)> {
         let map = self.maps.map();
         let partition = map.partition_of(Key::new(BUCKET, name).ok()?.token())?;
-        let node = partition.copies().choose(rng)?;
+        let extras = partition.loans.iter().map(|loan| loan.borrower).chain(partition.fast);
+        let node = partition.copies().chain(extras).choose(rng)?;
         let via = match (partition.write.contains(&node), partition.homes.contains(&node)) {
             _ if node == partition.leader => Via::Leader,
             _ if partition.read.contains(&node) => Via::Follower,
+            _ if partition.fast == Some(node) => Via::FastNode,
+            _ if partition.extra_readers.contains(&node) => Via::Borrower,
             (true, true) => Via::CatchingUp,
             (true, false) => Via::StandIn,
             (false, _) => Via::NoToken,

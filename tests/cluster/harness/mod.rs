@@ -2,6 +2,7 @@
 
 pub mod browser;
 pub mod load;
+pub mod paced;
 pub mod programs;
 pub mod proxy;
 pub mod rack;
@@ -126,8 +127,20 @@ impl Cluster {
         self.run("status")["nodes"].as_array().unwrap().clone()
     }
 
+    pub fn node(&self, name: &str) -> Value {
+        self.nodes().into_iter().find(|node| node["name"] == name).unwrap()
+    }
+
+    /// Starts a node with these flags of `dev add-node`, adds it, and returns its name.
+    pub fn add(&self, flags: &str) -> String {
+        let added = self.run(&format!("dev add-node {flags}"));
+        self.run(&format!("bootstrap-node {}", text(&added["address"])));
+        self.wait();
+        text(&added["name"])
+    }
+
     pub fn state(&self, name: &str) -> String {
-        text(&self.nodes().iter().find(|node| node["name"] == name).unwrap()["state"])
+        text(&self.node(name)["state"])
     }
 
     pub fn process(&self, name: &str) -> Value {

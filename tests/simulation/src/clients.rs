@@ -4,14 +4,14 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use ebb_checker::{Action, Content, Operation, Outcome};
-use ebb_common::{Epoch, Key, NodeId, Time, Value, Version};
+use ebb_common::{Epoch, Key, NodeClass, NodeId, Time, Value, Version};
 use ebb_datanode::protocol::{Answer, Change, Condition, Request, RequestId};
 use rand::RngExt;
 
 use crate::host::HostEvent;
 use crate::oracle::Failure;
 use crate::world::Event;
-use crate::{World, linearizable};
+use crate::{Path, World, linearizable};
 
 /// A node answers a request well within this, unless it is frozen or the write is stuck.
 const ANSWER_TIME: Duration = Duration::from_millis(400);
@@ -40,7 +40,7 @@ impl Clients {
 
 pub(crate) enum ClientEvent {
     /// The store is read a little after the state machine has allowed it.
-    ReadStore { node: NodeId, run: u64, generation: Epoch, ticket: Ticket },
+    ReadStore { node: NodeId, run: u64, generation: Epoch, is_cached: bool, ticket: Ticket },
 }
 
 pub fn key(name: &str) -> Key {
@@ -76,9 +76,9 @@ impl World {
         let range = self.map().partition_of(key.token()).map(|partition| partition.range);
         let request = match action {
             // A listing makes the same promise as a read, for every key of the partition.
-            Action::Read => {
-                range.filter(|_| self.rng.random_bool(0.1)).map_or(Request::Read(key.clone()), Request::Scan)
-            }
+            Action::Read => range
+                .filter(|_| !self.is_fast(node) && self.rng.random_bool(0.1))
+                .map_or(Request::Read(key.clone()), Request::Scan),
             Action::Write(content) => write(content, Condition::Always),
             Action::Swap { expected, new } => write(new, Condition::At(expected.map(|it| self.clients.versions[&it]))),
         };
@@ -130,9 +130,13 @@ impl World {
     pub(crate) fn on_answer(&mut self, node: NodeId, id: RequestId, answer: Answer) {
         let ticket = Ticket(id.0 as usize);
         match (answer, self.clients.history[ticket.0].1.action) {
-            (Answer::Readable(generation), _) => {
+            (Answer::Readable(generation) | Answer::Cached(generation), _) => {
+                let is_cached = matches!(answer, Answer::Cached(_));
                 let (delay, run) = (Duration::from_micros(self.rng.random_range(0..3000)), self.host(node).run);
-                self.schedule(delay, Event::Client(ClientEvent::ReadStore { node, run, generation, ticket }));
+                self.schedule(
+                    delay,
+                    Event::Client(ClientEvent::ReadStore { node, run, generation, is_cached, ticket }),
+                );
             }
             (Answer::Written(version), Action::Write(new) | Action::Swap { new, .. }) => {
                 self.clients.acknowledged.insert(ticket.0, version);
@@ -156,7 +160,7 @@ impl World {
     }
 
     pub(crate) fn on_client_event(&mut self, event: ClientEvent) {
-        let ClientEvent::ReadStore { node, run, generation, ticket } = event;
+        let ClientEvent::ReadStore { node, run, generation, is_cached, ticket } = event;
         let token = self.clients.history[ticket.0].0.token();
         let now_in = self
             .host(node)
@@ -169,6 +173,13 @@ impl World {
         }
         let record = self.disk(node).records.get(&self.clients.history[ticket.0].0);
         let seen = record.and_then(|write| Some((content_of(write.value.as_ref())?, write.version)));
+        if is_cached && seen.is_none() {
+            let key = self.clients.history[ticket.0].0.clone();
+            self.schedule(Duration::ZERO, Event::Host(node, HostEvent::Promote(key)));
+            return self.finish(ticket, Outcome::Failed);
+        }
+        self.oracle.count(Path::ReadOnAFastNode, is_cached);
+        self.oracle.count(Path::ReadOnLoan, !is_cached && self.host(node).class == NodeClass::Extension);
         self.clients.versions.extend(seen);
         self.finish(ticket, Outcome::Saw(seen.map(|(content, _)| content)));
     }

@@ -8,7 +8,7 @@ use ebb_common::change::Action;
 use ebb_common::command::Kind;
 use ebb_common::map::Rejection;
 use ebb_common::{ClusterMap, Command, DirtyAnswer, Epoch, NodeId, NodeState, SetStates, Time};
-use ebb_coordinator::control::{Controller, Hook, Switch};
+use ebb_coordinator::control::{Calendar, Controller, Hook, Switch};
 use ebb_coordinator::state::State;
 use ebb_datanode::protocol::{Call, Input};
 use ebb_proto::v1::Status;
@@ -192,7 +192,7 @@ impl World {
             return;
         }
         let Coordinator { controller, state, is_proposing, .. } = &mut self.coordinator;
-        let Some(change) = controller.plan(&state.map, self.now) else { return self.start_hooks() };
+        let Some(change) = controller.plan(state, Calendar::default(), self.now) else { return self.start_hooks() };
         *is_proposing = true;
         let delay = Duration::from_millis(self.rng.random_range(1..60));
         self.schedule(delay, Event::Coordinator(CoordinatorEvent::Commit(Box::new(Kind::Change(change).into()))));
@@ -215,6 +215,7 @@ impl World {
         self.coordinator.state.apply(command)?;
         if self.map().epoch != before.epoch {
             self.coordinator.maps.push(self.coordinator.state.map.clone());
+            self.map().extra_nodes.clone().into_iter().for_each(|node| self.host_mut(node.id).class = node.class());
             self.node_ids().for_each(|id| self.send_map(id));
         }
         self.inspect_commit(command, &before)

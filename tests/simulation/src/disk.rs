@@ -108,6 +108,10 @@ impl Disk {
         Some(DiskDone { ticket: batch.ticket, synced: batch.sync, results })
     }
 
+    pub fn evict(&mut self, key: &Key) {
+        self.write(Transaction::Delete(vec![key.clone()]));
+    }
+
     fn write(&mut self, transaction: Transaction) {
         self.visible.apply(&transaction);
         self.unsynced.push(transaction);

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use ebb_common::change::Action;
 use ebb_common::map::Rejection;
-use ebb_common::{Epoch, Node, NodeId, NodeState, Settings, Time};
+use ebb_common::{Epoch, Node, NodeClass, NodeId, NodeState, PowerMode, PowerPolicy, Settings, Time};
 use ebb_datanode::protocol::Input;
 use ebb_proto::v1::Rerank;
 use ebb_proto::v1::operate_request::Operation as Order;
@@ -42,9 +42,14 @@ enum Fault {
     /// An empty node takes a member's place, though that one may be running.
     Replace,
     LoseCoordinators,
+    AddFastNode,
+    AddExtensionNode,
+    /// A new node capacity, so that loans begin or end.
+    Overload,
+    Autopilot,
 }
 
-const FAULTS: [Fault; 21] = [
+const FAULTS: [Fault; 25] = [
     Fault::Crash,
     Fault::CrashAll,
     Fault::Freeze,
@@ -66,6 +71,10 @@ const FAULTS: [Fault; 21] = [
     Fault::FullDisk,
     Fault::Replace,
     Fault::LoseCoordinators,
+    Fault::AddFastNode,
+    Fault::AddExtensionNode,
+    Fault::Overload,
+    Fault::Autopilot,
 ];
 
 enum Remedy {
@@ -135,7 +144,7 @@ impl Nemesis {
 
     fn strike(&mut self, fault: Fault, world: &mut World, rng: &mut SmallRng) -> Result<(), Failure> {
         let all: Vec<NodeId> = world.node_ids().collect();
-        let holders = world.map().partitions.choose(rng).map(|it| it.write.clone()).unwrap_or_default();
+        let holders = world.map().partitions.choose(rng).map(|it| Vec::from_iter(it.followers())).unwrap_or_default();
         let pool = if rng.random_bool(0.7) { &holders } else { &all };
         let count = rng.random_range(1..=pool.len().min(3));
         let victims: Vec<NodeId> = pool.sample(rng, count).copied().collect();
@@ -178,6 +187,17 @@ impl Nemesis {
             }
             Fault::Bootstrap => {
                 spare.into_iter().try_for_each(|spare| world.order(&Order::Bootstrap(identity(spare))))?
+            }
+            Fault::AddFastNode | Fault::AddExtensionNode => {
+                let class = if matches!(fault, Fault::AddFastNode) { NodeClass::Fast } else { NodeClass::Extension };
+                spare.into_iter().try_for_each(|spare| world.add_extra(spare, class))?;
+            }
+            Fault::Overload => {
+                let node_capacity = *[2, 4, 8, 16, 5000].choose(rng).unwrap_or(&1);
+                world.change(Action::SetSettings(Settings { node_capacity, ..world.map().settings }))?;
+            }
+            Fault::Autopilot => {
+                world.change(Action::SetPowerPolicy(PowerPolicy { mode: PowerMode::Auto.into(), schedule: None }))?;
             }
             Fault::Replace => {
                 if let Some((spare, old)) = spare.zip(world.map().node(victim).cloned()) {
@@ -235,6 +255,13 @@ impl Nemesis {
         self.remedies.into_iter().try_for_each(|(_, remedy)| remedy.apply(world))?;
         world.network.heal();
         world.set_hook_failures(0.0);
+        // So that the cluster can come to rest.
+        world.change(Action::SetPowerPolicy(PowerPolicy::default()))?;
+        world.change(Action::SetSettings(Settings {
+            node_capacity: 5000,
+            loan_memory_ms: 0,
+            ..world.map().settings
+        }))?;
         world.node_ids().for_each(|id| world.slow_down_disk(id, Duration::ZERO));
         Ok(())
     }

@@ -4,15 +4,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ebb_common::peer_message::Body;
-use ebb_common::{ClusterMap, DirtyAnswer, NodeId, PeerMessage, Time};
+use ebb_common::{ClusterMap, DirtyAnswer, Key, NodeClass, NodeId, PeerMessage, Time};
 use ebb_datanode::protocol::{Effects, Input, Node, Parting, Request, RequestId};
+use ebb_proto::v1::operate_request::Operation as Order;
 use rand::RngExt;
 
-use crate::World;
 use crate::disk::{Disk, Image};
 use crate::network::Party;
 use crate::oracle::Failure;
 use crate::world::Event;
+use crate::{World, identity};
 
 /// Two clocks then differ in rate by just under the 10% that leases allow for.
 const DRIFT: f64 = 0.047;
@@ -23,6 +24,8 @@ pub(crate) struct Host {
     pub disk: Disk,
     /// Counts boots. An event of an earlier one is void.
     pub run: u64,
+    /// As the first map with this node in it has it.
+    pub class: NodeClass,
     booted_at: Time,
     clock_rate: f64,
     frozen_until: Time,
@@ -34,6 +37,7 @@ pub(crate) enum HostEvent {
     Peer(NodeId, PeerMessage),
     Map(Arc<ClusterMap>),
     Request(RequestId, Request),
+    Promote(Key),
     DirtyAnswer(DirtyAnswer),
     DirtyNoted { run: u64, committed: bool },
     DiskWork { run: u64 },
@@ -90,6 +94,22 @@ impl World {
         self.host_mut(id).slow_disk = longest;
     }
 
+    /// Adds a running spare to the cluster, as a fast or an extension node.
+    pub fn add_extra(&mut self, id: NodeId, class: NodeClass) -> Result<(), Failure> {
+        self.order(&Order::Bootstrap(ebb_common::Node { class: class.into(), ..identity(id) }))
+    }
+
+    /// As a fast node may at any time. Does nothing on any other.
+    pub fn evict(&mut self, id: NodeId, key: &Key) {
+        if self.is_running(id) && self.is_fast(id) {
+            self.host_mut(id).disk.evict(key);
+        }
+    }
+
+    pub(crate) fn is_fast(&self, id: NodeId) -> bool {
+        self.host(id).class == NodeClass::Fast
+    }
+
     pub fn freeze(&mut self, id: NodeId, duration: Duration) {
         self.host_mut(id).frozen_until = self.now + duration;
     }
@@ -120,6 +140,7 @@ impl World {
             HostEvent::Peer(from, message) => Some(Input::Peer(from, message)),
             HostEvent::Map(map) => Some(Input::Map(map)),
             HostEvent::Request(request_id, request) => Some(Input::Request(request_id, request)),
+            HostEvent::Promote(key) => Some(Input::Promote(key)),
             HostEvent::DirtyAnswer(answer) => Some(Input::DirtyAnswer(answer)),
             HostEvent::DirtyNoted { run, committed } if run == host.run => Some(Input::DirtyNoted { committed }),
             HostEvent::DiskWork { run } if run == host.run => self.work_disk(id)?,

@@ -8,7 +8,9 @@ use ebb_common::change::Action;
 use ebb_common::command::Kind;
 use ebb_common::map::Rejection;
 use ebb_common::peer_message::Body;
-use ebb_common::{ClusterMap, Command, Epoch, Key, NodeId, PeerMessage, ReplicaState, TokenRange, Version, Write};
+use ebb_common::{
+    ClusterMap, Command, Epoch, Key, NodeClass, NodeId, PeerMessage, ReplicaState, TokenRange, Version, Write,
+};
 use ebb_datanode::protocol::{DiskBatch, Operation};
 
 use crate::clients::{content_of, micros};
@@ -58,6 +60,7 @@ impl Oracle {
     pub(crate) fn notice_message(&mut self, message: &PeerMessage) {
         match &message.body {
             Some(Body::Map(_)) => self.count(Path::MapFromPeer, true),
+            Some(Body::Fetch(fetch)) if fetch.promotion => self.count(Path::Promotion, true),
             Some(Body::Fetch(fetch)) if fetch.keys.is_empty() => self.count(Path::CatchUpByScan, true),
             Some(Body::Fetch(_)) => self.count(Path::CatchUpByKeys, true),
             _ => {}
@@ -77,7 +80,12 @@ impl World {
                 || image.records.get(key).is_some_and(|record| record.version >= version)
                 || state_of(image, key).is_some_and(|state| state.purge_floor >= version)
         };
-        self.hosts.iter().map(|host| &host.disk.durable).filter(has_it).count()
+        self.hosts
+            .iter()
+            .filter(|host| host.class == NodeClass::Ranked)
+            .map(|host| &host.disk.durable)
+            .filter(has_it)
+            .count()
     }
 
     /// A write commits only once it is synced on every holder of the generation that commits it.
@@ -160,14 +168,18 @@ impl World {
         Ok(())
     }
 
-    /// If a key's latest version lies in a copy's coverage, the copy has it.
+    /// If a key's latest version lies in a copy's coverage, the copy has it. A fast node may have nothing instead.
     pub(crate) fn check_coverage(&self, id: NodeId) -> Result<(), Failure> {
         let image = self.disk(id);
         for (key, version, content) in self.oracle.latest() {
-            let Some(state) = state_of(image, key) else { continue };
+            // An accepted loss voids what a copy claimed before it.
+            let salvaged = self.map().partition_of(key.token()).map(|partition| partition.salvaged);
+            let Some(state) = state_of(image, key).filter(|state| Some(state.joined) >= salvaged) else { continue };
             let held = image.records.get(key).map(|record| record.version);
             let is_purged = held.is_none() && content.is_none() && version <= state.purge_floor;
-            if state.coverage.spans.iter().any(|span| span.contains(version)) && held != Some(version) && !is_purged {
+            let is_let_go = self.is_fast(id) && held.is_none_or(|held| held <= state.junk);
+            let is_covered = state.coverage.spans.iter().any(|span| span.contains(version));
+            if is_covered && held != Some(version) && !is_purged && !is_let_go {
                 return broken(format!("node {id} claims to cover {} at {version}, but has {held:?}", key.name()));
             }
         }
@@ -213,6 +225,11 @@ impl World {
         match &command.kind {
             Some(Kind::Change(change)) => {
                 self.oracle.count(Path::LeaderRenewed, matches!(change.action, Some(Action::Renew(_))));
+                self.oracle.count(Path::Steered, matches!(change.action, Some(Action::SteerPowerLevel(_))));
+                if let Some(Action::Lend(lending)) = &change.action {
+                    let had = |range, id| before.partition(range).is_some_and(|it| it.loan_to(id).is_some());
+                    self.oracle.count(Path::LoanRenewed, lending.begin.iter().any(|it| had(it.range, it.borrower)));
+                }
                 self.oracle.count(Path::Repair, matches!(change.action, Some(Action::Repair(_))));
                 self.oracle.count(Path::HandedOver, change.reason.starts_with("handed over"));
                 self.oracle.count(Path::Replaced, matches!(change.action, Some(Action::Replace(_))));

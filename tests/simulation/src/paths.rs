@@ -25,10 +25,15 @@ pub enum Path {
     HandedOver,
     Replaced,
     RestoreBehindTheLog,
+    ReadOnAFastNode,
+    Promotion,
+    ReadOnLoan,
+    LoanRenewed,
+    Steered,
 }
 
 impl Path {
-    pub const ALL: [Path; 22] = [
+    pub const ALL: [Path; 27] = [
         Path::FenceAcrossGenerations,
         Path::WriteRolledForward,
         Path::UnsettledWriteDiscarded,
@@ -51,5 +56,10 @@ impl Path {
         Path::HandedOver,
         Path::Replaced,
         Path::RestoreBehindTheLog,
+        Path::ReadOnAFastNode,
+        Path::Promotion,
+        Path::ReadOnLoan,
+        Path::LoanRenewed,
+        Path::Steered,
     ];
 }

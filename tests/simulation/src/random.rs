@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use ebb_checker::{Action, Content, Outcome};
-use ebb_common::{Key, Layout, NodeId, NodeState, Time};
+use ebb_common::{Key, Layout, NodeClass, NodeId, NodeState, Time};
 use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
@@ -32,6 +32,10 @@ fn setup(seed: u64, rng: &mut SmallRng) -> Setup {
         format!("dirty_limit={}", [0, 1, 4, 1000, 1000].choose(rng).unwrap_or(&0)),
         format!("copy_rate={}", if rng.random() { "1KiB" } else { "100MiB" }),
         "wake_timeout=5s".to_owned(),
+        "wake_time=1s".to_owned(),
+        format!("sleep_delay={}s", rng.random_range(0..3)),
+        format!("node_capacity={}", rng.random_range(2..20)),
+        format!("loan_memory={}s", [1, 100].choose(rng).unwrap_or(&0)),
     ];
     if rng.random_bool(0.25) {
         settings.push(format!("min_copies={}", rng.random_range(1..=replicas)));
@@ -40,7 +44,7 @@ fn setup(seed: u64, rng: &mut SmallRng) -> Setup {
         settings.push(format!("repair_after={}s", rng.random_range(0..4)));
     }
     let layout = if rng.random_bool(0.3) { Layout::Uniform } else { Layout::EqualWork };
-    Setup { seed, nodes: u64::from(replicas) + rng.random_range(0..=4), spares: 2, replicas, layout, settings }
+    Setup { seed, nodes: u64::from(replicas) + rng.random_range(0..=4), spares: 4, replicas, layout, settings }
 }
 
 struct Load {
@@ -72,8 +76,14 @@ impl Load {
 
         let maps = &world.coordinator.maps;
         let behind = if rng.random_bool(0.3) { rng.random_range(0..MOST_STALE.min(maps.len())) } else { 0 };
-        let Some(partition) = maps[maps.len() - 1 - behind].partition_of(self.keys[index].token()) else { return };
-        let copies: Vec<NodeId> = partition.copies().collect();
+        let Some(partition) = maps[maps.len() - 1 - behind].partition_of(self.keys[index].token()).cloned() else {
+            return;
+        };
+        let extras = partition.loans.iter().map(|loan| loan.borrower).chain(partition.fast);
+        let copies: Vec<NodeId> = partition.copies().chain(extras).collect();
+        if let Some(fast) = partition.fast.filter(|_| rng.random_bool(0.3)) {
+            world.evict(fast, &self.keys[index]);
+        }
         let node = *copies.choose(rng).filter(|_| !writes).unwrap_or(&partition.leader);
         self.last[index].0 = Some(world.submit(node, &self.keys[index], action));
     }
@@ -84,6 +94,11 @@ pub fn run(seed: u64) -> Result<Summary, Failure> {
     let mut rng = SmallRng::seed_from_u64(!seed);
     let mut world = World::new(&setup(seed, &mut rng))?;
     let mut nemesis = Nemesis::new(&mut rng);
+    for (class, id) in [NodeClass::Fast, NodeClass::Extension].into_iter().zip(world.node_ids().rev()) {
+        if rng.random_bool(0.3) {
+            world.add_extra(id, class)?;
+        }
+    }
     let keys = (0..KEYS).map(|index| key(&format!("k{index}"))).collect();
     let mut load = Load { keys, last_content: 0, last: vec![(None, None); KEYS] };
 
@@ -117,10 +132,10 @@ pub fn run(seed: u64) -> Result<Summary, Failure> {
 fn recover(world: &mut World) -> Result<(), Failure> {
     let mut calm_since = world.now;
     world.run_until("every node is back and the cluster has settled", |world| {
-        let awake = world.map().nodes.iter().filter(|node| matches!(node.state(), NodeState::On | NodeState::Down));
+        let awake = world.map().members().filter(|node| matches!(node.state(), NodeState::On | NodeState::Down));
         let stopped: Vec<NodeId> = awake.map(|node| node.id).filter(|&id| !world.is_running(id)).collect();
         stopped.into_iter().for_each(|id| world.boot(id));
-        if !world.status().settled || world.map().nodes.iter().any(|node| node.state().is_down()) {
+        if !world.status().settled || world.map().members().any(|node| node.state().is_down()) {
             calm_since = world.now;
         }
         // Longer than anything that the faults left on its way.

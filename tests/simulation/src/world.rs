@@ -77,7 +77,7 @@ impl World {
         Ok(world)
     }
 
-    pub fn node_ids(&self) -> impl Iterator<Item = NodeId> + use<> {
+    pub fn node_ids(&self) -> impl DoubleEndedIterator<Item = NodeId> + use<> {
         (1..=self.hosts.len() as u64).map(NodeId)
     }
 

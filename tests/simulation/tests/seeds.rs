@@ -40,6 +40,8 @@ fn every_planted_bug_is_caught() {
             Bug::DropDirtyEntry => &["claims to cover"],
             Bug::SkipFence => &["claims to cover", "not linearizable"],
             Bug::PurgeTombstoneEarly => &["a home, had them"],
+            Bug::PromoteOverAWrite => &["claims to cover", "not linearizable"],
+            Bug::ForgetExtraReaders => &["not linearizable"],
         };
         // The same seeds that are clean without the bug, and one thread so that the first to fail is the same.
         let (is_clean, report) = simulate(&["--threads", "1"], bug.name());

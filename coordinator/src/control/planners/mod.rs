@@ -1,13 +1,16 @@
 //! The planners: pure functions from the map and the load to what should change.
 
+pub mod autopilot;
 pub mod balance;
+pub mod consolidation;
+mod forecast;
 pub mod power;
 mod seats;
 pub mod sharding;
 #[cfg(test)]
 mod tests;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
 use ebb_common::{ClusterMap, NodeId, Report, Token, TokenRange};
 
@@ -16,6 +19,8 @@ use ebb_common::{ClusterMap, NodeId, Report, Token, TokenRange};
 pub struct Loads {
     pub partitions: BTreeMap<TokenRange, PartitionLoad>,
     pub nodes: BTreeMap<NodeId, NodeLoad>,
+    /// Reads a second, by partition and by the node that answers them.
+    pub reads: HashMap<(TokenRange, NodeId), f64>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -43,6 +48,7 @@ impl Loads {
                 .nodes
                 .insert(report.node, NodeLoad { hits, cpu_percent: report.cpu_percent, is_full: report.room.full });
             for usage in &report.usage {
+                loads.reads.insert((usage.range, report.node), usage.reads.into());
                 if map.partition(usage.range).is_some_and(|partition| partition.read.contains(&report.node)) {
                     let load = loads.partitions.entry(usage.range).or_default();
                     load.hits += f64::from(usage.hits);

@@ -2,11 +2,11 @@
 
 use std::collections::BTreeSet;
 
-use ebb_common::{ClusterMap, NodeId, OperationKind};
+use ebb_common::{ClusterMap, NodeClass, NodeId, OperationKind};
 
 use super::balance::Plan;
 
-/// The nodes of the power level, and whichever others the data or an operation needs.
+/// The nodes of the power level, and whichever others the data, an operation or a loan needs.
 pub fn wanted(map: &ClusterMap, plan: &Plan) -> BTreeSet<NodeId> {
     let on: BTreeSet<NodeId> = map.nodes_on().map(|node| node.id).collect();
     let level: BTreeSet<NodeId> = map.nodes_for_level(map.power_level).map(|node| node.id).collect();
@@ -14,7 +14,9 @@ pub fn wanted(map: &ClusterMap, plan: &Plan) -> BTreeSet<NodeId> {
     wanted.extend(map.moves().chain(plan.moves.iter().copied()).map(|moving| moving.to));
     wanted.extend(map.operations.iter().filter(|it| it.kind() == OperationKind::Bootstrap).filter_map(|it| it.node));
     wanted.extend(map.nodes.iter().take(map.settings.primaries as usize).map(|node| node.id));
+    wanted.extend(map.extra_nodes.iter().filter(|node| node.class() == NodeClass::Fast).map(|node| node.id));
     for partition in &map.partitions {
+        wanted.extend(partition.loans.iter().filter(|loan| !loan.is_parked()).map(|loan| loan.borrower));
         let readers = || partition.read.iter().filter(|id| on.contains(id));
         match readers().next() {
             // Its last current copy is out of reach, so it must be rebuilt from the others.

@@ -6,6 +6,7 @@ use ebb_common::{
 };
 
 use super::{Loads, NodeLoad, PartitionLoad, balance, sharding};
+use crate::control::operations::next_moves;
 
 const MIB: u64 = 1 << 20;
 
@@ -75,6 +76,23 @@ fn worst_deviation(map: &ClusterMap, loads: &Loads) -> f64 {
 
 fn has_one_primary_each(map: &ClusterMap) -> bool {
     map.partitions.iter().all(|it| map.is_primary(it.homes[0]) && !it.homes[1..].iter().any(|&id| map.is_primary(id)))
+}
+
+#[test]
+fn a_rebalance_of_a_few_huge_partitions_among_tiny_ones_ends_soon_though_its_moves_take_turns() {
+    for seed in 1..=30_u64 {
+        let mut map = cluster(6, if seed % 2 == 0 { Layout::Uniform } else { Layout::EqualWork });
+        let mut loads = loads(&map);
+        for (index, load) in (0..).zip(loads.partitions.values_mut()) {
+            load.bytes = if (index * 7919 + seed * seed) % (30 + seed) == 0 { 2 * MIB } else { 4096 };
+        }
+        apply(&mut map, Action::Rebalance(Rebalance::default()));
+        while let Some(change) = next_moves(&map, &balance::plan(&map, &loads), &loads) {
+            map = map.apply(&change).unwrap();
+            catch_up(&mut map);
+            assert!(map.operations[0].moves_done < 3 * 256, "seed {seed} moves every replica");
+        }
+    }
 }
 
 #[test]

@@ -61,9 +61,15 @@ pub(super) fn panels(status: &Status, timeline: &Timeline) -> Markup {
     let load: f64 = status.nodes.iter().map(|node| node.requests_per_second).sum();
     let (hours, all) = (timeline.node_seconds_off / 3600.0, timeline.node_seconds_off + timeline.node_seconds_on);
     let hours = if hours < 100.0 { format!("{hours:.2}") } else { grouped(hours) };
-    let (samples, count) = (&timeline.samples, status.nodes.len());
+    let (samples, count) = (&timeline.samples, status.ranked_nodes());
+    let decision = Vec::from_iter(Some(status.power_reason.clone()).filter(|reason| !reason.is_empty()));
     let most = |of: fn(&ebb_common::Sample) -> f32| samples.iter().map(of).fold(0.0, f32::max);
-    let notes = [("warning", &status.warnings), ("waiting", &status.waiting), ("advice", &status.advice)];
+    let notes = [
+        ("warning", &status.warnings),
+        ("waiting", &status.waiting),
+        ("advice", &status.advice),
+        (status.power_mode.as_str(), &decision),
+    ];
     html! {
         p.card.verdict.(status.health) #verdict { (sentence(&status.summary)) }
         @if notes.iter().any(|(_, notes)| !notes.is_empty()) {
@@ -104,7 +110,7 @@ fn nodes(nodes: &[NodeStatus]) -> Markup {
             tbody {
                 @for node in nodes {
                     tr.resting[node.state == "asleep"] {
-                        td.rank { (node.rank) }
+                        td.rank { @if node.rank > 0 { (node.rank) } }
                         td.name {
                             (node.name) " " @if node.role != "secondary" { span.quiet { (node.role) } }
                             @if !node.note.is_empty() { div.quiet { (node.note) } }

@@ -63,8 +63,8 @@ fn salvages(partition: &Partition, me: NodeId) -> bool {
 impl Pull {
     pub fn new(piece: &ReplicaState, gap: Span, partition: &Partition, cx: &Context) -> Pull {
         let scan = piece.scan.clone();
-        // The table lists only what the homes of the time missed, and a move's target was not one.
-        let is_new_home = partition.moving.is_some_and(|moving| moving.to == cx.me);
+        // The table lists only what the homes of the time missed, which a move's target or a borrower was not.
+        let is_new_home = !partition.established_homes().any(|id| id == cx.me);
         let method = if salvages(partition, cx.me) {
             Method::Salvage {
                 sources: partition.copies().filter(|&id| id != cx.me && !cx.map.is_lost(id)).collect(),

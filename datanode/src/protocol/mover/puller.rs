@@ -45,15 +45,16 @@ impl Puller {
         let (mut in_flight, mut ready) = (0, Vec::new());
         self.pulls.retain(|start, slot| {
             // A pull outlasts a change of generation, since what was missed stays missed.
-            let is_home = |it: &&Replica| it.partition.write.contains(&cx.me) && it.partition.homes.contains(&cx.me);
-            let Some(replica) = replicas.get(start).filter(is_home) else { return false };
+            let Some(replica) = replicas.get(start).filter(|it| it.partition.is_kept_current_on(cx.me)) else {
+                return false;
+            };
             let Some((piece, gap)) = replica.ledger.gap() else { return false };
             slot.take_if(|pull| !pull.fits(piece, &replica.partition, cx.me));
             let pull = slot.get_or_insert_with(|| Pull::new(piece, gap, &replica.partition, cx));
             pull.give_up_if_late(cx);
             in_flight += usize::from(pull.is_in_flight());
             // A full node takes no new partition, but what it missed of its own may be the deletes that free it.
-            let must_wait = cx.leases.is_full && replica.partition.moving.is_some_and(|it| it.to == cx.me);
+            let must_wait = cx.leases.is_full && !replica.partition.established_homes().any(|id| id == cx.me);
             ready.extend(
                 (pull.is_ready(piece, cx.now) && !must_wait).then_some((gap.after.generation, &replica.partition)),
             );

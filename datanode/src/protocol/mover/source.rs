@@ -5,7 +5,9 @@ use std::time::Duration;
 use ebb_common::fetch_reply::Outcome;
 use ebb_common::limits::BATCH_BYTES;
 use ebb_common::peer_message::Body;
-use ebb_common::{Declined, Fetch, FetchReply, NodeId, Page, PurgeFloor, ReplicaState, Span, Time, Version, Write};
+use ebb_common::{
+    Declined, Epoch, Fetch, FetchReply, NodeId, Page, PurgeFloor, ReplicaState, Span, Time, Version, Write,
+};
 
 use super::budget::Budget;
 use crate::protocol::replica::Replicas;
@@ -32,6 +34,11 @@ fn reply(to: NodeId, fetch: &Fetch, outcome: Outcome, out: &mut Outputs) {
 
 fn decline(to: NodeId, fetch: &Fetch, why: Declined, out: &mut Outputs) {
     reply(to, fetch, Outcome::Declined(why.into()), out);
+}
+
+/// The least goes first.
+fn urgency(fetch: &Fetch) -> (bool, Epoch) {
+    (fetch.promotion, fetch.span.after.generation)
 }
 
 /// The part of the span, from its start, that this node can give, and its purge floors.
@@ -71,7 +78,8 @@ impl Source {
     }
 
     pub fn on_fetch(&mut self, from: NodeId, fetch: Fetch, cx: &mut Context) {
-        if self.queue.len() < MAX_QUEUED {
+        // Promotions leave room for catch-up.
+        if self.queue.len() < if fetch.promotion { MAX_QUEUED / 2 } else { MAX_QUEUED } {
             self.queue.push((from, fetch, cx.now));
         } else {
             decline(from, &fetch, Declined::Busy, cx.out);
@@ -84,7 +92,7 @@ impl Source {
         }
         let rate = cx.map.settings.copy_rate;
         while self.reading.is_none()
-            && let Some(oldest) = (0..self.queue.len()).min_by_key(|&index| self.queue[index].1.span.after.generation)
+            && let Some(oldest) = (0..self.queue.len()).min_by_key(|&index| urgency(&self.queue[index].1))
             && self.budget.is_open(rate, cx.now)
         {
             let (to, fetch, _) = self.queue.remove(oldest);
@@ -104,7 +112,7 @@ impl Source {
         let Some(page) = page else { return decline(to, fetch, Declined::Lacking, cx.out) };
         let bytes = page.writes.iter().map(Write::size).sum();
         self.budget.spend(bytes);
-        self.copied_bytes += bytes as u64;
+        self.copied_bytes += if fetch.promotion { 0 } else { bytes as u64 };
         reply(to, fetch, Outcome::Page(Page { purge_floors, ..page }), cx.out);
     }
 }

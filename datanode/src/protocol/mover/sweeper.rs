@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use ebb_common::{Key, ReplicaState, Token, Version};
+use ebb_common::{Epoch, Key, ReplicaState, Token, Version};
 
 use crate::protocol::replica::{Pieces, Replicas};
 use crate::protocol::{Outputs, Query, Sweep};
@@ -11,12 +11,14 @@ use crate::protocol::{Outputs, Query, Sweep};
 pub(in crate::protocol) struct Sweeper {
     /// Replicas that may have leftovers, since the node holds their range again.
     suspects: BTreeSet<Token>,
-    current: Option<Sweep>,
+    /// With the generation that its piece had joined. In a later one a fast node may have leftovers that it has passed.
+    current: Option<(Sweep, Epoch)>,
     in_flight: bool,
 }
 
-fn sweep_of(piece: &ReplicaState) -> Option<Sweep> {
-    (piece.junk > Version::ZERO).then_some(Sweep { range: piece.range, through: piece.junk, after: None })
+fn sweep_of(piece: &ReplicaState) -> Option<(Sweep, Epoch)> {
+    (piece.junk > Version::ZERO)
+        .then_some((Sweep { range: piece.range, through: piece.junk, after: None }, piece.joined))
 }
 
 impl Sweeper {
@@ -37,11 +39,11 @@ impl Sweeper {
         self.suspects.retain(|start| in_replica(start).is_some());
         let next = self.suspects.iter().find_map(in_replica).or_else(|| abandoned.iter().find_map(sweep_of));
         out.has_news |= self.is_busy() && next.is_none();
+        let job = |(sweep, joined): &(Sweep, Epoch)| (sweep.range, sweep.through, *joined);
         let last = self.current.take();
-        self.current =
-            next.map(|next| last.filter(|it| (it.range, it.through) == (next.range, next.through)).unwrap_or(next));
+        self.current = next.map(|next| last.filter(|last| job(last) == job(&next)).unwrap_or(next));
         self.in_flight = self.is_busy();
-        out.disk.queries.extend(self.current.clone().map(Query::Sweep));
+        out.disk.queries.extend(self.current.clone().map(|(sweep, _)| Query::Sweep(sweep)));
     }
 
     /// Returns the replica that has changed, if any.
@@ -53,13 +55,14 @@ impl Sweeper {
         out: &mut Outputs,
     ) -> Option<Token> {
         self.in_flight = false;
-        let sweep = self.current.as_mut()?;
+        let (sweep, joined) = self.current.as_mut()?;
         sweep.after = stopped_at;
         if sweep.after.is_some() {
             return None;
         }
         // A piece that has changed its bounds or gained leftovers meanwhile is swept again.
-        let is_done = |piece: &ReplicaState| piece.range == sweep.range && piece.junk <= sweep.through;
+        let is_done =
+            |piece: &ReplicaState| (piece.range, piece.joined) == (sweep.range, *joined) && piece.junk <= sweep.through;
         abandoned.forget(is_done, out);
         let (&start, replica) = replicas.range_mut(..=sweep.range.start).next_back()?;
         if replica.ledger.pieces.iter().any(is_done) {

@@ -3,19 +3,24 @@
 use ebb_common::replication::Step;
 use ebb_common::{Ack, Append, Behind, Partition, Tails};
 
+use super::promotions::Promotions;
 use super::{Ledger, Progress};
 use crate::protocol::Context;
 
 #[derive(Default)]
 pub(super) struct Follower {
     acknowledged: Option<Ack>,
+    /// They last for one generation, in which this node sees every write.
+    pub promotions: Promotions,
 }
 
 impl Follower {
     pub fn on_join(tails: Tails, partition: &Partition, ledger: &mut Ledger, cx: &mut Context) {
-        if ledger.joined() < partition.generation {
-            ledger.join(partition, tails, cx.out);
+        let is_extra = partition.extra_readers.contains(&cx.me);
+        if ledger.joined() >= partition.generation || is_extra && ledger.shed_lost_writes(partition.salvaged) {
+            return;
         }
+        ledger.join(partition, tails, cx.me, cx.out);
     }
 
     pub fn on_append(&mut self, append: Append, partition: &Partition, ledger: &mut Ledger, cx: &mut Context) {
@@ -24,6 +29,7 @@ impl Follower {
             return cx.out.send_step(partition.leader, partition, Step::Behind(Behind { last }));
         };
         for write in append.writes.into_iter().filter(|write| write.version > last) {
+            self.promotions.cancel(&write.key);
             ledger.append(write, cx.out);
         }
         ledger.settle(append.settled, cx.out);

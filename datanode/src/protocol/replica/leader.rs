@@ -14,7 +14,7 @@ const NUDGE: Duration = Duration::from_millis(100);
 /// How long news that nobody waits for is held back, to ride on the next write.
 const LAZY: Duration = Duration::from_millis(20);
 
-/// The leader's view of another holder.
+/// The leader's view of another holder, or of an extra reader.
 #[derive(Default)]
 struct Holder {
     id: NodeId,
@@ -31,26 +31,26 @@ pub(super) struct Leader {
     holders: Vec<Holder>,
     /// Every holder has joined, on disk.
     started: bool,
-    current_homes: usize,
-    /// Every home is current.
+    current_copies: usize,
+    /// Every home and every borrower is current. A parked loan is not, and needs the tombstones for its next turn.
     may_purge: bool,
 }
 
 impl Leader {
     pub fn new(partition: &Partition, me: NodeId) -> Leader {
-        let others = partition.write.iter().filter(|&&id| id != me);
-        let holders = others.map(|&id| Holder { id, ..Holder::default() }).collect();
-        Leader { holders, started: false, current_homes: 0, may_purge: false }
+        let others = partition.followers().filter(|&id| id != me);
+        let holders = others.map(|id| Holder { id, ..Holder::default() }).collect();
+        Leader { holders, started: false, current_copies: 0, may_purge: false }
     }
 
     pub fn has_started(&self) -> bool {
         self.started
     }
 
-    /// The homes that have every write on disk. Means nothing until the generation has started.
-    pub fn current_homes(&self, partition: &Partition, ledger: &Ledger, me: NodeId) -> impl Iterator<Item = NodeId> {
+    /// The homes and borrowers that have every write on disk. Means nothing until the generation has started.
+    pub fn current_copies(&self, partition: &Partition, ledger: &Ledger, me: NodeId) -> impl Iterator<Item = NodeId> {
         let others = self.holders.iter().filter(|it| it.acked.is_some_and(|ack| ack.complete)).map(|it| it.id);
-        ledger.durable.complete.then_some(me).into_iter().chain(others).filter(|id| partition.homes.contains(id))
+        ledger.durable.complete.then_some(me).into_iter().chain(others).filter(|&id| partition.is_kept_current_on(id))
     }
 
     pub fn on_ack(&mut self, from: NodeId, ack: Ack) {
@@ -87,10 +87,11 @@ impl Leader {
         ledger.stabilize(stable, cx.out, |write| outbox.note(write, partition, share));
         outbox.pass(ledger.stable());
 
-        let current_homes = self.current_homes(partition, ledger, cx.me).count();
-        cx.out.has_news |= !self.started || current_homes != self.current_homes;
-        (self.started, self.current_homes) = (true, current_homes);
-        self.may_purge = current_homes == partition.homes.len() || Bug::PurgeTombstoneEarly.is_planted();
+        let current_copies = self.current_copies(partition, ledger, cx.me).count();
+        cx.out.has_news |= !self.started || current_copies != self.current_copies;
+        (self.started, self.current_copies) = (true, current_copies);
+        self.may_purge =
+            current_copies == partition.homes.len() + partition.loans.len() || Bug::PurgeTombstoneEarly.is_planted();
         if self.may_purge {
             ledger.allow_purge(ledger.stable());
         }
@@ -101,9 +102,9 @@ impl Leader {
         let (last, settled, stable) = (ledger.last(), ledger.settled(), (ledger.stable(), self.may_purge));
         let mut waits = false;
         for holder in &mut self.holders {
-            let is_home = partition.homes.contains(&holder.id);
+            let must_fill = partition.is_kept_current_on(holder.id);
             let owes =
-                !holder.acked.is_some_and(|it| it.last >= last && it.settled >= settled && (it.complete || !is_home));
+                !holder.acked.is_some_and(|it| it.last >= last && it.settled >= settled && (it.complete || !must_fill));
             let wants_ack = owes && cx.now >= holder.sent_at + NUDGE;
             let lazy_news = holder.told_stable != stable;
             waits |= owes || lazy_news;

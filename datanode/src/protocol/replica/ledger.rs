@@ -8,9 +8,11 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use ebb_common::planted::Bug;
-use ebb_common::{Epoch, Key, Partition, ReplicaState, Span, Tail, Tails, Time, Token, TokenRange, Version, Write};
+use ebb_common::{
+    Epoch, Key, NodeId, Partition, ReplicaState, Span, Tail, Tails, Time, Token, TokenRange, Version, Write,
+};
 
-use super::Pieces;
+use super::{Pieces, discard};
 use crate::protocol::{Operation, Outputs};
 
 /// The log takes no new write past either limit, so that it fits in one message even after a merge.
@@ -24,7 +26,7 @@ pub(in crate::protocol) struct Progress {
     pub joined: Epoch,
     pub last: Version,
     pub settled: Version,
-    /// No gap below `settled`.
+    /// No gap below `settled`, and no leftovers.
     pub complete: bool,
 }
 
@@ -133,7 +135,7 @@ impl Ledger {
 
     /// Replaces the log with the one that a generation starts from. Whatever of the old log was
     /// committed is in the new one, or else below its start and so open to catch-up.
-    pub fn join(&mut self, partition: &Partition, start: Tails, out: &mut Outputs) {
+    pub fn join(&mut self, partition: &Partition, start: Tails, me: NodeId, out: &mut Outputs) {
         self.log.drain(..).for_each(|write| out.write(Operation::Unlog(write.key.token(), write.version)));
         self.log_bytes = 0;
         let mut writes = Vec::new();
@@ -143,15 +145,31 @@ impl Ledger {
                     // A copy skips a version when it knows of a later one, and that may be what was lost.
                     (piece.coverage, piece.scan) = Default::default();
                 }
-                // What is settled from here on must not be swept away with the leftovers.
-                (piece.joined, piece.stable, piece.junk) =
-                    (partition.generation, tail.stable, piece.junk.min(tail.stable));
+                (piece.joined, piece.stable) = (partition.generation, tail.stable);
+                if partition.fast != Some(me) {
+                    // What is settled from here on must not be swept away with the leftovers.
+                    piece.junk = piece.junk.min(tail.stable);
+                } else if piece.coverage.first_gap(tail.stable).is_some() {
+                    // A fast node closes a gap by deleting every record that a write in it may have replaced.
+                    piece.junk = piece.junk.max(tail.stable);
+                    piece.coverage.add(Span { after: Version::ZERO, through: tail.stable });
+                }
             }
             writes.extend(tail.writes);
         }
         writes.sort_unstable_by_key(|write| write.version);
         out.disk.sync = true;
         writes.into_iter().for_each(|write| self.append(write, out));
+    }
+
+    /// After an accepted loss an extra reader may hold writes that no copy has any more, and that are
+    /// above what it would join at. Returns whether any such are yet to be deleted.
+    pub fn shed_lost_writes(&mut self, salvaged: Epoch) -> bool {
+        let is_older = |piece: &ReplicaState| Epoch::ZERO < piece.joined && piece.joined < salvaged;
+        if self.pieces.iter().any(is_older) {
+            self.pieces.within(self.range).for_each(discard);
+        }
+        self.pieces.iter().any(|piece| Version::ZERO < piece.junk && piece.junk.generation < salvaged)
     }
 
     pub fn append(&mut self, write: Write, out: &mut Outputs) {
@@ -220,7 +238,8 @@ impl Ledger {
     }
 
     fn progress(&self) -> Progress {
-        let complete = self.gap().is_none() || Bug::ReadTokenBeforeCatchUp.is_planted();
+        let has_leftovers = self.pieces.iter().any(|piece| piece.junk > Version::ZERO);
+        let complete = self.gap().is_none() && !has_leftovers || Bug::ReadTokenBeforeCatchUp.is_planted();
         Progress { joined: self.joined(), last: self.last(), settled: self.settled(), complete }
     }
 }

@@ -6,6 +6,8 @@ mod leader;
 mod ledger;
 mod outbox;
 mod pieces;
+mod promotions;
+mod rate;
 mod requests;
 
 use std::collections::BTreeMap;
@@ -13,12 +15,12 @@ use std::collections::BTreeMap;
 use candidate::Candidate;
 use ebb_common::planted::Bug;
 use ebb_common::replication::Step;
-use ebb_common::{Epoch, NodeId, Partition, PartitionProgress, Replication, Tails, Token};
+use ebb_common::{Epoch, FetchReply, Key, NodeId, Partition, PartitionProgress, Replication, Tails, Token};
 use follower::Follower;
 use leader::Leader;
 pub(super) use ledger::{Ledger, Progress, store};
 pub(super) use outbox::Outbox;
-pub(super) use pieces::Pieces;
+pub(super) use pieces::{Pieces, discard};
 pub(super) use requests::Requests;
 use requests::Standing;
 
@@ -63,7 +65,7 @@ impl Replica {
             self.role = match partition.leader == me {
                 true if partition.generation <= boot_epoch => Role::Restarted,
                 true => Role::Candidate(Candidate::after(self.partition.leader)),
-                false if partition.write.contains(&me) => Role::Follower(Follower::default()),
+                false if partition.followers().any(|id| id == me) => Role::Follower(Follower::default()),
                 false => Role::Parked,
             };
             self.owes_promise = false;
@@ -87,6 +89,20 @@ impl Replica {
         }
     }
 
+    pub fn promote(&mut self, key: Key, me: NodeId) {
+        if let Role::Follower(follower) = &mut self.role
+            && self.partition.fast == Some(me)
+        {
+            follower.promotions.want(key);
+        }
+    }
+
+    pub fn on_promotion(&mut self, reply: FetchReply, cx: &mut Context) {
+        if let Role::Follower(follower) = &mut self.role {
+            follower.promotions.on_reply(reply, cx);
+        }
+    }
+
     /// Does whatever has become possible. Returns whether it must be called again as time passes.
     pub fn advance(&mut self, cx: &mut Context) -> bool {
         if self.owes_promise
@@ -106,7 +122,7 @@ impl Replica {
             Role::Leader(leader) => leader.replicate(&self.partition, &self.ledger, cx),
             Role::Follower(follower) => {
                 follower.acknowledge(&self.partition, &self.ledger, cx);
-                false
+                follower.promotions.advance(&self.partition, &self.ledger, cx)
             }
             Role::Candidate(_) => true,
             Role::Parked | Role::Restarted => false,
@@ -118,7 +134,8 @@ impl Replica {
     /// This node's promise to the current generation, once no reader of an earlier one holds its lease.
     fn promise(&self, cx: &Context) -> Option<Tails> {
         let released = |id| id == cx.me || cx.leases.is_released(id, self.partition.generation, cx.now);
-        self.partition.earlier_holders().all(released).then(|| self.ledger.tails())
+        let is_spared = |id| Bug::ForgetExtraReaders.is_planted() && !self.partition.has_copy_on(id);
+        self.partition.lease_holders().all(|id| released(id) || is_spared(id)).then(|| self.ledger.tails())
     }
 
     fn campaign(&mut self, cx: &mut Context) {
@@ -129,7 +146,7 @@ impl Replica {
         if let Role::Candidate(candidate) = &mut self.role
             && let Some(tails) = candidate.advance(own, &self.partition, cx)
         {
-            self.ledger.join(&self.partition, tails, cx.out);
+            self.ledger.join(&self.partition, tails, cx.me, cx.out);
             self.outbox.continue_from(self.ledger.one_history_after());
             self.role = Role::Leader(Leader::new(&self.partition, cx.me));
         }
@@ -139,8 +156,10 @@ impl Replica {
     fn standing(&self, cx: &Context) -> Standing {
         let Replica { partition, ledger, .. } = self;
         let leads = partition.leader == cx.me;
-        let unleased = partition.write.iter().find(|&&id| id != cx.me && !cx.leases.holds_one_from(id, cx.now));
-        let read = if !leads && !partition.read.contains(&cx.me) {
+        let is_extra = partition.extra_readers.contains(&cx.me);
+        let is_unleased = |&&id: &&NodeId| id != cx.me && !cx.leases.holds_one_from(id, cx.now);
+        let unleased = partition.write.iter().find(is_unleased);
+        let read = if !leads && !is_extra && !partition.read.contains(&cx.me) {
             Err(Refusal::NoToken)
         } else if let Some(&id) = unleased.filter(|_| !Bug::ReadWithoutLease.is_planted()) {
             Err(Refusal::NoLease(id))
@@ -151,22 +170,26 @@ impl Replica {
         } else {
             Ok(())
         };
+        // The homes can answer, so an extra reader keeps nobody waiting.
+        let read = read.map_err(|refusal| if is_extra { Refusal::NoToken } else { refusal });
         let write = match &self.role {
             _ if !leads => Err(Refusal::NotLeader),
             _ if cx.hand_over == Stage::Draining => Err(Refusal::HandingOver),
             _ if partition.write.len() < cx.map.settings.min_copies as usize => Err(Refusal::TooFewCopies),
-            Role::Leader(leader) if leader.has_started() => read,
+            Role::Leader(leader) if leader.has_started() => read
+                .and(partition.extra_readers.iter().find(is_unleased).map_or(Ok(()), |&id| Err(Refusal::NoLease(id)))),
             _ => read.and(Err(Refusal::NotStarted)),
         };
         let is_full = |&&id: &&NodeId| if id == cx.me { cx.leases.is_full } else { cx.leases.is_peer_full(id) };
         let put = write.and(partition.write.iter().find(is_full).map_or(Ok(()), |&id| Err(Refusal::Full(id))));
-        Standing { read, write, put, holds_write_token: !matches!(self.role, Role::Parked) }
+        let (holds_write_token, is_partial) = (!matches!(self.role, Role::Parked), partition.fast == Some(cx.me));
+        Standing { read, write, put, holds_write_token, is_partial }
     }
 
-    /// Whether this node, as a home in a generation that it has joined, has something to fetch.
+    /// Whether this node, as a home or a borrower in a generation that it has joined, has something to fetch.
     pub fn is_behind(&self, me: NodeId) -> bool {
         self.ledger.joined() == self.partition.generation
-            && self.partition.homes.contains(&me)
+            && self.partition.is_kept_current_on(me)
             && self.ledger.gap().is_some()
     }
 
@@ -183,7 +206,7 @@ impl Replica {
     pub fn news(&self, me: NodeId) -> Option<PartitionProgress> {
         let Role::Leader(leader) = &self.role else { return None };
         let Partition { range, generation, .. } = self.partition;
-        let current = leader.current_homes(&self.partition, &self.ledger, me).collect::<Vec<_>>();
+        let current = leader.current_copies(&self.partition, &self.ledger, me).collect::<Vec<_>>();
         let is_news = leader.has_started() && self.partition.learns_from(&current);
         is_news.then_some(PartitionProgress { range, generation, current })
     }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use ebb_common::{ReplicaState, Token, TokenRange};
+use ebb_common::{ReplicaState, Token, TokenRange, Version};
 
 use crate::protocol::{Operation, Outputs};
 
@@ -12,6 +12,13 @@ pub(in crate::protocol) struct Pieces {
     states: BTreeMap<Token, ReplicaState>,
     /// They differ from what the disk has been sent.
     changed: bool,
+}
+
+/// Forgets all that a piece holds, and marks its records as leftovers.
+pub(in crate::protocol) fn discard(piece: &mut ReplicaState) {
+    let held = piece.coverage.spans.iter().chain(piece.scan.iter().map(|scan| &scan.span)).map(|span| span.through);
+    let junk = held.chain([piece.stable]).fold(piece.junk, Version::max);
+    *piece = ReplicaState { range: piece.range, junk, ..ReplicaState::default() };
 }
 
 /// Joins two neighbours if they say the same.

@@ -6,13 +6,11 @@ use std::time::Duration;
 use ebb_common::{Epoch, Key, Time, Token, TokenRange, Version, Write};
 
 use super::Ledger;
+use super::rate::Rate;
 use crate::protocol::{Answer, Change, Condition, Context, Outputs, Query, Refusal, Request, RequestId};
 
 /// How long a request that has had no effect yet is held. It spans a planned change of generation.
 const PATIENCE: Duration = Duration::from_millis(250);
-
-/// The time over which the rate of requests is averaged.
-const RATE_WINDOW: Duration = Duration::from_secs(10);
 
 /// What a replica can do at one moment.
 #[derive(Clone, Copy)]
@@ -22,6 +20,8 @@ pub(super) struct Standing {
     /// For a write that needs room.
     pub put: Result<(), Refusal>,
     pub holds_write_token: bool,
+    /// It is the fast node, so a key that it lacks may exist.
+    pub is_partial: bool,
 }
 
 enum Stage {
@@ -63,25 +63,18 @@ pub(in crate::protocol) struct Requests {
     waiting: Vec<Waiting>,
     /// Writes in the log, in order.
     writers: VecDeque<Writer>,
-    /// Requests since the last report, and their moving average a second.
-    hits: u32,
-    rate: f32,
+    /// Of all requests, and of the reads among them.
+    pub hits: Rate,
+    pub reads: Rate,
     /// The generation whose log `writers` were last found in.
     joined: Epoch,
 }
 
 impl Requests {
     pub fn add(&mut self, id: RequestId, request: Request, now: Time) {
-        self.hits = self.hits.saturating_add(1);
+        self.hits.count(1);
+        self.reads.count(matches!(request, Request::Read(_)).into());
         self.waiting.push(Waiting { id, request, give_up_at: now + PATIENCE, stage: Stage::New });
-    }
-
-    /// The moving average, given the time since the last call.
-    pub fn rate(&mut self, elapsed: Duration) -> f32 {
-        let weight = elapsed.div_duration_f32(RATE_WINDOW).min(1.0);
-        self.rate =
-            self.rate * (1.0 - weight) + std::mem::take(&mut self.hits) as f32 / RATE_WINDOW.max(elapsed).as_secs_f32();
-        self.rate
     }
 
     pub fn has_writes_in_flight(&self) -> bool {
@@ -172,6 +165,7 @@ impl Waiting {
     fn step(&mut self, standing: Standing, ledger: &mut Ledger, out: &mut Outputs) -> Next {
         match &self.request {
             Request::Read(key) => self.stage.read(standing, ledger.latest(key).map(|write| write.version), ledger),
+            Request::Scan(_) if standing.is_partial => Next::Wait(Refusal::NoToken),
             Request::Scan(_) => self.stage.read(standing, Some(ledger.last()), ledger),
             Request::Write(change) => self.stage.write(standing, change, ledger, out),
         }
@@ -190,7 +184,7 @@ impl Stage {
         }
         match *self {
             Stage::Applying(version) if version <= ledger.applied.settled => {
-                Next::Answer(Answer::Readable(ledger.joined()))
+                Next::Answer(if standing.is_partial { Answer::Cached } else { Answer::Readable }(ledger.joined()))
             }
             _ => Next::Wait(Refusal::Backlog),
         }

@@ -36,9 +36,12 @@ pub struct Options {
 }
 
 impl Options {
+    fn gone(&self, map: &ClusterMap) -> Result<Vec<NodeId>> {
+        self.without.iter().map(|name| Ok(map.node_named(name)?.id)).collect()
+    }
+
     fn accepts(&self, map: &ClusterMap, answered: &BTreeSet<NodeId>) -> Result<()> {
-        let gone: Vec<NodeId> = self.without.iter().map(|name| Ok(map.node_named(name)?.id)).collect::<Result<_>>()?;
-        match map.doubt(answered, &gone) {
+        match map.doubt(answered, &self.gone(map)?) {
             Some(Doubt::Loss(_)) if self.accept_loss => Ok(()),
             doubt => doubt.map_or(Ok(()), |doubt| Err(doubt.into())),
         }
@@ -57,7 +60,7 @@ impl Inquiry {
     async fn seal(&mut self, cluster: &Cluster, below: Epoch) -> BTreeSet<NodeId> {
         let (mut asked, mut answered) = (BTreeSet::new(), BTreeSet::new());
         loop {
-            self.addresses.extend(self.newest.nodes.iter().map(|node| node.address.clone()));
+            self.addresses.extend(self.newest.members().map(|node| node.address.clone()));
             let due: Vec<String> = self.addresses.difference(&asked).cloned().collect();
             if due.is_empty() {
                 return answered;
@@ -107,7 +110,9 @@ pub async fn restore(cluster: &Cluster, options: Options, out: Output) -> Result
     ensure!(inquiry.newest.epoch < floor && inquiry.highest_seal <= floor, "another restore is under way");
 
     let found = inquiry.newest.epoch;
-    let image = &StateImage { map: ClusterMap { epoch: floor, ..inquiry.newest }, ..image };
+    let gone = options.gone(&inquiry.newest)?;
+    let map = inquiry.newest.without_doubtful_extras(&answered, &gone)?;
+    let image = &StateImage { map: ClusterMap { epoch: floor, ..map }, ..image };
     let epoch = cluster.admin(|mut admin| async move { admin.restore(image.clone()).await }).await?.epoch;
     out.print(&json!({ "epoch": epoch, "found_epoch": found.0, "backup_epoch": saved.0 }), || {
         let source = if found > saved { "the data nodes'" } else { "the backup's" };

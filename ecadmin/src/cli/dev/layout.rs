@@ -109,8 +109,8 @@ impl DevDir {
         Ok(dev)
     }
 
-    /// Configures one more data node, like the first but for its name, port and capacity.
-    pub fn add_node(&mut self, capacity: Option<ByteSize>) -> Result<Server> {
+    /// Configures one more data node, like the first but for its name, port, class and capacity.
+    pub fn add_node(&mut self, class: Option<ebb_datanode::Class>, capacity: Option<ByteSize>) -> Result<Server> {
         let listen = Some(self.spare_address()?.to_string());
         let first: ebb_datanode::Config = ebb_net::config::read(&self.node("node-1")?.config())?;
         self.manifest.added += 1;
@@ -118,7 +118,10 @@ impl DevDir {
         ensure!(!server.dir().exists(), "{} is in the way of a new node", server.dir().display());
         let (name, dir, capacity) =
             (server.name.clone(), Path::new("..").join(&server.name), capacity.or(first.capacity));
-        write_toml(&server.config(), &ebb_datanode::Config { name, dir, listen, advertise: None, capacity, ..first })?;
+        write_toml(
+            &server.config(),
+            &ebb_datanode::Config { name, dir, listen, advertise: None, class, capacity, ..first },
+        )?;
         write_toml(&self.root.join(MANIFEST), &self.manifest)?;
         Ok(server)
     }

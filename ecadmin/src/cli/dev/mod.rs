@@ -10,6 +10,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use bytesize::ByteSize;
 use clap::{Args, Subcommand};
+use ebb_datanode::Class;
 use futures::future::try_join_all;
 use layout::DevDir;
 use process::Kind;
@@ -43,6 +44,12 @@ pub enum Command {
     AddNode {
         #[command(flatten)]
         place: Place,
+        /// What it is to be in the cluster [default: ranked]
+        #[arg(long, ignore_case = true)]
+        class: Option<Class>,
+        /// Short for --class extension
+        #[arg(long, conflicts_with = "class")]
+        extension: bool,
         /// What it may store [default: as the other nodes]
         #[arg(long, value_name = "SIZE")]
         capacity: Option<ByteSize>,
@@ -104,10 +111,10 @@ pub async fn run(command: Command, config: Option<&Path>, out: Output) -> Result
             })
         }
         Command::Ps(place) => ps(&open(place)?, out),
-        Command::AddNode { place, capacity } => {
+        Command::AddNode { place, class, extension, capacity } => {
             let root = open(place)?.root;
             let _lock = layout::lock(&root, layout::COMMAND_LOCK, false)?;
-            let server = DevDir::open(root)?.add_node(capacity)?;
+            let server = DevDir::open(root)?.add_node(class.or(extension.then_some(Class::Extension)), capacity)?;
             server.start().await?;
             let (name, address) = (&server.name, server.address()?);
             out.print(&serde_json::json!({ "name": name, "address": address }), || {

@@ -91,7 +91,7 @@ pub async fn run(root: PathBuf, options: Options, out: Output) -> Result<()> {
     let (config, on) = (dev.client_config(), status.nodes_on);
     let dashboard = cluster.config.coordinators.first().map(|address| format!("http://{address}/")).unwrap_or_default();
     let document =
-        json!({ "dir": dev.root, "config": config, "nodes": status.nodes.len(), "on": on, "dashboard": dashboard });
+        json!({ "dir": dev.root, "config": config, "nodes": status.ranked_nodes(), "on": on, "dashboard": dashboard });
     out.print(&document, || {
         let is_default = super::default_dir().is_ok_and(|default| default == dev.root);
         let is_chosen = std::env::var_os(CONFIG_VARIABLE).map_or(is_default, |chosen| config == chosen);
@@ -102,7 +102,7 @@ pub async fn run(root: PathBuf, options: Options, out: Output) -> Result<()> {
         };
         format!(
             "serving, with 3 coordinators and {on} of {} data nodes on\ndashboard: {dashboard}{next}",
-            status.nodes.len()
+            status.ranked_nodes()
         )
     })
 }
@@ -188,7 +188,7 @@ struct Wiped(String);
 
 async fn serving(dev: &DevDir, cluster: &Cluster) -> Result<Status> {
     let map = cluster.map().await?;
-    for node in map.nodes.iter().filter(|node| is_due_to_run(&map, node)) {
+    for node in map.members().filter(|node| is_due_to_run(&map, node)) {
         let (name, server) = (&node.name, dev.node(&node.name)?);
         let address = server.address()?.to_string();
         if cluster.identify(&address).await?.id != node.id {

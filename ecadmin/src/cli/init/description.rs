@@ -34,6 +34,7 @@ struct Node {
     address: String,
     name: Option<String>,
     zone: Option<String>,
+    class: Option<ebb_datanode::Class>,
     capacity: Option<ByteSize>,
 }
 
@@ -131,6 +132,7 @@ impl Description {
             let mut config = ebb_datanode::Config::new(self.cluster.clone(), name, dir, coordinators.clone());
             (config.listen, config.advertise) = (Some(address.listen()), Some(address.advertised()));
             (config.zone, config.capacity, config.tls) = (node.zone.clone(), node.capacity, tls.clone());
+            config.class = node.class;
             let earlier = hosts.entry(address.host.clone()).or_default().datanode.replace(config);
             ensure!(earlier.is_none(), "{} has two data nodes, whose copies would fail together", address.host);
             nodes.push(address.advertised());

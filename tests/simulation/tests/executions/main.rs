@@ -1,5 +1,6 @@
 //! Hard executions, each scripted message by message.
 
+mod extras;
 mod guards;
 mod liveness;
 mod replication;

@@ -1,0 +1,76 @@
+//! The experiments that the papers simulate too.
+
+use std::path::Path;
+
+use anyhow::Result;
+use ebb_bench::heading;
+use ebb_sim::loans::{Day, Fleet};
+use ebb_sim::power::{Assumptions, Copying};
+use ebb_sim::synthetic::Site;
+use ebb_sim::trace::{Reading, Trace};
+
+const DATA: u64 = 1 << 40;
+const WRITE_RATE: u64 = 20 << 20;
+
+pub fn hours(trace: Option<&Path>) -> Result<()> {
+    let mut traces = Vec::from_iter(Site::ALL.map(|site| (format!("{site:?}").to_lowercase(), site.trace(14, 0))));
+    if let Some(path) = trace {
+        let name = path.file_stem().unwrap_or_default().display().to_string();
+        traces.insert(0, (name, Trace::read(&std::fs::read(path)?, Reading::default())?.minutes));
+    }
+    heading(&["trace", "plain hashing", "full re-integration", "selective", "with nothing to copy"]);
+    let usual = Assumptions::new(100, 3, &[])?;
+    let writing = |copying| Assumptions { write_rate: WRITE_RATE, copying, ..usual };
+    for (name, requests) in traces {
+        let cases = [writing(Copying::Plain(DATA)), writing(Copying::Full(DATA)), writing(Copying::Selective), usual];
+        let cells = cases.map(|assumptions| {
+            let outcome = assumptions.simulate(&requests);
+            format!(
+                "{:.2}, {:.2}% late",
+                outcome.machine_hours() / outcome.ideal_hours(1),
+                100.0 * outcome.late_share()
+            )
+        });
+        println!("| {name} | {} |", cells.join(" | "));
+    }
+    Ok(())
+}
+
+fn print(name: &str, days: &[Day], fleet: &Fleet) {
+    let mean = |of: fn(&Day) -> f64| 100.0 * days.iter().map(of).sum::<f64>() / days.len() as f64;
+    let most = |of: fn(&Day) -> f64| days.iter().map(of).fold(0.0, f64::max);
+    println!(
+        "| {name} | {:.1}% | {:.1}% | {:.0}% | {} | {} | {:.0}% |",
+        mean(|day| day.mean_load),
+        mean(|day| day.mean_load_with_loans),
+        100.0 * most(|day| day.most_load),
+        most(|day| day.most_active as f64),
+        fleet.extension_nodes(),
+        mean(|day| day.whole_copies as f64 / day.loans as f64),
+    );
+}
+
+pub fn migration() -> Result<()> {
+    heading(&[
+        "case",
+        "mean load",
+        "while loans run",
+        "busiest node",
+        "most active",
+        "extension nodes",
+        "loans copied whole",
+    ]);
+    for skew in [1.2, 1.5, 2.0] {
+        let mut fleet = Fleet::new(100, 100, skew)?;
+        fleet.live_a_day()?;
+        print(&format!("second day, α = {skew}"), &[fleet.live_a_day()?], &fleet);
+    }
+    let mut fleet = Fleet::new(100, 100, 1.2)?;
+    let day = |number| {
+        fleet.add_homes(if number == 0 { 0 } else { 5 });
+        fleet.live_a_day()
+    };
+    let days: Vec<Day> = (0..21).map(day).collect::<Result<_, _>>()?;
+    print("21 days of growth, α = 1.2", &days, &fleet);
+    Ok(())
+}
