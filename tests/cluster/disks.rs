@@ -11,12 +11,12 @@ use crate::harness::sandbox::{Needs, is_entered};
 use crate::harness::{Cluster, Contents, NO_FAILOVER, contents, eventually};
 
 /// Moves the data directories of a cluster's servers to one file system of 200 MiB.
-fn move_to_small_disk(cluster: &Cluster, names: &[&str]) {
+fn move_to_small_disk(cluster: &Cluster, names: &[&str], min_free: &str) {
     cluster.run("dev down");
     shell(&cluster.path(""), "mkdir small && mount -t tmpfs -o size=200M tmpfs small && rm dev/*/*/RESERVE");
     for name in names {
         shell(&cluster.path(""), &format!("mv dev/{name} small/ && ln -s ../small/{name} dev/"));
-        cluster.configure(name, "min_free", "20 MiB");
+        cluster.configure(name, "min_free", min_free);
     }
     cluster.run("dev up");
 }
@@ -42,7 +42,8 @@ async fn a_full_data_disk_refuses_puts_while_reads_deletes_and_restarts_work() {
         return;
     }
     let cluster = Cluster::up(&format!("--nodes 3 --set initial_partitions=4 {NO_FAILOVER}"));
-    move_to_small_disk(&cluster, &["node-2"]);
+    // With the reserve, this has room for the flushes that may be under way when it is reached.
+    move_to_small_disk(&cluster, &["node-2"], "48 MiB");
     let mut stored = contents("k", 100, 1000, 0);
     cluster.store(&stored).await;
     let bucket = cluster.bucket().await;
@@ -85,7 +86,7 @@ async fn full_coordinator_disks_refuse_changes_while_data_failover_and_restarts_
         return;
     }
     let cluster = Cluster::up("--nodes 4 --set initial_partitions=4");
-    move_to_small_disk(&cluster, &["coordinator-1", "coordinator-2", "coordinator-3"]);
+    move_to_small_disk(&cluster, &["coordinator-1", "coordinator-2", "coordinator-3"], "20 MiB");
     fill_small_disk(&cluster, 0);
     for round in 0..2 {
         eventually("all are full", || {

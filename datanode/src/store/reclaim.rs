@@ -1,6 +1,8 @@
 //! Frees the space of deleted records at once. RocksDB would do so only as further writes push it to.
 
-use rocksdb::properties::CUR_SIZE_ALL_MEM_TABLES;
+use rocksdb::properties::{
+    CUR_SIZE_ALL_MEM_TABLES, NUM_ENTRIES_ACTIVE_MEM_TABLE, NUM_ENTRIES_IMM_MEM_TABLES, PropName,
+};
 use rocksdb::{BottommostLevelCompaction, ColumnFamily, CompactOptions};
 
 use super::layout::Family;
@@ -9,7 +11,8 @@ use super::{Result, Store};
 /// The share of blob files, oldest first, whose live values a compaction moves.
 const BLOB_CUTOFF: &str = "blob_garbage_collection_age_cutoff";
 const USUAL_CUTOFF: &str = "0.25";
-/// What a flush is taken to write besides live records: deletes, and the index.
+/// What a flush is taken to write besides live records, which is deletes and the index: for each entry, and at most.
+const ENTRY_OVERHEAD: u64 = 2 << 10;
 const FLUSH_OVERHEAD: u64 = 8 << 20;
 /// Blob files are left alone once less than one part in this many is dead.
 const TOLERATED: u64 = 100;
@@ -17,9 +20,12 @@ const TOLERATED: u64 = 100;
 impl Store {
     /// Whether `free` bytes are room to begin. A flush that fails stops all writes.
     pub fn can_reclaim(&self, free: u64) -> bool {
-        let buffered =
-            |family| self.db.property_int_value_cf(self.family(family).ok()?, CUR_SIZE_ALL_MEM_TABLES).ok()?;
-        free >= Family::ALL.into_iter().filter_map(buffered).sum::<u64>().min(self.stored_bytes() + FLUSH_OVERHEAD)
+        let total = |property: &PropName| {
+            let of = |family| self.db.property_int_value_cf(self.family(family).ok()?, property).ok()?;
+            Family::ALL.into_iter().filter_map(of).sum::<u64>()
+        };
+        let entries = total(NUM_ENTRIES_ACTIVE_MEM_TABLE) + total(NUM_ENTRIES_IMM_MEM_TABLES);
+        free >= total(CUR_SIZE_ALL_MEM_TABLES).min(self.stored_bytes() + FLUSH_OVERHEAD.min(entries * ENTRY_OVERHEAD))
     }
 
     /// Rewrites the whole store.

@@ -13,8 +13,8 @@ use crate::spread;
 const OBJECT_MIB: usize = 4;
 const BURST: usize = 350;
 const QUIET: usize = 315;
-/// Gives the quiet phase 20 MiB a second.
-const QUIET_GAP: Duration = Duration::from_millis(200);
+/// Gives the quiet phase 80 MiB a second.
+const QUIET_GAP: Duration = Duration::from_millis(50);
 const IN_FLIGHT: usize = 7;
 
 #[derive(Clone, Copy, PartialEq)]
