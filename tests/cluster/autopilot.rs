@@ -46,8 +46,8 @@ async fn a_compressed_day_goes_to_the_floor_and_back_with_no_failed_request_and_
     let turns = levels.windows(3).filter(|three| (three[0] < three[1]) != (three[1] < three[2]));
     assert_eq!(Vec::from_iter(turns.map(|three| three[1])), [3, 10], "{levels:?}");
 
+    assert!(cluster.count("dirty_entries") > 0);
     cluster.run("settings set dirty_max_age=1s");
-    says(&cluster, "the dirty backlog is older");
     eventually("it is cleared", || cluster.count("dirty_entries") == 0);
     cluster.assert_holds(&stored).await;
 }
@@ -86,5 +86,5 @@ async fn a_schedule_sets_the_level_alone_or_as_a_floor_until_it_is_set_by_hand()
 
     cluster.store(&contents("k", 90, 10_000, 0)).await;
     eventually("every node is woken for its space", || cluster.count("power_level") == 6);
-    assert!(cluster.run("epochs").to_string().contains("woke"));
+    says(&cluster, "is short of space");
 }

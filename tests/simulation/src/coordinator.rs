@@ -228,7 +228,9 @@ impl World {
 
     /// A hook that a deposed leader began still acts, though nobody hears how it went.
     fn run_hook(&mut self, term: u64, hook: &Hook) -> Result<(), Failure> {
-        let is_stopping = self.map().node(hook.node.id).is_none_or(|node| node.state() == NodeState::Stopping);
+        // An operator may have replaced the node since the hook began, which renames it.
+        let node = self.map().node(hook.node.id).filter(|node| node.name == hook.node.name);
+        let is_stopping = node.is_none_or(|node| node.state() == NodeState::Stopping);
         if hook.switch == Switch::Off && term == self.coordinator.term && !is_stopping {
             return Err(Failure::Broken(format!("the leader switched off {}, which is not stopping", hook.node.name)));
         }

@@ -10,7 +10,7 @@ use ebb_common::{ClusterMap, Lending, LoanStage, Node, NodeClass, NodeId, Partit
 
 use super::Loads;
 
-/// Extension nodes are packed in groups of this many, which bounds the work and where a copy can end up.
+/// The extension nodes that have loans are packed in groups of this many, which bounds the work.
 const GROUP: usize = 10;
 /// Less than this part of a node's capacity is not worth a copy.
 const LEAST_SHARE: f64 = 0.0005;
@@ -67,8 +67,8 @@ pub fn plan(map: &ClusterMap, loads: &Loads, settled: Option<&BTreeSet<NodeId>>)
     }
     if let Some(settled) = settled {
         books.give_back();
-        let all: Vec<&Node> = map.extra_nodes.iter().filter(|node| node.class() == NodeClass::Extension).collect();
-        all.chunks(GROUP).for_each(|group| books.pack(group, settled));
+        let busy: Vec<&Node> = books.extensions.iter().copied().filter(|node| books.is_in_use(node.id)).collect();
+        busy.chunks(GROUP).for_each(|group| books.pack(group.to_vec(), settled));
     }
     books.plan
 }
@@ -210,9 +210,7 @@ impl<'a> Books<'a> {
     }
 
     /// Empties the least loaded nodes of a group onto the others, for as long as all of one's loans fit.
-    fn pack(&mut self, group: &[&'a Node], settled: &BTreeSet<NodeId>) {
-        let is_busy = |node: &&Node| self.is_in_use(node.id) && self.extensions.contains(node);
-        let mut busy: Vec<&Node> = group.iter().copied().filter(is_busy).collect();
+    fn pack(&mut self, mut busy: Vec<&'a Node>, settled: &BTreeSet<NodeId>) {
         busy.sort_by(|one, other| self.load(other.id).total_cmp(&self.load(one.id)));
         while let Some(node) = busy.pop() {
             let mut shares = self.shares_on(node.id);
