@@ -1,7 +1,7 @@
 CARGO = scripts/with-rocksdb cargo
 DASHBOARD_SCRIPTS = coordinator/src/server/dashboard/*.js
 
-.PHONY: build demo package check-install test lint fuzz simulation jepsen planted-bugs bench-grow bench-choices papers
+.PHONY: build demo package check-install test lint fuzz simulation jepsen planted-bugs bench bench-steady bench-scale bench-grow bench-choices papers
 
 # Puts ecadmin and ebbd in target/release.
 build:
@@ -50,6 +50,17 @@ jepsen: build
 planted-bugs:
 	@scripts/setup test
 	EBB_NEEDS_POWER_LOSS=1 $(CARGO) test --workspace --locked --test seeds --test rounds planted_bug -- --nocapture
+
+# Beside etcd and Ceph, for about ten minutes. `make bench BENCH=--help` lists the options.
+bench: build
+	@scripts/setup peers
+	$(CARGO) run --release --locked --bin ebb-peers -- $(BENCH)
+
+bench-steady: build
+	$(CARGO) run --release --locked --bin ebb-steady -- $(BENCH)
+
+bench-scale: build
+	$(CARGO) run --release --locked --bin ebb-scale -- $(BENCH)
 
 bench-grow: build
 	$(CARGO) run --release --locked --bin ebb-grow

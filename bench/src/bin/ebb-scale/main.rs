@@ -1,0 +1,164 @@
+//! Drives three real coordinators with simulated data nodes. `docs/performance.md` has the method and the results.
+
+mod fleet;
+mod group;
+
+use std::hint::black_box;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use clap::{Parser, value_parser};
+use ebb_bench::{MIB, Spread, cpu_seconds, heading, peak_mib};
+use ebb_common::change::Action;
+use ebb_common::{ClusterMap, DirtyKey, DirtyList, DirtyLists, Key, NodeState, Span, TokenRange, Version};
+use ebb_net::sized;
+use ebb_proto::internal::control_client::ControlClient;
+use ebb_proto::v1::admin_client::AdminClient;
+use ebb_proto::v1::map_update::Update;
+use ebb_proto::v1::maps_client::MapsClient;
+use ebb_proto::v1::{PowerRequest, StatusRequest, WatchRequest};
+use fleet::Fleet;
+use futures::{StreamExt, TryStreamExt};
+use group::Group;
+use prost::Message;
+
+const ROUNDS: usize = 3;
+const REST: Duration = Duration::from_secs(6);
+/// The most that `dirty_limit` allows.
+const DIRTY_KEYS: u64 = 1_000_000;
+/// About as many as fill a node's shipment.
+const KEYS_PER_SHIPMENT: u64 = 2500;
+const SHIPMENTS_IN_FLIGHT: usize = 8;
+
+#[derive(Parser)]
+struct Options {
+    #[arg(long, default_value_t = 1000, value_parser = value_parser!(u32).range(10..))]
+    nodes: u32,
+    #[arg(long, default_value_t = 100_000)]
+    partitions: u32,
+}
+
+fn row(what: &str, figure: impl std::fmt::Display) {
+    println!("| {what} | {figure} |");
+}
+
+fn milliseconds<T>(work: impl Fn() -> T) -> Spread {
+    let once = |_| {
+        let start = Instant::now();
+        black_box(work());
+        start.elapsed().as_secs_f64() * 1000.0
+    };
+    (0..ROUNDS).map(once).collect()
+}
+
+async fn at_rest(group: &Group, fleet: &Fleet) -> Result<()> {
+    let (map, pids) = (fleet.maps.map(), group.pids());
+    row("the map, MiB", format!("{:.1}", map.encoded_len() as f64 / MIB as f64));
+    let change = map.change("", Action::SetPowerLevel(map.power_floor()));
+    row("applying a change to it, ms", milliseconds(|| map.apply(&change).map(|next| next.digest())));
+
+    let counts = || [&fleet.heartbeats, &fleet.bytes, &fleet.failed].map(|count| count.load(Ordering::Relaxed) as f64);
+    let processors = || pids.iter().map(|&pid| cpu_seconds(pid)).collect::<Result<Vec<f64>>>();
+    let (counted, used) = (counts(), processors()?);
+    tokio::time::sleep(REST).await;
+    let [heartbeats, bytes, failed] = [0, 1, 2].map(|index| (counts()[index] - counted[index]) / REST.as_secs_f64());
+    let busiest = processors()?.into_iter().zip(used).map(|(now, before)| now - before).fold(0.0, f64::max);
+    row("heartbeats a second", format!("{heartbeats:.0}, of {:.1} MiB; {failed:.0} fail", bytes / MIB as f64));
+    row("the leader's processors at rest", format!("{:.2}", busiest / REST.as_secs_f64()));
+    Ok(())
+}
+
+/// Seconds until the change that switches the nodes is committed and until all has settled, and the MiB of all changes.
+async fn power_change(group: &Group, fleet: &Fleet, level: u32) -> Result<[f64; 3]> {
+    let (start, mut epoch) = (Instant::now(), fleet.maps.map().epoch);
+    let (mut committed, mut bytes) = (None, 0);
+    let watch = async {
+        loop {
+            let call = |link| async move { sized!(MapsClient::new(link)).watch(WatchRequest { epoch: epoch.0 }).await };
+            let mut updates = group.call(call).await?;
+            while let Some(update) = updates.message().await? {
+                (epoch, bytes) = (epoch.next(), bytes + update.encoded_len());
+                if let Some(Update::Change(change)) = update.update
+                    && let Some(Action::SetStates(states)) = change.action
+                {
+                    ensure!(!states.state().is_down(), "nodes were given up: {}", change.reason);
+                    committed.get_or_insert(start.elapsed());
+                }
+            }
+        }
+    };
+    let change = async {
+        let request = PowerRequest { level, dry_run: false };
+        group.call(|link| async move { AdminClient::new(link).set_power(request).await }).await?;
+        fleet.settled_at(level).await
+    };
+    tokio::select! {
+        ended = watch => ended,
+        settled = change => settled,
+    }?;
+    let committed = committed.context("no node was switched")?;
+    Ok([committed.as_secs_f64(), start.elapsed().as_secs_f64(), bytes as f64 / MIB as f64])
+}
+
+/// Gives each partition all its keys in one list.
+fn shipments(map: &ClusterMap) -> Result<Vec<DirtyLists>> {
+    let mut lists = std::collections::BTreeMap::<TokenRange, DirtyList>::new();
+    for number in 0..DIRTY_KEYS {
+        let key = Key::new("load", &format!("record/{number:010}"))?;
+        let partition = map.partition_of(key.token()).context("there is no partition")?;
+        let (range, after) = (partition.range, Version::new(partition.generation.0, 0));
+        let span = Span { after, through: after };
+        let list = lists.entry(range).or_insert(DirtyList { range, span, ..DirtyList::default() });
+        list.span.through.sequence += 1;
+        list.keys.push(DirtyKey { key, version: list.span.through });
+    }
+    let per_shipment = (KEYS_PER_SHIPMENT * lists.len() as u64).div_ceil(DIRTY_KEYS) as usize;
+    let lists = Vec::from_iter(lists.into_values());
+    Ok(lists.chunks(per_shipment).map(|lists| DirtyLists { lists: lists.to_vec() }).collect())
+}
+
+async fn dirty_table(group: &Group, fleet: &Fleet) -> Result<()> {
+    let (shipments, before) = (shipments(&fleet.maps.map())?, peak_mib(&group.pids())?);
+    let ship = async |lists: &DirtyLists| {
+        group.call(|link| async move { ControlClient::new(link).note_dirty(lists.clone()).await }).await.map(drop)
+    };
+    let start = Instant::now();
+    futures::stream::iter(&shipments).map(Ok).try_for_each_concurrent(SHIPMENTS_IN_FLIGHT, &ship).await?;
+    let (shipped, request) = (start.elapsed(), StatusRequest { fresh: false });
+    let status = group.call(|link| async move { sized!(AdminClient::new(link)).get_status(request).await }).await?;
+    row("status, ms", (start.elapsed() - shipped).as_millis());
+    row("dirty keys taken a second", format!("{:.0}", status.dirty_entries as f64 / shipped.as_secs_f64()));
+    let after = peak_mib(&group.pids())?;
+    row("a coordinator's peak memory, MiB", format!("{before:.0}, and {after:.0} with {} keys", status.dirty_entries));
+    Ok(())
+}
+
+#[tokio::main(worker_threads = 1)]
+async fn main() -> Result<()> {
+    let Options { nodes, partitions } = Options::parse();
+    let group = Group::start().await?;
+    let fleet =
+        Fleet::form(&group, nodes, &[format!("initial_partitions={partitions}"), format!("dirty_limit={DIRTY_KEYS}")])
+            .await?;
+    let floor = fleet.maps.map().power_floor();
+    heading(&[&format!("{nodes} nodes and {partitions} partitions"), ""]);
+    at_rest(&group, &fleet).await?;
+
+    let mut rounds = Vec::new();
+    for _ in 0..ROUNDS {
+        rounds.push([power_change(&group, &fleet, floor).await?, power_change(&group, &fleet, nodes).await?]);
+    }
+    for (way, level) in [floor, nodes].into_iter().enumerate() {
+        for (index, what) in
+            ["planned and committed, s", "settled, s", "sent to each node, MiB"].into_iter().enumerate()
+        {
+            row(&format!("going to {level} nodes: {what}"), Spread::from_iter(rounds.iter().map(|it| it[way][index])));
+        }
+    }
+    power_change(&group, &fleet, floor).await?;
+    dirty_table(&group, &fleet).await?;
+    let map = fleet.maps.map();
+    ensure!(map.nodes.iter().all(|node| node.is_on() || node.state() == NodeState::Off), "nodes were given up");
+    Ok(())
+}
