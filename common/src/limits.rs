@@ -1,5 +1,7 @@
 //! The sizes past which input is refused. `docs/limits.md` lists them for users.
 
+use std::time::Duration;
+
 pub const MAX_KEY_BYTES: usize = 1024;
 pub const MAX_VALUE_BYTES: usize = 4 << 20;
 pub const MAX_LABEL_BYTES: usize = 8 << 10;
@@ -26,3 +28,6 @@ pub const BATCH_BYTES: usize = 1 << 20;
 pub const MAX_MESSAGE_BYTES: usize = 32 << 20;
 /// The largest message from a client: a full batch, and then a full record.
 pub const MAX_REQUEST_BYTES: usize = 6 << 20;
+
+/// The longest that a data node goes without a report to the coordinators.
+pub const HEARTBEAT: Duration = Duration::from_millis(200);

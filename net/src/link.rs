@@ -30,6 +30,8 @@ pub(crate) const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(2);
 pub(crate) const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(5);
 /// Two full records, so that one never stalls on flow control.
 pub(crate) const WINDOW_BYTES: u32 = 8 << 20;
+/// With HTTP/2's default of 16 KiB, a record would take hundreds of system calls.
+pub(crate) const FRAME_BYTES: u32 = 256 << 10;
 
 /// Names a cluster, so that nothing talks to the wrong one on an address that has changed hands.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -109,6 +111,7 @@ impl Dialer {
             .tcp_nodelay(true)
             .http2_keep_alive_interval(KEEPALIVE_INTERVAL)
             .keep_alive_timeout(KEEPALIVE_TIMEOUT)
+            .max_frame_size(FRAME_BYTES)
             .initial_stream_window_size(WINDOW_BYTES)
             .initial_connection_window_size(2 * WINDOW_BYTES);
         let channel = match self.credentials.clone() {

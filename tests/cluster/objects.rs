@@ -131,7 +131,8 @@ async fn a_full_cluster_gets_its_room_back_from_a_deleted_object() {
 #[tokio::test(flavor = "multi_thread")]
 async fn the_files_shrink_when_objects_are_deleted_though_nothing_else_is_written() {
     let cluster = Cluster::up(&format!("--nodes 1 --replicas 1 --set collect_after=1s {NO_FAILOVER}"));
-    let (bucket, value) = (cluster.bucket().await, noise(10 * MIB, 8));
+    // Each has four chunks in files of their own, and a last one in a blob file.
+    let (bucket, value) = (cluster.bucket().await, noise(8 * MIB + 900_000, 8));
     let keys = Vec::from_iter((0..10).map(|index| index.to_string()));
     for key in &keys {
         write(&bucket, key, &value).await.unwrap();
@@ -140,8 +141,8 @@ async fn the_files_shrink_when_objects_are_deleted_though_nothing_else_is_writte
         bucket.delete(key).await.unwrap();
     }
     eventually("the files hold little more than what is live", || {
-        let files =
-            fs::read_dir(cluster.path("dev/node-1/store")).unwrap().flatten().filter(|it| it.file_name() != "RESERVE");
+        let files = walkdir::WalkDir::new(cluster.path("dev/node-1/store")).into_iter().flatten();
+        let files = files.filter(|it| it.file_name() != "RESERVE");
         files.filter_map(|file| file.metadata().ok()).map(|file| file.len()).sum::<u64>() < 60 * MIB as u64
     });
     assert!(holds(&bucket, "0", &value).await && holds(&bucket, "5", &value).await);

@@ -1,6 +1,6 @@
 //! The one function that takes a map to its next epoch.
 
-use std::collections::HashSet;
+use rustc_hash::FxHashSet;
 
 use super::Rejection;
 use crate::change::Action;
@@ -70,7 +70,7 @@ impl ClusterMap {
     }
 
     fn count_readable(&self) -> usize {
-        let on: HashSet<NodeId> = self.nodes_on().map(|node| node.id).collect();
+        let on: FxHashSet<NodeId> = self.nodes_on().map(|node| node.id).collect();
         self.partitions.iter().filter(|partition| partition.read.iter().any(|id| on.contains(id))).count()
     }
 
@@ -108,7 +108,7 @@ impl ClusterMap {
 
     fn set_power_level(&mut self, level: u32) -> Result<(), Rejection> {
         self.check_level(level)?;
-        let on: HashSet<NodeId> = self.nodes_for_level(level).map(|node| node.id).collect();
+        let on: FxHashSet<NodeId> = self.nodes_for_level(level).map(|node| node.id).collect();
         if on.len() < level as usize {
             return Err(Rejection::TooManyDown { level, down: self.down_names() });
         }

@@ -1,7 +1,9 @@
 //! The invariants of a formed map.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::hash::Hash;
+
+use rustc_hash::FxHashMap;
 
 use crate::limits::MAX_NAME_BYTES;
 use crate::{ClusterMap, Node, NodeClass, NodeId, Partition, Schedule, Token};
@@ -74,7 +76,7 @@ impl ClusterMap {
         })
     }
 
-    fn check_partition(&self, partition: &Partition, known: &HashMap<NodeId, NodeClass>) -> Result<(), &'static str> {
+    fn check_partition(&self, partition: &Partition, known: &FxHashMap<NodeId, NodeClass>) -> Result<(), &'static str> {
         let Partition { homes, write, read, parked, history, leader, generation, moving, .. } = partition;
         let is_a = |class, id| known.get(&id) == Some(&class);
         let holds_as_home = |id: &NodeId| homes.contains(id) && write.contains(id);

@@ -2,7 +2,7 @@
 //!
 //! Coordinators replay this from their logs, so for the same map it must always give the same result.
 
-use std::collections::HashMap;
+use rustc_hash::FxHashMap;
 
 use crate::placement::Ring;
 use crate::{ClusterMap, Epoch, Generation, Move, Node, NodeId, Partition};
@@ -11,7 +11,7 @@ pub(super) struct Assigner<'a> {
     epoch: Epoch,
     nodes: &'a [Node],
     /// The index of each node that is on.
-    on: HashMap<NodeId, usize>,
+    on: FxHashMap<NodeId, usize>,
     /// Stand-ins come from the secondaries, then from the primaries, and last from nodes that are leaving.
     rings: [Ring<'a>; 3],
     min_copies: usize,

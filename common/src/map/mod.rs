@@ -12,16 +12,22 @@ mod rejection;
 mod reshard;
 mod restore;
 
+use std::time::Duration;
+
 pub use check::{Violation, is_name};
 use prost::Message;
 pub use rejection::Rejection;
 pub use restore::Doubt;
+use rustc_hash::FxHashSet;
 
+use crate::limits::HEARTBEAT;
 use crate::settings::Shape;
 use crate::{
     ClusterMap, Epoch, Layout, Node, NodeClass, NodeId, NodeState, Partition, PowerMode, PowerPolicy, Schedule, Token,
     TokenRange,
 };
+
+const USAGE_TIME_PER_PARTITION: Duration = Duration::from_micros(20);
 
 /// What a data node says of itself, and is told, once the cluster has gone on without its identity.
 pub const FENCED: &str = "this data directory is fenced: its node has been removed from the cluster, or replaced; \
@@ -140,9 +146,9 @@ impl ClusterMap {
         self.is_extra(id) || are_enough && self.others_have_all_of(id)
     }
 
-    /// No generation that the node was in is left to fence, so nobody waits for it or its leases.
-    pub fn has_handed_over(&self, id: NodeId) -> bool {
-        !self.partitions.iter().any(|it| it.write.contains(&id) || it.lease_holders().any(|holder| holder == id))
+    /// The nodes that are in a generation that runs or is left to fence. Nobody waits for any other, or for its leases.
+    pub fn awaited(&self) -> FxHashSet<NodeId> {
+        self.partitions.iter().flat_map(|it| it.write.iter().copied().chain(it.lease_holders())).collect()
     }
 
     pub fn is_lost(&self, id: NodeId) -> bool {
@@ -208,6 +214,12 @@ impl ClusterMap {
     /// The nodes that a power level keeps on: the lowest ranks that have not failed.
     pub fn nodes_for_level(&self, level: u32) -> impl Iterator<Item = &Node> {
         self.nodes.iter().filter(|node| !node.state().is_down()).take(level as usize)
+    }
+
+    /// How often the size and the load of every partition are reported and added up. That work grows with their
+    /// number, so from ten thousand on it is done less often than at every heartbeat.
+    pub fn usage_interval(&self) -> Duration {
+        Some(USAGE_TIME_PER_PARTITION * self.partitions.len() as u32).filter(|&it| it > HEARTBEAT).unwrap_or_default()
     }
 
     /// Lets a follower of changes confirm that it has arrived at the coordinator's map.

@@ -17,6 +17,7 @@ mod tallies;
 mod warnings;
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 pub use chronicle::Chronicle;
 use detector::Detector;
@@ -45,6 +46,8 @@ pub struct Controller {
     tallies: LiveTallies,
     steering: Steering,
     lender: Lender,
+    /// As last added up, and when that is next due.
+    loads: (Arc<Loads>, Time),
     pub chronicle: Chronicle,
 }
 
@@ -57,6 +60,7 @@ impl Controller {
             tallies: LiveTallies::default(),
             steering: Steering::default(),
             lender: Lender::default(),
+            loads: (Arc::default(), now),
             chronicle: Chronicle::new(now),
         }
     }
@@ -80,7 +84,10 @@ impl Controller {
         if let Some(change) = urgent.chain(self.renewals(map)).chain(departures(map)).find(valid) {
             return Some(change);
         }
-        let loads = self.loads(map);
+        if now >= self.loads.1 {
+            self.loads = (Arc::new(self.loads(map)), now + map.usage_interval());
+        }
+        let loads = self.loads.0.clone();
         let plan = balance::plan(map, &loads);
         let power = self.switches.plan(map, &self.wanted(map, &plan, now), &self.observations, now);
         // Power comes before progress, of which a long catch-up has more to record at every turn.

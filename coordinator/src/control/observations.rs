@@ -25,7 +25,10 @@ impl Observations {
         Observations { latest: BTreeMap::new(), outsiders: BTreeMap::new(), trusted_from: now + GRACE, last_heard: now }
     }
 
-    pub fn record(&mut self, report: Report, now: Time) {
+    pub fn record(&mut self, mut report: Report, now: Time) {
+        if let Some((earlier, _)) = self.latest.get_mut(&report.node).filter(|_| report.keeps_usage) {
+            report.usage = std::mem::take(&mut earlier.usage);
+        }
         if self.hears_nobody(now) {
             self.trusted_from = now + GRACE;
         }

@@ -3,6 +3,7 @@
 //! on → stopping → off → starting → on. The phases are in the map, so a new leader goes on where
 //! the last one stopped, at worst running a hook once more.
 
+use std::cell::LazyCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
@@ -56,7 +57,8 @@ impl Switches {
         };
         let is_late = |node: &Node| self.phase(node).is_some_and(|it| now >= it.seen_at + map.settings.wake_timeout());
         // An earlier leader may be running the off hook, unless the node never got that far.
-        let is_still_running = |node: &Node| self.failure(node).is_some() || !map.has_handed_over(node.id);
+        let awaited = LazyCell::new(|| map.awaited());
+        let is_still_running = |node: &Node| self.failure(node).is_some() || awaited.contains(&node.id);
         let may_sleep = now >= self.level.1 + SLEEP_DELAY && power::may_sleep(map);
         let is_needless = |node: &Node, may_go| !wants(node) && (idle_in(node, Starting) || node.is_on() && may_go);
         // An extension node first deletes the copies that it is to give up.
@@ -82,11 +84,11 @@ impl Switches {
 
     pub fn start_hooks(&mut self, map: &ClusterMap, now: Time) -> Vec<Hook> {
         self.follow(map, now);
-        let mut hooks = Vec::new();
+        let (mut hooks, awaited) = (Vec::new(), LazyCell::new(|| map.awaited()));
         for node in map.members() {
             let switch = match node.state() {
                 NodeState::Starting | NodeState::Unwoken => Switch::On,
-                NodeState::Stopping if map.has_handed_over(node.id) => Switch::Off,
+                NodeState::Stopping if !awaited.contains(&node.id) => Switch::Off,
                 _ => continue,
             };
             let due = self.outcome(node).is_none_or(|(outcome, at)| match node.state() {

@@ -133,10 +133,11 @@ impl Admin for AdminService {
         let pb::PowerRequest { level, dry_run } = request.into_inner();
         let change = |map: &ClusterMap| map.change(format!("power level set to {level}"), Action::SetPowerLevel(level));
         let map = self.formed_map().await?;
-        map.apply(&change(&map)).map_err(refused)?;
         let plan = views::power_plan(&self.0.consensus.replicated.state(), level);
         if !dry_run && (level != map.power_level || map.power_mode() != PowerMode::Manual) {
             self.change(&author, |map| Ok(change(map))).await?;
+        } else {
+            map.apply(&change(&map)).map_err(refused)?;
         }
         Ok(Response::new(plan))
     }

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use ebb_common::{ClusterMap, Loan, MembershipTable, Node, NodeId, Partition, Token};
 use ebb_proto::v1::{Dirty, DirtyEntry, EpochStatus, LoanStatus, PartitionStatus, PowerPlan};
+use rustc_hash::FxHashSet;
 
 use crate::control::planners::Loads;
 use crate::state::State;
@@ -63,7 +64,8 @@ pub(super) fn power_plan(state: &State, level: u32) -> PowerPlan {
     let map = &state.map;
     let kept: Vec<NodeId> = map.nodes_for_level(level).map(|node| node.id).collect();
     let waking: Vec<&Node> = map.nodes_for_level(level).filter(|node| !node.is_on()).collect();
-    let missed = map.partitions.iter().filter(|partition| waking.iter().any(|node| partition.homes.contains(&node.id)));
+    let ids: FxHashSet<NodeId> = waking.iter().map(|node| node.id).collect();
+    let missed = map.partitions.iter().filter(|partition| partition.homes.iter().any(|id| ids.contains(id)));
     PowerPlan {
         level,
         sleep: map.nodes_on().filter(|node| !kept.contains(&node.id)).map(|node| node.name.clone()).collect(),

@@ -13,6 +13,8 @@ const PAGE_KEYS: usize = 256;
 #[derive(Debug, Default, PartialEq)]
 pub struct DirtyTable {
     ranges: BTreeMap<TokenRange, Listing>,
+    /// In all the listings.
+    keys: usize,
 }
 
 #[derive(Debug, Default, PartialEq)]
@@ -58,14 +60,30 @@ impl DirtyTable {
     pub(super) fn note(&mut self, list: &DirtyList) {
         let new = |marked| Listing { span: list.span, marked, ..Listing::default() };
         let listing = self.ranges.entry(list.range).or_insert_with(|| new(list.marked));
+        self.keys -= listing.versions.len();
         if list.span.after > listing.span.through {
             *listing = new(true);
         }
         listing.span.through = listing.span.through.max(list.span.through);
         list.keys.iter().for_each(|dirty| listing.insert(dirty));
+        self.keys += listing.versions.len();
     }
 
-    /// Drops what every home has, and trades the longest listings for marks while over the limit.
+    /// Adds the lists that the map has a use for. One from before a split or a merge is dropped, which leaves a gap and so a mark.
+    pub(super) fn note_all(&mut self, lists: &[DirtyList], map: &ClusterMap) {
+        for list in lists {
+            match map.partition(list.range).filter(|partition| !partition.is_whole()) {
+                Some(partition) if partition.salvage => {
+                    self.note(&DirtyList { range: list.range, marked: true, ..DirtyList::default() })
+                }
+                Some(_) => self.note(list),
+                None => {}
+            }
+        }
+        self.trim(map.settings.dirty_limit);
+    }
+
+    /// Fits the table to a new map, and drops what every home has.
     pub(super) fn tidy(&mut self, map: &ClusterMap) {
         let outdated: Vec<_> =
             self.ranges.extract_if(.., |&range, _| map.partition(range).is_none_or(|it| it.salvage)).collect();
@@ -78,11 +96,21 @@ impl DirtyTable {
             }
         }
         self.ranges.retain(|&range, _| map.partition(range).is_some_and(|partition| !partition.is_whole()));
-        let mut keys: usize = self.ranges.values().map(|listing| listing.versions.len()).sum();
-        while keys as u64 > map.settings.dirty_limit
-            && let Some(longest) = self.ranges.values_mut().max_by_key(|listing| listing.versions.len())
+        self.keys = self.ranges.values().map(|listing| listing.versions.len()).sum();
+        self.trim(map.settings.dirty_limit);
+    }
+
+    /// Past the limit, trades the longest listings for marks. It frees an eighth, so that it need not run at every shipment.
+    fn trim(&mut self, limit: u64) {
+        if self.keys as u64 <= limit {
+            return;
+        }
+        let mut listings = Vec::from_iter(self.ranges.values_mut());
+        listings.sort_by_key(|listing| listing.versions.len());
+        while self.keys as u64 > limit - limit / 8
+            && let Some(longest) = listings.pop()
         {
-            keys -= longest.versions.len();
+            self.keys -= longest.versions.len();
             let span = Span { after: longest.span.through, ..longest.span };
             *longest = Listing { span, marked: true, ..Listing::default() };
         }

@@ -42,14 +42,7 @@ impl State {
     pub fn apply(&mut self, command: &Command) -> Result<(), Rejection> {
         match command.kind.as_ref().ok_or(Rejection::UnknownAction)? {
             Kind::Change(change) => self.change_map(change)?,
-            Kind::NoteDirty(dirty) => {
-                // One from before a split or a merge is dropped, which leaves a gap and so a mark.
-                dirty
-                    .lists
-                    .iter()
-                    .filter(|list| self.map.partition(list.range).is_some())
-                    .for_each(|list| self.dirty.note(list));
-            }
+            Kind::NoteDirty(dirty) => self.dirty.note_all(&dirty.lists, &self.map),
             Kind::SaveTallies(saved) => self.tallies.extend(saved.tallies.iter().map(|tally| (tally.node, *tally))),
             Kind::NoteSample(sample) => extend_timeline(&mut self.timeline, *sample),
             Kind::Nothing(_) => {}
@@ -61,7 +54,6 @@ impl State {
         }
         self.audit.extend(command.act.clone());
         self.audit.drain(..self.audit.len().saturating_sub(AUDIT_ACTS));
-        self.dirty.tidy(&self.map);
         Ok(())
     }
 
@@ -75,6 +67,7 @@ impl State {
             self.membership.drain(..excess);
         }
         self.map = Arc::new(next);
+        self.dirty.tidy(&self.map);
         Ok(())
     }
 

@@ -46,7 +46,7 @@ impl Parting {
         let is_able = |&id: &NodeId| id != me && !map.is_down(id);
         let has_no_heir = |it: &Partition| it.write.contains(&me) && !it.homes.iter().any(is_able);
         let able = map.nodes.iter().filter(|node| is_able(&node.id)).count();
-        if !map.is_on(me) && map.has_handed_over(me) {
+        if !map.is_on(me) && !map.awaited().contains(&me) {
             Parting::Done
         } else if map.is_extra(me) {
             Parting::UnderWay

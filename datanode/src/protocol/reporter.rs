@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use ebb_common::limits::HEARTBEAT;
 use ebb_common::{Counters, DirtyLists, Report, Span, Time, Token, TokenRange, Usage};
 
 use super::hand_over::Stage;
@@ -9,7 +10,6 @@ use super::mover::{Source, Sweeper};
 use super::replica::{Replica, Replicas};
 use super::{Call, Context};
 
-const HEARTBEAT: Duration = Duration::from_millis(200);
 /// News waits this long after the last report, so that many partitions share one.
 const NEWS_GAP: Duration = Duration::from_millis(20);
 const SHIPMENT_BYTES: usize = 256 << 10;
@@ -17,6 +17,7 @@ const SHIPMENT_BYTES: usize = 256 << 10;
 pub(super) struct Reporter {
     boot: u64,
     last_report: Option<Time>,
+    last_usage: Option<Time>,
     has_news: bool,
     /// What the one shipment in flight covers.
     shipping: Vec<(TokenRange, Span)>,
@@ -32,6 +33,7 @@ impl Reporter {
         Reporter {
             boot,
             last_report: None,
+            last_usage: None,
             has_news: false,
             shipping: Vec::new(),
             backlog: false,
@@ -55,15 +57,9 @@ impl Reporter {
         if !due {
             return;
         }
-        let elapsed = self.last_report.map_or(HEARTBEAT, |last| cx.now.since(last));
         (self.last_report, self.has_news) = (Some(cx.now), false);
-        let usage = replicas.values_mut().filter_map(|Replica { partition, requests, .. }| {
-            let (hits, reads) = (requests.hits.update(elapsed), requests.reads.update(elapsed));
-            let is_reader =
-                partition.read.contains(&cx.me) || partition.fast == Some(cx.me) || partition.loan_to(cx.me).is_some();
-            is_reader.then_some(Usage { range: partition.range, hits, reads, ..Usage::default() })
-        });
-        let usage = usage.collect();
+        let keeps_usage = self.last_usage.is_some_and(|last| cx.now < last + cx.map.usage_interval());
+        let usage = if keeps_usage { Vec::new() } else { self.usage(replicas, cx) };
         let mut others = cx.map.nodes_on().map(|node| node.id).filter(|&id| id != cx.me);
         cx.out.calls.push(Call::Report(Box::new(Report {
             node: cx.me,
@@ -76,10 +72,22 @@ impl Reporter {
             sweeping: sweeper.is_busy(),
             hand_over: cx.hand_over.report(replicas).map(Into::into),
             usage,
+            keeps_usage,
             requests: self.requests,
             counters: Counters { boot: self.boot, reads: 0, copied_bytes: source.copied_bytes() },
             ..Report::default()
         })));
+    }
+
+    fn usage(&mut self, replicas: &mut Replicas, cx: &Context) -> Vec<Usage> {
+        let elapsed = self.last_usage.replace(cx.now).map_or(HEARTBEAT, |last| cx.now.since(last));
+        let usage = replicas.values_mut().filter_map(|Replica { partition, requests, .. }| {
+            let (hits, reads) = (requests.hits.update(elapsed), requests.reads.update(elapsed));
+            let is_reader =
+                partition.read.contains(&cx.me) || partition.fast == Some(cx.me) || partition.loan_to(cx.me).is_some();
+            is_reader.then_some(Usage { range: partition.range, hits, reads, ..Usage::default() })
+        });
+        usage.collect()
     }
 
     fn ship(&mut self, replicas: &Replicas, cx: &mut Context) {

@@ -1,6 +1,5 @@
 //! The loop that feeds the state machine and carries out what it asks for.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,6 +7,7 @@ use ebb_common::peer_message::Body;
 use ebb_common::{NodeId, PeerMessage, Time};
 use ebb_disk::DiskError;
 use ebb_net::MapFollower;
+use rustc_hash::FxHashMap;
 use rustix::time::{ClockId, clock_gettime};
 use tokio::sync::mpsc;
 use tokio::time::{MissedTickBehavior, interval};
@@ -39,7 +39,7 @@ struct Driver {
     control: Control,
     /// Bounded, since both the logs and catch-up take no more until the disk has caught up.
     disk: std::sync::mpsc::Sender<DiskBatch>,
-    responders: HashMap<RequestId, Responder>,
+    responders: FxHashMap<RequestId, Responder>,
     last_request: RequestId,
 }
 
@@ -55,7 +55,7 @@ pub(super) async fn drive(
         control: Control::start(shared.clone(), maps),
         disk: start_disk(shared.store.clone(), shared.events.clone())?,
         shared,
-        responders: HashMap::new(),
+        responders: FxHashMap::default(),
         last_request: RequestId(0),
     };
     driver.links.set_addresses(driver.node.map());

@@ -11,6 +11,7 @@ use ebb_proto::internal::Frame;
 use ebb_proto::internal::peer_client::PeerClient;
 use futures::StreamExt;
 use prost::Message;
+use rustc_hash::FxHashMap;
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 
@@ -59,12 +60,12 @@ pub(super) struct Links {
     dialer: Dialer,
     me: NodeId,
     addresses: HashMap<NodeId, String>,
-    streams: HashMap<(NodeId, Lane), Stream>,
+    streams: FxHashMap<(NodeId, Lane), Stream>,
 }
 
 impl Links {
     pub fn new(dialer: Dialer, me: NodeId) -> Links {
-        Links { dialer, me, addresses: HashMap::new(), streams: HashMap::new() }
+        Links { dialer, me, addresses: HashMap::new(), streams: FxHashMap::default() }
     }
 
     pub fn set_addresses(&mut self, map: &ClusterMap) {

@@ -28,6 +28,7 @@ use ebb_net::{CallError, Coordinators, Dialer, Listener, MapFollower, ServeError
 use ebb_proto::internal::peer_server::PeerServer;
 use ebb_proto::v1::data_server::DataServer;
 use tokio::sync::{Semaphore, mpsc, watch};
+use tokio::task::JoinSet;
 use tonic::service::Routes;
 pub use upkeep::SetAside;
 
@@ -159,10 +160,13 @@ pub async fn run(
     });
     let data = DataServer::new(data::DataService(shared.clone())).max_decoding_message_size(MAX_REQUEST_BYTES);
     let routes = Routes::new(data).add_service(sized!(PeerServer::new(peer::PeerService(shared.clone()))));
+    // As a task it shares a thread with the connections that feed it, which saves two wake-ups a request.
+    let mut driver = JoinSet::new();
+    driver.spawn(driver::drive(shared.clone(), recovered, queue, maps));
     ready();
     let ended = tokio::select! {
         failed = ebb_net::serve(listener, routes, shared.clone()) => failed.map_err(Error::from),
-        failed = driver::drive(shared.clone(), recovered, queue, maps) => failed,
+        Some(Ok(failed)) = driver.join_next() => failed,
         failed = upkeep::keep_up(&shared) => Err(failed.into()),
         never = scrubber::scrub(&shared) => match never {},
         never = fast::keep_up(&shared) => match never {},

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering;
 use std::time::Instant;
 
 use ebb_common::limits::BATCH_BYTES;
-use ebb_common::{InvalidInput, Key, Token};
+use ebb_common::{Epoch, InvalidInput, Key, Token, Write};
 use ebb_disk::DiskError;
 use ebb_proto::v1::request::Operation;
 use ebb_proto::v1::response::Outcome;
@@ -18,6 +18,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use super::Shared;
 use super::driver::Event;
 use crate::protocol::{Answer, Change, Condition, Refusal, Request};
+use crate::store::Head;
 
 /// Past this many unanswered requests a stream is not read further, which pushes back on the client.
 const REQUESTS_IN_FLIGHT: usize = 1024;
@@ -56,6 +57,9 @@ enum Read {
 
 /// The state machine's answer, or the outcome of a request that never reached it.
 type Verdict = Result<Answer, Outcome>;
+
+/// What the store has for a read.
+type Finding = Result<Option<Found>, DiskError>;
 
 pub(super) struct Session {
     shared: Arc<Shared>,
@@ -131,74 +135,99 @@ fn parse(request: v1::Request) -> Result<(Request, Option<Read>), String> {
 
 type Responding = (Arc<Shared>, mpsc::UnboundedReceiver<(Ticket, Verdict)>, VecDeque<(Ticket, Verdict)>);
 
+/// Reads that memory can answer are answered here, since a hand-off to another thread costs more than they do.
 async fn next_responses((shared, mut queue, mut ready): Responding) -> Option<(Responses, Responding)> {
     if ready.is_empty() {
         ready.push_back(queue.recv().await?);
     }
     ready.extend(std::iter::from_fn(|| queue.try_recv().ok()));
-    let reads_store = ready.iter().any(|(_, verdict)| matches!(verdict, Ok(Answer::Readable(_) | Answer::Cached(_))));
-    let build = move || {
-        let (mut responses, mut bytes) = (Vec::new(), 0);
-        while bytes < BATCH_BYTES
-            && let Some((ticket, verdict)) = ready.pop_front()
-        {
-            let is_read = ticket.read.is_some();
-            let outcome = verdict.map_or_else(|outcome| outcome, |answer| outcome(&shared, ticket.read, answer));
-            shared.requests.count(is_read, &outcome, ticket.began.elapsed());
-            let gauges = if ticket.wants_gauges { shared.gauges.with(*shared.gauge.borrow()) } else { Vec::new() };
-            let response = Response { id: ticket.id, outcome: Some(outcome), gauges };
-            bytes += response.encoded_len();
-            responses.push(response);
-        }
+    let responses = {
+        let cached = shared.store.cached();
+        respond(&shared, &mut ready, |read| match read {
+            Read::Stat(key) => cached.head(key).map(|head| head.map(stat)),
+            Read::Get(key) => cached.record(key).map(|record| record.map(get)),
+        })
+    };
+    if !responses.is_empty() {
+        return Some((Responses { responses }, (shared, queue, ready)));
+    }
+    let from_disk = move || {
+        let responses = respond(&shared, &mut ready, |read| match read {
+            Read::Stat(key) => Some(shared.store.head(key).map(stat)),
+            Read::Get(key) => Some(shared.store.record(key).map(get)),
+        });
         (Responses { responses }, (shared, queue, ready))
     };
-    if reads_store { tokio::task::spawn_blocking(build).await.ok() } else { Some(build()) }
+    tokio::task::spawn_blocking(from_disk).await.ok()
 }
 
-fn outcome(shared: &Shared, read: Option<Read>, answer: Answer) -> Outcome {
-    match (answer, read) {
-        (
-            Answer::Readable(generation) | Answer::Cached(generation),
-            Some(ref read @ (Read::Get(ref key) | Read::Stat(ref key))),
-        ) => {
-            let (found, is_cached) = (found(shared, read), matches!(answer, Answer::Cached(_)));
-            if is_cached && matches!(read, Read::Get(_)) {
-                shared.note_cached_read(key, matches!(found, Ok(Some(_))));
+/// Goes on until the batch is full, or `find` cannot say.
+fn respond(
+    shared: &Shared,
+    ready: &mut VecDeque<(Ticket, Verdict)>,
+    find: impl Fn(&Read) -> Option<Finding>,
+) -> Vec<Response> {
+    let (mut responses, mut bytes) = (Vec::with_capacity(ready.len()), 0);
+    while bytes < BATCH_BYTES
+        && let Some((ticket, verdict)) = ready.pop_front()
+    {
+        let outcome = match (verdict, &ticket.read) {
+            (Ok(answer @ (Answer::Readable(generation) | Answer::Cached(generation))), Some(read)) => {
+                let Some(found) = find(read) else {
+                    ready.push_front((ticket, Ok(answer)));
+                    break;
+                };
+                read_outcome(shared, read, found, generation, matches!(answer, Answer::Cached(_)))
             }
-            match found {
-                Ok(None) if is_cached => {
-                    Outcome::Refused(v1::Refused { miss: true, ..shared.refused("does not hold the key") })
-                }
-                Ok(_) if !shared.is_still_in(generation, key.token()) => {
-                    Outcome::Refused(shared.explain(Refusal::NotStarted))
-                }
-                Ok(found) => {
-                    shared.reads.fetch_add(1, Ordering::Relaxed);
-                    found.map_or(Outcome::NotFound(NotFound {}), Outcome::Found)
-                }
-                Err(error) => {
-                    shared.store.note(&error);
-                    Outcome::Refused(shared.refused(&format!("cannot read its copy: {error}")))
-                }
-            }
+            (verdict, _) => verdict.map_or_else(|outcome| outcome, |answer| outcome(shared, answer)),
+        };
+        shared.requests.count(ticket.read.is_some(), &outcome, ticket.began.elapsed());
+        let gauges = if ticket.wants_gauges { shared.gauges.with(*shared.gauge.borrow()) } else { Vec::new() };
+        let response = Response { id: ticket.id, outcome: Some(outcome), gauges };
+        bytes += response.encoded_len();
+        responses.push(response);
+    }
+    responses
+}
+
+fn read_outcome(shared: &Shared, read: &Read, found: Finding, generation: Epoch, is_partial: bool) -> Outcome {
+    let (Read::Get(key) | Read::Stat(key)) = read;
+    if is_partial && matches!(read, Read::Get(_)) {
+        shared.note_cached_read(key, matches!(found, Ok(Some(_))));
+    }
+    match found {
+        Ok(None) if is_partial => {
+            Outcome::Refused(v1::Refused { miss: true, ..shared.refused("does not hold the key") })
         }
-        (Answer::Written(version), _) => Outcome::Written(version),
-        (Answer::ConditionFailed { current }, _) => Outcome::ConditionFailed(v1::Condition { version: current }),
-        (Answer::Refused(refusal), _) => Outcome::Refused(shared.explain(refusal)),
-        (Answer::Unknown | Answer::Readable(_) | Answer::Cached(_), _) => {
+        Ok(_) if !shared.is_still_in(generation, key.token()) => Outcome::Refused(shared.explain(Refusal::NotStarted)),
+        Ok(found) => {
+            shared.reads.fetch_add(1, Ordering::Relaxed);
+            found.map_or(Outcome::NotFound(NotFound {}), Outcome::Found)
+        }
+        Err(error) => {
+            shared.store.note(&error);
+            Outcome::Refused(shared.refused(&format!("cannot read its copy: {error}")))
+        }
+    }
+}
+
+fn outcome(shared: &Shared, answer: Answer) -> Outcome {
+    match answer {
+        Answer::Written(version) => Outcome::Written(version),
+        Answer::ConditionFailed { current } => Outcome::ConditionFailed(v1::Condition { version: current }),
+        Answer::Refused(refusal) => Outcome::Refused(shared.explain(refusal)),
+        Answer::Unknown | Answer::Readable(_) | Answer::Cached(_) => {
             Outcome::Unknown(format!("{} stopped leading the partition during the write", shared.identity.name))
         }
     }
 }
 
-fn found(shared: &Shared, read: &Read) -> Result<Option<Found>, DiskError> {
-    Ok(match read {
-        Read::Stat(key) => shared.store.head(key)?.and_then(|head| {
-            Some(Found { version: Some(head.version), size: head.size?, value: None, label: head.label })
-        }),
-        Read::Get(key) => shared.store.record(key)?.and_then(|write| {
-            let size = write.value.as_ref()?.bytes.len() as u64;
-            Some(Found { version: Some(write.version), size, value: write.value, ..Found::default() })
-        }),
-    })
+fn stat(head: Option<Head>) -> Option<Found> {
+    let Head { version, size, label } = head?;
+    Some(Found { version: Some(version), size: size?, value: None, label })
+}
+
+fn get(record: Option<Write>) -> Option<Found> {
+    let Write { version, value, .. } = record?;
+    Some(Found { version: Some(version), size: value.as_ref()?.bytes.len() as u64, value, ..Found::default() })
 }

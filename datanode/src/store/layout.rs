@@ -1,16 +1,16 @@
 //! The column families, and the keys and values in each.
 
 use bytes::Bytes;
-use ebb_common::{Key, Token, TokenRange, Version, Write};
+use ebb_common::{Key, Token, TokenRange, Value, Version, Write};
 use rocksdb::ReadOptions;
 
 #[derive(Clone, Copy)]
 pub(super) enum Family {
-    /// The map, its seal, the state of each range, the bytes in each cell, and the scrub's place.
+    /// The map, its seal, the state of each range, the bytes in each cell, the scrub's place, and the files of values.
     Meta,
-    /// Token and version to a `Write` that is not yet stable.
+    /// Token and version to the [`Entry`] of a write that is not yet stable.
     Log,
-    /// Token and path to the key's latest settled `Write`. In token order, a partition is one run.
+    /// Token and path to the [`Entry`] of the key's latest settled write. In token order, a partition is one run.
     Records,
     /// Path to the record's [`Head`], in listing order.
     Index,
@@ -38,10 +38,44 @@ impl Family {
 
 /// The first byte of a key in [`Family::Meta`].
 pub(super) const SCRUB: u8 = b'c';
+pub(super) const DOOMED: u8 = b'd';
 pub(super) const SEAL: u8 = b'f';
 pub(super) const MAP: u8 = b'm';
 pub(super) const STATE: u8 = b's';
 pub(super) const USAGE: u8 = b'u';
+pub(super) const NEXT_FILE: u8 = b'v';
+
+/// A `Write` as it is stored.
+#[derive(Clone, prost::Message)]
+pub(super) struct Entry {
+    #[prost(message, required, tag = "1")]
+    pub key: Key,
+    #[prost(message, required, tag = "2")]
+    pub version: Version,
+    #[prost(message, optional, tag = "3")]
+    pub value: Option<Value>,
+    /// The number of the file that has the value's bytes, which are then left out here.
+    #[prost(uint64, optional, tag = "15")]
+    pub file: Option<u64>,
+}
+
+impl Entry {
+    pub fn new(write: Write, file: Option<u64>) -> Entry {
+        let Write { key, version, value } = write;
+        let value = value.map(|value| if file.is_some() { Value { bytes: Bytes::new(), ..value } } else { value });
+        Entry { key, version, value, file }
+    }
+
+    /// Takes the bytes of its file, if it has one. `None` if the write fails its CRC.
+    pub fn into_write(self, bytes: Option<Bytes>) -> Option<Write> {
+        let Entry { key, version, value, .. } = self;
+        let value = match bytes {
+            Some(bytes) => Some(Value { bytes, ..value? }),
+            None => value,
+        };
+        Some(Write { key, version, value }).filter(Write::is_intact)
+    }
+}
 
 /// A record without its value.
 #[derive(Clone, PartialEq, Eq, prost::Message)]
@@ -67,12 +101,12 @@ impl Head {
     }
 }
 
-pub(super) fn meta_key(kind: u8, start: Token) -> Vec<u8> {
-    [&[kind][..], &start.0.to_be_bytes()].concat()
+pub(super) fn meta_key(kind: u8, number: u64) -> Vec<u8> {
+    [&[kind][..], &number.to_be_bytes()].concat()
 }
 
-pub(super) fn log_key(token: Token, version: Version) -> Vec<u8> {
-    [token.0, version.generation.0, version.sequence].map(u64::to_be_bytes).concat()
+pub(super) fn log_key(token: Token, version: Version) -> [[u8; 8]; 3] {
+    [token.0, version.generation.0, version.sequence].map(u64::to_be_bytes)
 }
 
 pub(super) fn record_key(key: &Key) -> Vec<u8> {

@@ -8,6 +8,7 @@ mod reclaim;
 mod scrub;
 #[cfg(test)]
 mod tests;
+mod values;
 mod volume;
 mod writer;
 
@@ -15,12 +16,15 @@ use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 
-use ebb_common::{Report, Token, TokenRange, Write};
+use ebb_common::{Key, Report, Token, TokenRange, Version};
 use ebb_disk::{Database, DiskError, Free};
-use layout::Family;
+pub use layout::Head;
+use layout::{Entry, Family};
 use prost::Message;
 use rocksdb::{BlockBasedOptions, Cache, ColumnFamily, IteratorMode, Options};
+use rustc_hash::FxHashMap;
 pub use scrub::Scrub;
+use values::Values;
 use volume::Volume;
 
 use crate::protocol::Recovered;
@@ -40,11 +44,21 @@ fn decode<T: Message + Default>(bytes: impl bytes::Buf) -> Result<T> {
     T::decode(bytes).map_err(|_| damaged("an entry does not decode"))
 }
 
+/// What the writer knows of the files of large values. A log entry and a record of one write share theirs.
+#[derive(Default)]
+struct Files {
+    next: u64,
+    logged: FxHashMap<(Token, Version), (Key, u64)>,
+    /// No entry names these any more, though that may not be synced yet.
+    doomed: Vec<u64>,
+}
+
 pub struct Store {
     db: Database,
     volume: Mutex<Volume>,
+    values: Values,
     /// Held from the first look at a record to the write that changes it.
-    writing: Mutex<()>,
+    writing: Mutex<Files>,
     /// The first damage that a read has met.
     damage: OnceLock<String>,
     batches: AtomicU64,
@@ -74,38 +88,42 @@ impl Store {
     pub fn open(path: &Path, min_free: Option<u64>) -> Result<(Store, Recovered)> {
         let options = options(&Cache::new_lru_cache(BLOCK_CACHE_BYTES));
         let db = Database::open(path, &options, &Family::ALL.map(Family::name), min_free)?;
-        let store = Store {
-            db,
-            volume: Mutex::default(),
-            writing: Mutex::default(),
-            damage: OnceLock::new(),
-            batches: AtomicU64::new(0),
-        };
-
-        let mut recovered = Recovered::default();
-        for entry in store.db.iterator_cf(store.family(Family::Meta)?, IteratorMode::Start) {
+        let (mut recovered, mut volume, mut files) = (Recovered::default(), Volume::default(), Files::default());
+        for entry in db.iterator(IteratorMode::Start) {
             let (key, value) = entry?;
+            let number = key.last_chunk().map_or(0, |&bytes| u64::from_be_bytes(bytes));
             match key.first().copied() {
                 Some(layout::MAP) => recovered.map = decode(&*value)?,
                 Some(layout::SEAL) => recovered.sealed = decode(&*value)?,
                 Some(layout::SCRUB) => {}
                 Some(layout::STATE) => recovered.replicas.push(decode(&*value)?),
-                Some(layout::USAGE) => {
-                    let token = key.last_chunk().map_or(0, |&bytes| u64::from_be_bytes(bytes));
-                    store.volume().set(Token(token).cell(), decode(&*value)?);
-                }
+                Some(layout::USAGE) => volume.set(Token(number).cell(), decode(&*value)?),
+                Some(layout::NEXT_FILE) => files.next = decode(&*value)?,
+                Some(layout::DOOMED) => files.doomed.push(number),
                 _ => return Err(damaged("an entry is of no known kind")),
             }
         }
+        let store = Store {
+            db,
+            volume: Mutex::new(volume),
+            values: Values::open(path, files.next)?,
+            writing: Mutex::new(files),
+            damage: OnceLock::new(),
+            batches: AtomicU64::new(0),
+        };
         for entry in store.db.iterator_cf(store.family(Family::Log)?, IteratorMode::Start) {
-            let write = Some(decode(&*entry?.1)?).filter(Write::is_intact);
-            recovered.log.push(write.ok_or_else(|| damaged("a logged write fails its CRC"))?);
+            let entry: Entry = decode(&*entry?.1)?;
+            if let Some(file) = entry.file {
+                store.writing().logged.insert((entry.key.token(), entry.version), (entry.key.clone(), file));
+            }
+            recovered.log.push(store.load(entry)?.ok_or_else(|| damaged("a logged write has lost its file"))?);
         }
         Ok((store, recovered))
     }
 
     /// See [`Database::tend`].
     pub fn tend(&self) -> Result<Free> {
+        self.delete_doomed_files()?;
         self.db.tend()
     }
 
@@ -152,7 +170,7 @@ impl Store {
         self.volume.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn writing(&self) -> MutexGuard<'_, ()> {
+    fn writing(&self) -> MutexGuard<'_, Files> {
         self.writing.lock().unwrap_or_else(PoisonError::into_inner)
     }
 

@@ -2,11 +2,13 @@
 
 use bytes::Bytes;
 use ebb_common::{Fetch, Key, Page, TokenRange, Write};
+use ebb_disk::DiskError;
 use ebb_proto::internal::{Inspected, Inspection};
 use prost::Message;
 use rocksdb::IteratorMode;
 
-use super::layout::{Family, Head, key_of_record, within};
+use super::layout::{Entry, Family, Head, key_of_record, within};
+use super::values::FILE_BYTES;
 use super::{Result, Store, damaged};
 
 /// A scan stops after looking at this much, even if it has found nothing.
@@ -17,21 +19,25 @@ impl Store {
     /// The records that `fetch` asks for, until they make `limit` bytes.
     pub(super) fn page(&self, fetch: &Fetch, limit: usize) -> Result<Page> {
         let (mut writes, mut bytes) = (Vec::new(), 0);
-        let mut has_room_after = |write: Option<Write>| {
-            if let Some(write) = write.filter(|write| fetch.span.contains(write.version)) {
-                bytes += write.size();
-                writes.push(write);
+        let mut has_room_after = |entry: Option<Entry>| -> Result<bool> {
+            // Only this thread replaces a source's records, so none loses its file meanwhile.
+            if let Some(entry) = entry.filter(|entry| entry.file.is_none() || fetch.span.contains(entry.version)) {
+                let write = self.load(entry)?.ok_or_else(|| damaged("a record has lost its file"))?;
+                if fetch.span.contains(write.version) {
+                    bytes += write.size();
+                    writes.push(write);
+                }
             }
-            bytes < limit
+            Ok(bytes < limit)
         };
         let mut stopped_at = None;
         if fetch.keys.is_empty() {
-            stopped_at = self.scan(fetch.range, fetch.resume_after.as_ref(), |_, write| {
-                Ok(has_room_after(Some(write.ok_or_else(|| damaged("a record fails its CRC"))?)))
+            stopped_at = self.scan(fetch.range, fetch.resume_after.as_ref(), |_, entry| {
+                has_room_after(Some(entry.ok_or_else(|| damaged("a record does not decode"))?))
             })?;
         }
         for key in &fetch.keys {
-            if !has_room_after(self.record(key)?) {
+            if !has_room_after(self.entry(key)?)? {
                 stopped_at = Some(key.clone());
                 break;
             }
@@ -42,7 +48,12 @@ impl Store {
     /// Checks each live record against its CRC and against the index.
     pub fn inspect(&self, range: TokenRange, after: Option<&Key>) -> Result<Inspection> {
         let mut records = Vec::new();
-        let stopped_at = self.scan(range, after, |key, write| {
+        let stopped_at = self.scan(range, after, |key, entry| {
+            let write = match entry.map(|entry| self.record_from(entry)) {
+                Some(Ok(None)) => return Ok(true),
+                Some(Err(DiskError::Damaged(_))) | None => None,
+                Some(write) => write?,
+            };
             let indexed = self.head(key)?;
             // The key may have been written or evicted since the scan began, which only new reads can tell.
             let has_changed = |write: &Write| {
@@ -64,13 +75,13 @@ impl Store {
         Ok(Inspection { records, stopped_at })
     }
 
-    /// Shows `visit` each record, or `None` for a damaged one, while it returns true.
+    /// Shows `visit` each record's entry, or `None` for one that does not decode, while it returns true.
     /// Returns the last key visited if the range may hold more.
     pub(super) fn scan(
         &self,
         range: TokenRange,
         after: Option<&Key>,
-        mut visit: impl FnMut(&Key, Option<Write>) -> Result<bool>,
+        mut visit: impl FnMut(&Key, Option<Entry>) -> Result<bool>,
     ) -> Result<Option<Key>> {
         let mut bytes = 0;
         let records = self.db.iterator_cf_opt(self.family(Family::Records)?, within(range, after), IteratorMode::Start);
@@ -78,8 +89,9 @@ impl Store {
             let (key, value) = entry?;
             bytes += value.len();
             let key = key_of_record(&key);
-            let write = Write::decode(Bytes::from(value)).ok().filter(|write| write.key == key && write.is_intact());
-            if !visit(&key, write)? || count >= SCAN_RECORDS || bytes >= SCAN_BYTES {
+            let entry = Entry::decode(Bytes::from(value)).ok().filter(|entry| entry.key == key);
+            bytes += entry.as_ref().and_then(|entry| entry.file).map_or(0, |_| FILE_BYTES);
+            if !visit(&key, entry)? || count >= SCAN_RECORDS || bytes >= SCAN_BYTES {
                 return Ok(Some(key));
             }
         }

@@ -3,9 +3,9 @@
 use rocksdb::properties::{
     CUR_SIZE_ALL_MEM_TABLES, NUM_ENTRIES_ACTIVE_MEM_TABLE, NUM_ENTRIES_IMM_MEM_TABLES, PropName,
 };
-use rocksdb::{BottommostLevelCompaction, ColumnFamily, CompactOptions};
+use rocksdb::{BottommostLevelCompaction, ColumnFamily, CompactOptions, WriteBatch};
 
-use super::layout::Family;
+use super::layout::{DOOMED, Family, meta_key};
 use super::{Result, Store};
 
 /// The share of blob files, oldest first, whose live values a compaction moves.
@@ -18,6 +18,19 @@ const FLUSH_OVERHEAD: u64 = 8 << 20;
 const TOLERATED: u64 = 100;
 
 impl Store {
+    pub(super) fn delete_doomed_files(&self) -> Result<()> {
+        let doomed = std::mem::take(&mut self.writing().doomed);
+        if doomed.is_empty() {
+            return Ok(());
+        }
+        // A power cut must not bring back an entry that names one.
+        self.db.write(WriteBatch::default(), true)?;
+        self.values.delete(&doomed)?;
+        let mut batch = WriteBatch::default();
+        doomed.into_iter().for_each(|file| batch.delete(meta_key(DOOMED, file)));
+        self.db.write(batch, false)
+    }
+
     /// Whether `free` bytes are room to begin. A flush that fails stops all writes.
     pub fn can_reclaim(&self, free: u64) -> bool {
         let total = |property: &PropName| {

@@ -1,12 +1,11 @@
 //! Reads the whole store a little at a time, so that damage shows before the data is needed.
 
 use bytes::Bytes;
-use ebb_common::Write;
 use prost::Message;
 use rocksdb::{IteratorMode, ReadOptions, WriteBatch};
 
-use super::layout::{Family, SCRUB};
-use super::{Result, Store, damaged, decode};
+use super::layout::{Entry, Family, SCRUB};
+use super::{Result, Store, decode};
 
 /// How far a pass has come.
 #[derive(Clone, PartialEq, Message)]
@@ -49,8 +48,10 @@ impl Store {
         for entry in self.db.iterator_cf_opt(self.family(family)?, options, IteratorMode::Start) {
             let (key, value) = entry?;
             bytes += (key.len() + value.len()) as u64;
-            if matches!(family, Family::Records) && !decode::<Write>(Bytes::from(value))?.is_intact() {
-                return Err(damaged("a record fails its CRC"));
+            if matches!(family, Family::Records) {
+                let entry: Entry = decode(Bytes::from(value))?;
+                let has_file = entry.file.is_some();
+                bytes += self.record_from(entry)?.filter(|_| has_file).map_or(0, |write| write.size() as u64);
             }
             if bytes >= limit {
                 scrub.next = [&key[..], &[0]].concat();

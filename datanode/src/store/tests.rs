@@ -7,6 +7,7 @@ use prost::Message;
 use tempfile::TempDir;
 
 use super::layout::{Family, record_key};
+use super::values::FILE_BYTES;
 use super::{Scrub, Store};
 use crate::protocol::{DiskBatch, Operation, Query, QueryResult, Sweep};
 
@@ -163,6 +164,98 @@ fn a_scrub_reads_everything_once_and_goes_on_after_a_restart() {
         scrub = store.load_scrub().unwrap().unwrap();
     }
     assert!((all..all + 100).contains(&read), "{read} of {all}, and the scrub's own entry");
+}
+
+fn large(name: &str, sequence: u64) -> Write {
+    write(name, sequence, Some(&sequence.to_string().repeat(FILE_BYTES)))
+}
+
+/// Those of the first ten that are left once the store has been tended.
+fn files(store: &Store) -> Vec<u64> {
+    store.tend().unwrap();
+    (0..10).filter(|&number| store.values.path(number).exists()).collect()
+}
+
+#[test]
+fn a_large_value_is_written_once_and_kept_while_the_log_or_the_record_names_it() {
+    let (dir, store) = open();
+    let [one, two] = [large("a", 1), large("a", 2)];
+    let unlog = |write: &Write| Operation::Unlog(write.key.token(), write.version);
+    let [log, settle] = [Operation::Log, Operation::Store];
+    run(&store, vec![log(one.clone()), settle(one.clone()), log(two.clone())], vec![]);
+    drop(store);
+
+    let (store, recovered) = Store::open(dir.path(), Some(0)).unwrap();
+    assert!(recovered.log == [one.clone(), two.clone()]);
+    run(&store, vec![settle(two.clone())], vec![]);
+    assert_eq!(files(&store), [0, 1]);
+    run(&store, vec![unlog(&one), unlog(&two)], vec![]);
+    assert_eq!(files(&store), [1]);
+    assert!(store.record(&key("a")).unwrap() == Some(two) && store.cached().record(&key("a")).is_none());
+
+    // A new generation drops a logged write, and catch-up stores some that were never logged.
+    let fetched = [4, 5].map(|sequence| settle(large("b", sequence)));
+    run(
+        &store,
+        [vec![log(large("a", 3)), unlog(&large("a", 3)), stored("a", 6, None)], fetched.into()].concat(),
+        vec![],
+    );
+    drop(store);
+    let store = Store::open(dir.path(), Some(0)).unwrap().0;
+    assert_eq!(files(&store), [4]);
+    store.evict(&[key("b")]).unwrap();
+    assert!(files(&store).is_empty());
+}
+
+#[test]
+fn a_file_that_a_crash_left_unnamed_is_deleted() {
+    let (dir, store) = open();
+    run(&store, vec![Operation::Store(large("a", 1))], vec![]);
+    store.values.write(&[(1, Bytes::from_static(b"half")), (2, Bytes::new())]).unwrap();
+    drop(store);
+    assert_eq!(files(&Store::open(dir.path(), Some(0)).unwrap().0), [0]);
+}
+
+#[test]
+fn a_reader_whose_file_has_gone_gets_the_later_record() {
+    let (_dir, store) = open();
+    run(&store, vec![Operation::Store(large("a", 1))], vec![]);
+    let entry = store.entry(&key("a")).unwrap().unwrap();
+    run(&store, vec![stored("a", 2, Some("later"))], vec![]);
+    assert!(files(&store).is_empty());
+    assert_eq!(store.record_from(entry).unwrap(), Some(write("a", 2, Some("later"))));
+}
+
+#[test]
+fn a_file_that_is_lost_cut_or_changed_is_damage() {
+    let harms: [fn(&std::path::Path) -> std::io::Result<()>; 3] = [
+        |path| std::fs::remove_file(path),
+        |path| std::fs::write(path, "1"),
+        |path| std::fs::write(path, "2".repeat(FILE_BYTES)),
+    ];
+    for harm in harms {
+        let (dir, store) = open();
+        run(&store, vec![Operation::Log(large("a", 1)), Operation::Store(large("a", 1))], vec![]);
+        harm(&store.values.path(0)).unwrap();
+        assert!(matches!(store.record(&key("a")), Err(DiskError::Damaged(_))));
+        assert!(!store.inspect(TokenRange::ALL, None).unwrap().records[0].intact);
+        let mut scrub = Scrub::default();
+        assert!(Family::ALL.iter().any(|_| matches!(store.scrub(&mut scrub, u64::MAX), Err(DiskError::Damaged(_)))));
+        drop(store);
+        assert!(matches!(Store::open(dir.path(), Some(0)), Err(DiskError::Damaged(_))));
+    }
+}
+
+#[test]
+fn a_cached_read_never_takes_what_is_only_on_disk_for_absent() {
+    let (dir, store) = open();
+    run(&store, vec![stored("a", 1, Some("value"))], vec![]);
+    assert_eq!(store.cached().record(&key("a")).unwrap().unwrap(), Some(write("a", 1, Some("value"))));
+    drop(store);
+    let store = Store::open(dir.path(), Some(0)).unwrap().0;
+    assert!(store.cached().record(&key("a")).is_none() && store.cached().head(&key("a")).is_none());
+    let read = store.record(&key("a")).unwrap();
+    assert_eq!(store.cached().record(&key("a")).unwrap().unwrap(), read);
 }
 
 proptest! {

@@ -4,12 +4,14 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::MutexGuard;
 use std::sync::atomic::Ordering;
 
+use bytes::Bytes;
 use ebb_common::{Key, Token, TokenRange, Version, Write};
 use prost::Message;
 use rocksdb::{IteratorMode, WriteBatch};
 
-use super::layout::{self, Family, Head, key_of_record, log_key, meta_key, record_key, within};
-use super::{Result, Store};
+use super::layout::{self, Entry, Family, Head, key_of_record, log_key, meta_key, record_key, within};
+use super::values::FILE_BYTES;
+use super::{Files, Result, Store};
 use crate::protocol::{DiskBatch, DiskDone, Operation, Query, QueryResult, Sweep};
 
 /// One atomic RocksDB write in the making.
@@ -20,7 +22,13 @@ struct Transaction<'a> {
     heads: HashMap<Key, Option<Head>>,
     /// The new bytes of the cells that it has changed.
     usage: BTreeMap<usize, u64>,
-    _writing: MutexGuard<'a, ()>,
+    /// The files of the large records that it has made.
+    record_files: HashMap<Key, u64>,
+    new_files: Vec<(u64, Bytes)>,
+    doomed: Vec<u64>,
+    /// Reused for each encoding.
+    buffer: Vec<u8>,
+    files: MutexGuard<'a, Files>,
 }
 
 impl Store {
@@ -85,7 +93,11 @@ impl<'a> Transaction<'a> {
             batch: WriteBatch::default(),
             heads: HashMap::new(),
             usage: BTreeMap::new(),
-            _writing: store.writing(),
+            record_files: HashMap::new(),
+            new_files: Vec::new(),
+            doomed: Vec::new(),
+            buffer: Vec::new(),
+            files: store.writing(),
         }
     }
 
@@ -93,13 +105,63 @@ impl<'a> Transaction<'a> {
         match operation {
             Operation::SaveMap(map) => self.put(Family::Meta, &[layout::MAP], &*map),
             Operation::SaveSeal(below) => self.put(Family::Meta, &[layout::SEAL], &below),
-            Operation::SaveState(state) => self.put(Family::Meta, &meta_key(layout::STATE, state.range.start), &state),
-            Operation::Log(write) => self.put(Family::Log, &log_key(write.key.token(), write.version), &write),
-            Operation::Unlog(token, version) => self.delete(Family::Log, &log_key(token, version)),
-            Operation::ForgetState(start) => self.delete(Family::Meta, &meta_key(layout::STATE, start)),
+            Operation::SaveState(state) => {
+                self.put(Family::Meta, &meta_key(layout::STATE, state.range.start.0), &state)
+            }
+            Operation::Log(write) => self.log(write),
+            Operation::Unlog(token, version) => self.unlog(token, version),
+            Operation::ForgetState(start) => self.delete(Family::Meta, &meta_key(layout::STATE, start.0)),
             Operation::Store(write) => self.store_if_newer(write),
             Operation::Purge { range, floor } => self.purge(range, floor),
         }
+    }
+
+    fn log(&mut self, write: Write) -> Result<()> {
+        let (token, version, file) = (write.key.token(), write.version, self.new_file(&write));
+        self.release_logged_file(token, version)?;
+        self.files.logged.extend(file.map(|file| ((token, version), (write.key.detached(), file))));
+        self.put(Family::Log, log_key(token, version).as_flattened(), &Entry::new(write, file))
+    }
+
+    fn unlog(&mut self, token: Token, version: Version) -> Result<()> {
+        self.release_logged_file(token, version)?;
+        self.delete(Family::Log, log_key(token, version).as_flattened())
+    }
+
+    /// `None` for a value that is too small to have one.
+    fn new_file(&mut self, write: &Write) -> Option<u64> {
+        let value = write.value.as_ref().filter(|value| value.bytes.len() >= FILE_BYTES)?;
+        let file = self.files.next;
+        self.files.next += 1;
+        self.new_files.push((file, value.bytes.clone()));
+        Some(file)
+    }
+
+    fn logged_file(&self, key: &Key, version: Version) -> Option<u64> {
+        self.files.logged.get(&(key.token(), version)).filter(|(logged, _)| logged == key).map(|&(_, file)| file)
+    }
+
+    /// Takes the key's head, as this transaction sees it.
+    fn record_file(&self, key: &Key, head: Option<&Head>) -> Result<Option<u64>> {
+        if head.and_then(|head| head.size).is_none_or(|size| size < FILE_BYTES as u64) {
+            return Ok(None);
+        }
+        self.record_files.get(key).map_or_else(|| Ok(self.store.entry(key)?.and_then(|it| it.file)), |&it| Ok(Some(it)))
+    }
+
+    fn release_logged_file(&mut self, token: Token, version: Version) -> Result<()> {
+        if let Some((key, file)) = self.files.logged.remove(&(token, version))
+            && self.record_file(&key, self.head(&key)?.as_ref())? != Some(file)
+        {
+            self.doomed.push(file);
+        }
+        Ok(())
+    }
+
+    fn release_record_file(&mut self, key: &Key, old: Option<&Head>) -> Result<()> {
+        let file = self.record_file(key, old)?;
+        self.doomed.extend(file.filter(|&file| old.and_then(|old| self.logged_file(key, old.version)) != Some(file)));
+        Ok(())
     }
 
     fn store_if_newer(&mut self, write: Write) -> Result<()> {
@@ -107,15 +169,18 @@ impl<'a> Transaction<'a> {
         if old.as_ref().is_some_and(|old| old.version >= new.version) {
             return Ok(());
         }
-        let record_key = record_key(&write.key);
-        self.put(Family::Records, &record_key, &write)?;
-        self.put(Family::Index, write.key.path(), &new)?;
+        let (key, record_key) = (write.key.clone(), record_key(&write.key));
+        self.release_record_file(&key, old.as_ref())?;
+        let file = self.logged_file(&key, write.version).or_else(|| self.new_file(&write));
+        self.record_files.extend(file.map(|file| (key.clone(), file)));
+        self.put(Family::Records, &record_key, &Entry::new(write, file))?;
+        self.put(Family::Index, key.path(), &new)?;
         if new.size.is_none() {
             self.put(Family::Tombstones, &record_key, &new.version)?;
         } else if old.as_ref().is_some_and(|old| old.size.is_none()) {
             self.delete(Family::Tombstones, &record_key)?;
         }
-        self.replace_head(write.key, old, Some(new));
+        self.replace_head(key, old, Some(new));
         Ok(())
     }
 
@@ -134,6 +199,7 @@ impl<'a> Transaction<'a> {
 
     fn remove(&mut self, key: &Key) -> Result<()> {
         let old = self.head(key)?;
+        self.release_record_file(key, old.as_ref())?;
         self.delete(Family::Records, &record_key(key))?;
         self.delete(Family::Index, key.path())?;
         if self.store.heat(key)?.last_read_ms > 0 {
@@ -161,7 +227,9 @@ impl<'a> Transaction<'a> {
     }
 
     fn put(&mut self, family: Family, key: &[u8], value: &impl Message) -> Result<()> {
-        self.batch.put_cf(self.store.family(family)?, key, value.encode_to_vec());
+        self.buffer.clear();
+        value.encode_raw(&mut self.buffer);
+        self.batch.put_cf(self.store.family(family)?, key, &self.buffer);
         Ok(())
     }
 
@@ -173,10 +241,17 @@ impl<'a> Transaction<'a> {
     fn commit(mut self, sync: bool) -> Result<()> {
         let usage = std::mem::take(&mut self.usage);
         for (&cell, bytes) in &usage {
-            let key = meta_key(layout::USAGE, Token::first_of_cell(cell));
+            let key = meta_key(layout::USAGE, Token::first_of_cell(cell).0);
             if *bytes == 0 { self.delete(Family::Meta, &key) } else { self.put(Family::Meta, &key, bytes) }?;
         }
+        let doomed = std::mem::take(&mut self.doomed);
+        doomed.iter().try_for_each(|&file| self.put(Family::Meta, &meta_key(layout::DOOMED, file), &()))?;
+        if let Some(&(last, _)) = self.new_files.last() {
+            self.store.values.write(&self.new_files)?;
+            self.put(Family::Meta, &[layout::NEXT_FILE], &(last + 1))?;
+        }
         self.store.db.write(self.batch, sync)?;
+        self.files.doomed.extend(doomed);
         let mut volume = self.store.volume();
         usage.into_iter().for_each(|(cell, bytes)| volume.set(cell, bytes));
         Ok(())

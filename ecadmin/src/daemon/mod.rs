@@ -37,6 +37,10 @@ pub fn main() {
     let run = || {
         process::prepare(&daemon.log, daemon.log_format)?;
         let mut builder = tokio::runtime::Builder::new_multi_thread();
+        if matches!(daemon.role, Role::Datanode(_)) {
+            // The other processors are for the disk thread, reads from disk and compaction.
+            builder.worker_threads(std::thread::available_parallelism().map_or(1, |count| count.get().div_ceil(2)));
+        }
         let runtime = builder.max_blocking_threads(BLOCKING_THREADS).enable_all().build()?;
         let served = runtime.block_on(serve(&daemon.role, daemon.config.as_deref()));
         // Dropping the runtime would wait for threads that may be stuck on a failed disk.

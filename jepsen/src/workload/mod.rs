@@ -55,9 +55,13 @@ pub struct Workloads {
 /// An outcome, and the version that was read or written.
 type Reply = (Outcome, Option<Version>);
 
-/// Most values are small, and a few large enough for RocksDB's blob files.
+/// Most values are small, a few are large enough for RocksDB's blob files, and fewer for files of their own.
 fn encode(content: u64) -> Vec<u8> {
-    content.to_le_bytes().repeat(if content.is_multiple_of(100) { 4000 } else { 1 + content as usize % 20 })
+    content.to_le_bytes().repeat(match content % 500 {
+        0 => 1 << 17,
+        rest if rest.is_multiple_of(100) => 4000,
+        rest => 1 + rest as usize % 20,
+    })
 }
 
 fn decode(value: &[u8]) -> Content {

@@ -19,7 +19,7 @@ use tonic::{Code, Status};
 pub use watching::{Metrics, Watched};
 
 use crate::ClusterId;
-use crate::link::{KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT, WINDOW_BYTES};
+use crate::link::{FRAME_BYTES, KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT, WINDOW_BYTES};
 
 const MAX_STREAMS_PER_CONNECTION: u32 = 256;
 
@@ -52,6 +52,7 @@ pub async fn serve(listener: Listener, routes: Routes, server: Arc<dyn Watched>)
         .http2_keepalive_interval(Some(KEEPALIVE_INTERVAL))
         // Patient, so that a client that is only stalled finds its answers when it goes on.
         .http2_keepalive_timeout(Some(12 * KEEPALIVE_TIMEOUT))
+        .max_frame_size(FRAME_BYTES)
         .initial_stream_window_size(WINDOW_BYTES)
         .initial_connection_window_size(2 * WINDOW_BYTES)
         .max_concurrent_streams(MAX_STREAMS_PER_CONNECTION)

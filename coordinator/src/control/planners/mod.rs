@@ -10,17 +10,18 @@ pub mod sharding;
 #[cfg(test)]
 mod tests;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 
 use ebb_common::{ClusterMap, NodeId, Report, Token, TokenRange};
+use rustc_hash::FxHashMap;
 
 /// What the nodes last reported of their load.
 #[derive(Default)]
 pub struct Loads {
-    pub partitions: BTreeMap<TokenRange, PartitionLoad>,
+    pub partitions: FxHashMap<TokenRange, PartitionLoad>,
     pub nodes: BTreeMap<NodeId, NodeLoad>,
     /// Reads a second, by partition and by the node that answers them.
-    pub reads: HashMap<(TokenRange, NodeId), f64>,
+    pub reads: FxHashMap<(TokenRange, NodeId), f64>,
 }
 
 #[derive(Clone, Copy, Default)]

@@ -3,14 +3,15 @@
 use std::collections::BTreeSet;
 
 use ebb_common::{ClusterMap, NodeClass, NodeId, OperationKind};
+use rustc_hash::FxHashSet;
 
 use super::balance::Plan;
 
 /// The nodes of the power level, and whichever others the data, an operation or a loan needs.
 pub fn wanted(map: &ClusterMap, plan: &Plan) -> BTreeSet<NodeId> {
-    let on: BTreeSet<NodeId> = map.nodes_on().map(|node| node.id).collect();
-    let level: BTreeSet<NodeId> = map.nodes_for_level(map.power_level).map(|node| node.id).collect();
-    let mut wanted = &level | &plan.wake;
+    let on: FxHashSet<NodeId> = map.nodes_on().map(|node| node.id).collect();
+    let level: FxHashSet<NodeId> = map.nodes_for_level(map.power_level).map(|node| node.id).collect();
+    let mut wanted = BTreeSet::from_iter(level.iter().chain(&plan.wake).copied());
     wanted.extend(map.moves().chain(plan.moves.iter().copied()).map(|moving| moving.to));
     wanted.extend(map.operations.iter().filter(|it| it.kind() == OperationKind::Bootstrap).filter_map(|it| it.node));
     wanted.extend(map.nodes.iter().take(map.settings.primaries as usize).map(|node| node.id));

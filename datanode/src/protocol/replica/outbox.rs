@@ -26,7 +26,7 @@ fn cost(key: &Key) -> usize {
 
 impl Outbox {
     pub(super) fn share_of_memory(map: &ClusterMap) -> usize {
-        MEMORY_BYTES / map.partitions.len().max(1)
+        if map.settings.dirty_limit == 0 { 0 } else { MEMORY_BYTES / map.partitions.len().max(1) }
     }
 
     /// Carries on into a new generation if this node saw every write before it, and starts over if not.

@@ -58,6 +58,9 @@ struct Books<'a> {
 /// With `settled`, it also ends loans that are needless, and empties nodes of that set onto others.
 pub fn plan(map: &ClusterMap, loads: &Loads, settled: Option<&BTreeSet<NodeId>>) -> Plan {
     let capacity = f64::from(map.settings.node_capacity);
+    if loads.nodes.values().all(|it| it.hits <= capacity) && map.partitions.iter().all(|it| it.loans.is_empty()) {
+        return Plan::default();
+    }
     let mut books = Books::new(map, loads, capacity);
     let overloaded: Vec<NodeId> = books.nodes.iter().filter(|(_, it)| it.load > capacity).map(|(&id, _)| id).collect();
     for id in overloaded {
