@@ -41,7 +41,7 @@ SEEDS ?= 10000
 simulation: build
 	$(CARGO) run --release --locked --bin ebb-simulation -- --seed $(SEED) --count $(SEEDS)
 
-# An hour of faults. docs/testing.md lists what ARGS can hold.
+# An hour of faults. `make jepsen ARGS=--help` lists the options.
 ARGS ?= --rounds 12 --duration 5m
 jepsen: build
 	@scripts/setup test

@@ -6,6 +6,7 @@ mod space;
 mod tests;
 mod witness;
 
+use std::fs::File;
 use std::io;
 use std::ops::Deref;
 use std::path::Path;
@@ -73,6 +74,21 @@ pub fn options(mut table: BlockBasedOptions) -> Options {
     options
 }
 
+/// A log that was replayed and not flushed may have an end that only the page cache holds, and RocksDB
+/// syncs only the logs that it has begun itself.
+fn sync_logs(dir: &Path) -> io::Result<()> {
+    for entry in std::fs::read_dir(dir)? {
+        let path = entry?.path();
+        if path.extension().is_some_and(|extension| extension == "log") {
+            match File::open(path) {
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                file => file?.sync_data()?,
+            }
+        }
+    }
+    Ok(())
+}
+
 /// Read through it as through a [`DB`], but write only with [`Database::write`].
 pub struct Database {
     db: DB,
@@ -91,7 +107,12 @@ impl Deref for Database {
 
 impl Database {
     /// Makes the database if `path` has never held one. `min_free` is the watermark, if not the default.
-    pub fn open(path: &Path, options: &Options, families: &[&str], min_free: Option<u64>) -> Result<Self, DiskError> {
+    pub fn open(
+        path: &Path,
+        options: &Options,
+        families: &[(&str, &Options)],
+        min_free: Option<u64>,
+    ) -> Result<Self, DiskError> {
         std::fs::create_dir_all(path)?;
         let space = Space::open(path, min_free)?;
         let mut witness = Witness::open(path)?;
@@ -102,16 +123,19 @@ impl Database {
         options.create_if_missing(true);
         options.create_missing_column_families(true);
         let open = |options: &Options| {
-            DB::open_cf_with_opts(options, path, families.iter().map(|name| (name, options.clone())))
+            DB::open_cf_with_opts(options, path, families.iter().map(|&(name, options)| (name, options.clone())))
         };
         let db = open(&options).or_else(|error| {
             // A power cut can leave a record that was never synced half written. The look changes no file.
             options.set_wal_recovery_mode(DBRecoveryMode::PointInTime);
-            let look =
-                || DB::open_cf_for_read_only(&options, path, families, false).map(|db| db.latest_sequence_number());
+            let names = families.iter().map(|&(name, _)| name);
+            let look = || DB::open_cf_for_read_only(&options, path, names, false).map(|db| db.latest_sequence_number());
             let is_torn = error.kind() == ErrorKind::Corruption && look().is_ok_and(|it| witness.vouches_for(it));
             if is_torn { open(&options) } else { Err(error) }
         })?;
+        if is_short {
+            sync_logs(path)?;
+        }
         witness.check(db.latest_sequence_number())?;
         Ok(Database { db, witness: Mutex::new(witness), space })
     }

@@ -15,7 +15,7 @@ fn open(path: &Path) -> Result<Database, DiskError> {
     let mut options = options(BlockBasedOptions::default());
     options.set_enable_blob_files(true);
     options.set_min_blob_size(100);
-    Database::open(path, &options, &["default", "other"], Some(0))
+    Database::open(path, &options, &[("default", &options), ("other", &options)], Some(0))
 }
 
 fn value(key: u32) -> Vec<u8> {

@@ -30,10 +30,15 @@ fn start(cluster: &Cluster) -> (Vec<Server>, Vec<String>) {
 }
 
 fn latest() -> Contents {
-    [contents("k", 30, 20, 0), contents("k", 10, 20, 1), contents("blob/é", 1, 17_000, 0)]
-        .into_iter()
-        .flatten()
-        .collect()
+    [
+        contents("k", 30, 20, 0),
+        contents("k", 10, 20, 1),
+        contents("blob/é", 1, 17_000, 0),
+        contents("file", 1, 1 << 20, 0),
+    ]
+    .into_iter()
+    .flatten()
+    .collect()
 }
 
 /// An object in chunks, with its bucket's record and an access key for it.
@@ -91,6 +96,7 @@ async fn write_the_fixture_of_this_format() {
     ));
     cluster.store(&contents("k", 40, 20, 0)).await;
     cluster.store(&contents("blob/é", 1, 17_000, 0)).await;
+    cluster.store(&contents("file", 1, 1 << 20, 0)).await;
     store_an_object(&cluster).await;
     // A restart turns what is stored so far into table and blob files.
     servers.iter_mut().for_each(|server| assert!(server.stop().success()));

@@ -1,6 +1,6 @@
 //! Grows a uniform cluster to ten nodes, one at a time, under a hotspot load.
 //!
-//!  `docs/performance.md` has the results.
+//! `docs/performance.md` has the results.
 
 use std::time::{Duration, Instant};
 

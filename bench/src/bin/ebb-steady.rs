@@ -16,6 +16,7 @@ const STRETCH: Duration = Duration::from_secs(4);
 const WORKLOAD_A: Load = Load { write_share: 0.5, is_zipfian: true, ..Load::writes(64) };
 const KEYS: usize = 20_000;
 const BACKLOG: usize = 5_000;
+const PATIENCE: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Part {
@@ -137,7 +138,14 @@ async fn chores(cluster: &DevCluster, bucket: &Bucket, records: &Records<'_, Buc
     let page = start.elapsed().as_secs_f64() / 10.0;
 
     cluster.run("dev switch-off node-2")?;
-    let restart = seconds(|| cluster.run("dev switch-on node-2").and(cluster.run("wait")).map(drop))?;
+    let restart = seconds(|| {
+        cluster.run("dev switch-on node-2")?;
+        let start = Instant::now();
+        while number(&cluster.run("status")?["nodes_on"])? < 10.0 {
+            ensure!(start.elapsed() < PATIENCE, "the node does not come back");
+        }
+        cluster.run("wait").map(drop)
+    })?;
     Ok([page, wake, restart].map(|seconds| seconds * 1000.0))
 }
 

@@ -22,6 +22,8 @@ pub enum Rejection {
     UnknownAction,
     #[error("node {0} is not a member")]
     UnknownNode(NodeId),
+    #[error("{0} has not told the new leader its sizes yet; try again in a few seconds")]
+    SizesUnknown(String),
     #[error("replicas must be from 1 to {MAX_REPLICAS}")]
     Replicas,
     #[error("with replicas at {replicas}, a cluster has from {replicas} to {MAX_NODES} nodes, not {nodes}")]

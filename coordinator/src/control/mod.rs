@@ -22,6 +22,7 @@ use std::sync::Arc;
 pub use chronicle::Chronicle;
 use detector::Detector;
 use ebb_common::change::Action;
+use ebb_common::limits::HEARTBEAT;
 use ebb_common::{
     Change, ClusterMap, Node, NodeClass, NodeId, NodeState, RecordProgress, Renew, Report, Sample, SetAddress,
     SetStates, Tallies, Time,
@@ -48,6 +49,7 @@ pub struct Controller {
     lender: Lender,
     /// As last added up, and when that is next due.
     loads: (Arc<Loads>, Time),
+    next_progress: Time,
     pub chronicle: Chronicle,
 }
 
@@ -61,6 +63,7 @@ impl Controller {
             steering: Steering::default(),
             lender: Lender::default(),
             loads: (Arc::default(), now),
+            next_progress: now,
             chronicle: Chronicle::new(now),
         }
     }
@@ -93,7 +96,7 @@ impl Controller {
         // Power comes before progress, of which a long catch-up has more to record at every turn.
         (power.into_iter().find(valid))
             .or_else(|| self.steering.plan(state, &self.observations, calendar, now))
-            .or_else(|| self.progress(map).filter(valid))
+            .or_else(|| self.progress(map, now).filter(valid))
             .or_else(|| self.operation_changes(map, &loads, &plan, now).into_iter().find(valid))
             .or_else(|| self.lender.plan(map, &loads, &self.switches, now).filter(valid))
     }
@@ -163,7 +166,12 @@ impl Controller {
         })
     }
 
-    fn progress(&self, map: &ClusterMap) -> Option<Change> {
+    /// Every node syncs every new map, so a long catch-up is recorded in few steps. An operation waits for each.
+    fn progress(&mut self, map: &ClusterMap, now: Time) -> Option<Change> {
+        let is_catching_up = || map.partitions.iter().any(|partition| partition.catching_up().next().is_some());
+        if now < self.next_progress && map.operations.is_empty() && is_catching_up() {
+            return None;
+        }
         let mut partitions = Vec::new();
         for report in map.nodes.iter().filter_map(|node| self.observations.report(node.id)) {
             let news = report.progress.iter().filter(|progress| {
@@ -172,8 +180,12 @@ impl Controller {
             });
             partitions.extend(news.cloned());
         }
+        if partitions.is_empty() {
+            return None;
+        }
+        self.next_progress = now + HEARTBEAT;
         let reason = format!("{} partitions started or caught up", partitions.len());
-        (!partitions.is_empty()).then(|| map.change(reason, Action::RecordProgress(RecordProgress { partitions })))
+        Some(map.change(reason, Action::RecordProgress(RecordProgress { partitions })))
     }
 }
 

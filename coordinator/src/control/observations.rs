@@ -27,7 +27,7 @@ impl Observations {
 
     pub fn record(&mut self, mut report: Report, now: Time) {
         if let Some((earlier, _)) = self.latest.get_mut(&report.node).filter(|_| report.keeps_usage) {
-            report.usage = std::mem::take(&mut earlier.usage);
+            (report.usage, report.keeps_usage) = (std::mem::take(&mut earlier.usage), earlier.keeps_usage);
         }
         if self.hears_nobody(now) {
             self.trusted_from = now + GRACE;
@@ -52,6 +52,11 @@ impl Observations {
         self.latest.get(&id).map(|(report, _)| report)
     }
 
+    /// Whether the node reports, but has not yet sent this leader the sizes of its partitions.
+    pub fn owes_usage(&self, id: NodeId) -> bool {
+        self.report(id).is_some_and(|report| report.keeps_usage)
+    }
+
     pub fn report_since(&self, id: NodeId, since: Time) -> Option<&Report> {
         self.latest.get(&id).filter(|(_, heard)| *heard >= since).map(|(report, _)| report)
     }
@@ -73,5 +78,24 @@ impl Observations {
 
     fn hears_nobody(&self, now: Time) -> bool {
         now >= self.last_heard + RECENT
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ebb_common::Usage;
+
+    use super::*;
+
+    #[test]
+    fn usage_is_owed_until_it_has_come_once_and_then_stands() {
+        let (now, node) = (Time::default(), NodeId(1));
+        let mut observations = Observations::new(now);
+        let seen = [true, true, false, true, true].map(|keeps_usage| {
+            let usage = if keeps_usage { Vec::new() } else { vec![Usage::default()] };
+            observations.record(Report { node, usage, keeps_usage, ..Report::default() }, now);
+            (observations.owes_usage(node), observations.report(node).unwrap().usage.len())
+        });
+        assert_eq!(seen, [(true, 0), (true, 0), (false, 1), (false, 1), (false, 1)]);
     }
 }

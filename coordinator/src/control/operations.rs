@@ -50,14 +50,15 @@ impl Controller {
             );
         }
         // Sizes that the nodes have not reported yet would be taken for zero.
-        let knows_sizes = loads.partitions.len() >= map.partitions.iter().filter(|it| map.is_readable(it)).count();
+        let knows_sizes =
+            || map.partitions.iter().all(|it| loads.partitions.contains_key(&it.range) || !map.is_readable(it));
         for operation in
-            map.operations.iter().filter(|operation| knows_sizes && self.is_over(map, operation, plan, now))
+            map.operations.iter().filter(|operation| self.is_over(map, operation, plan, now) && knows_sizes())
         {
             let what = if operation.urgent.is_empty() { "is over" } else { "has done what is urgent" };
             changes.push(map.change(format!("{} {what}", describe(map, operation)), Action::Finish(operation.id)));
         }
-        changes.extend(next_moves(map, plan, loads).filter(|_| knows_sizes));
+        changes.extend(next_moves(map, plan, loads).filter(|_| knows_sizes()));
         let reshard = sharding::plan(map, loads);
         if !reshard.splits.is_empty() || !reshard.merges.is_empty() {
             let reason = format!("{} splits and {} merges", reshard.splits.len(), reshard.merges.len());

@@ -74,6 +74,9 @@ impl Controller {
         // A new node only ever makes more room, and an extra one has no quota.
         let next = map.apply(&change)?;
         if !matches!(order, Order::Bootstrap(_)) && next.operations != map.operations {
+            if let Some(node) = map.nodes_on().find(|node| self.observations.owes_usage(node.id)) {
+                return Err(Rejection::SizesUnknown(node.name.clone()));
+            }
             balance::check_room(&next, &loads)?;
         }
         Ok(Some(change))

@@ -16,6 +16,8 @@ use super::set_states;
 const HOOK_RETRY: Duration = Duration::from_secs(3);
 /// Lets writes from just before a power change become stable, so that stand-ins need not get them.
 const SLEEP_DELAY: Duration = Duration::from_millis(100);
+/// How long after its hook a node waits for the others that are waking, so that partitions change hands once.
+const GATHERING: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Switch {
@@ -55,6 +57,10 @@ impl Switches {
             let heard_since_hook = self.succeeded_at(node).and_then(|at| seen.report_since(node.id, at));
             heard_since_hook.is_some() && seen.is_ready(node, now)
         };
+        let is_waking = |node: &&Node| node.state() == Starting && wants(node);
+        let has_waited = |node: &Node| is_up(node) && self.succeeded_at(node).is_some_and(|at| now >= at + GATHERING);
+        let waking = || map.members().filter(is_waking);
+        let are_gathered = waking().all(is_up) || waking().any(has_waited);
         let is_late = |node: &Node| self.phase(node).is_some_and(|it| now >= it.seen_at + map.settings.wake_timeout());
         // An earlier leader may be running the off hook, unless the node never got that far.
         let awaited = LazyCell::new(|| map.awaited());
@@ -66,7 +72,7 @@ impl Switches {
         let level = format!("power level {}", map.power_level);
 
         let changes = [
-            set_states(map, On, "woke", |node| idle_in(node, Starting) && wants(node) && is_up(node)),
+            set_states(map, On, "woke", |node| are_gathered && idle_in(node, Starting) && wants(node) && is_up(node)),
             set_states(map, Off, "switched off", |node| idle_in(node, Stopping) && self.succeeded_at(node).is_some()),
             set_states(map, Starting, "waking", |node| {
                 wants(node) && (idle_in(node, Off) || idle_in(node, Stopping) && is_still_running(node))

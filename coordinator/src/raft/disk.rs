@@ -30,7 +30,7 @@ impl Disk {
     pub fn open(path: &Path, min_free: Option<u64>) -> Result<Disk, DiskError> {
         let mut options = ebb_disk::options(BlockBasedOptions::default());
         options.set_write_buffer_size(16 << 20);
-        Ok(Disk(Arc::new(Database::open(path, &options, &["default"], min_free)?)))
+        Ok(Disk(Arc::new(Database::open(path, &options, &[("default", &options)], min_free)?)))
     }
 
     pub fn get<T: Message + Default>(&self, key: &[u8]) -> io::Result<Option<T>> {

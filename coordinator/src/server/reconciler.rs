@@ -1,8 +1,9 @@
 //! The leader's one loop: plan against the state, propose, and run the power hooks that are due.
 
 use std::convert::Infallible;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use ebb_common::change::Action;
 use ebb_common::command::Kind;
@@ -17,6 +18,8 @@ use crate::control::{Calendar, Hook};
 use crate::raft::NotLeader;
 
 const INTERVAL: Duration = Duration::from_millis(50);
+/// Heartbeats wait while the map is looked over, so a look that finds nothing is followed by as long a rest.
+const RESTS: RangeInclusive<Duration> = Duration::from_millis(5)..=Duration::from_millis(100);
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
 /// `running` holds the hooks that it starts.
@@ -25,11 +28,15 @@ pub(super) async fn reconcile(shared: Arc<Shared>, hooks: PowerHooks, running: &
     let mut leading = false;
     loop {
         while running.try_join_next().is_some() {}
+        let began = Instant::now();
         let outcome = pass(&shared, &hooks, running).await;
         if std::mem::replace(&mut leading, outcome.is_ok()) != leading {
             tracing::info!("{}", if leading { "leading" } else { "no longer leading" });
         }
         if !matches!(outcome, Ok(true)) {
+            if began.elapsed() >= *RESTS.start() {
+                sleep(began.elapsed().min(*RESTS.end())).await;
+            }
             timeout(INTERVAL, shared.wake.notified()).await.ok();
         }
     }

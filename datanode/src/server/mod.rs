@@ -1,5 +1,6 @@
 //! Runs a data node: wires the state machine to the disk, the peers, the coordinators and the clients.
 
+mod admission;
 mod collector;
 mod config;
 mod control;
@@ -39,7 +40,6 @@ pub const STORE_DIR: &str = "store";
 /// Batches of events waiting for the state machine. Senders wait when it is full.
 const EVENT_QUEUE: usize = 256;
 /// What a node has in hand for its clients at once. Past each, more is refused.
-const WRITE_BYTES_IN_FLIGHT: usize = 64 << 20;
 const READS_IN_FLIGHT: usize = 16 << 10;
 const LISTINGS_IN_FLIGHT: usize = 32;
 
@@ -78,7 +78,7 @@ struct Shared {
     /// Ends the clients' sessions, each of which holds a receiver.
     closing: watch::Sender<bool>,
     session_slots: Arc<Semaphore>,
-    write_bytes: Arc<Semaphore>,
+    admission: admission::Admission,
     read_slots: Arc<Semaphore>,
     listing_slots: Semaphore,
     reads: AtomicU64,
@@ -150,7 +150,7 @@ pub async fn run(
         trouble: watch::Sender::default(),
         closing: watch::Sender::new(false),
         session_slots: slots(connections),
-        write_bytes: slots(WRITE_BYTES_IN_FLIGHT),
+        admission: admission::Admission::new(),
         read_slots: slots(READS_IN_FLIGHT),
         listing_slots: Semaphore::new(LISTINGS_IN_FLIGHT),
         reads: AtomicU64::new(0),

@@ -22,8 +22,6 @@ use crate::store::Head;
 
 /// Past this many unanswered requests a stream is not read further, which pushes back on the client.
 const REQUESTS_IN_FLIGHT: usize = 1024;
-/// What a smaller write counts as, so that their number is bounded too.
-const LEAST_WRITE_BYTES: usize = 4 << 10;
 
 /// Takes the state machine's answer to whoever asked. The queues are bounded by the requests in flight.
 pub(super) enum Responder {
@@ -79,7 +77,7 @@ impl Session {
         let mut admitted = Vec::with_capacity(requests.len().min(REQUESTS_IN_FLIGHT));
         for request in requests {
             if self.slots.available_permits() == 0 {
-                self.shared.events.send(Event::Requests(std::mem::take(&mut admitted))).await.ok();
+                self.pass_on(&mut admitted).await;
             }
             let Ok(slot) = self.slots.clone().acquire_owned().await else { return };
             let mut ticket = Ticket {
@@ -90,25 +88,45 @@ impl Session {
                 _slot: slot,
             };
             let size = request.encoded_len();
-            match parse(request).map(|(request, read)| (self.reserve(&request, size), request, read)) {
-                Ok((Ok(memory), request, read)) => {
+            let (request, read) = match parse(request) {
+                Ok(parsed) => parsed,
+                Err(reason) => {
+                    self.verdicts.send((ticket, Err(Outcome::Invalid(reason)))).ok();
+                    continue;
+                }
+            };
+            match self.reserve(&request, size, &mut admitted).await {
+                Ok(memory) => {
                     ticket.read = read;
                     admitted.push((request, Responder::Session(ticket, self.verdicts.clone(), memory)));
                 }
-                Ok((Err(refused), ..)) => drop(self.verdicts.send((ticket, Err(Outcome::Refused(refused))))),
-                Err(reason) => drop(self.verdicts.send((ticket, Err(Outcome::Invalid(reason))))),
+                Err(why) => drop(self.verdicts.send((ticket, Err(Outcome::Refused(self.shared.refused(why)))))),
             }
         }
-        self.shared.events.send(Event::Requests(admitted)).await.ok();
+        self.pass_on(&mut admitted).await;
     }
 
-    fn reserve(&self, request: &Request, size: usize) -> Result<OwnedSemaphorePermit, v1::Refused> {
-        let (pool, cost, refusal) = match request {
-            Request::Write(_) => (&self.shared.write_bytes, size.max(LEAST_WRITE_BYTES), "has too many writes in hand"),
-            _ => (&self.shared.read_slots, 1, "has too many reads in hand"),
-        };
-        let permit = pool.clone().try_acquire_many_owned(cost.try_into().unwrap_or(u32::MAX));
-        permit.map_err(|_| self.shared.refused(refusal))
+    async fn reserve(
+        &self,
+        request: &Request,
+        size: usize,
+        admitted: &mut Vec<(Request, Responder)>,
+    ) -> Result<OwnedSemaphorePermit, &'static str> {
+        if !matches!(request, Request::Write(_)) {
+            return self.shared.read_slots.clone().try_acquire_owned().or(Err("has too many reads in hand"));
+        }
+        if let Some(memory) = self.shared.admission.at_once(size) {
+            return Ok(memory);
+        }
+        self.pass_on(admitted).await;
+        self.shared.admission.soon(size).await.ok_or("has too many writes in hand")
+    }
+
+    /// Comes before any wait, which may be for these to end.
+    async fn pass_on(&self, admitted: &mut Vec<(Request, Responder)>) {
+        if !admitted.is_empty() {
+            self.shared.events.send(Event::Requests(std::mem::take(admitted))).await.ok();
+        }
     }
 }
 

@@ -21,7 +21,7 @@ use ebb_disk::{Database, DiskError, Free};
 pub use layout::Head;
 use layout::{Entry, Family};
 use prost::Message;
-use rocksdb::{BlockBasedOptions, Cache, ColumnFamily, IteratorMode, Options};
+use rocksdb::{BlockBasedOptions, Cache, ColumnFamily, IteratorMode, MemtableFactory, Options};
 use rustc_hash::FxHashMap;
 pub use scrub::Scrub;
 use values::Values;
@@ -29,8 +29,8 @@ use volume::Volume;
 
 use crate::protocol::Recovered;
 
-const BLOCK_CACHE_BYTES: usize = 64 << 20;
-const WRITE_BUFFER_BYTES: usize = 32 << 20;
+const BLOCK_CACHE_BYTES: usize = 32 << 20;
+const WRITE_BUFFER_BYTES: usize = 16 << 20;
 /// Larger values go to blob files, which compaction does not rewrite at every level.
 const BLOB_BYTES: u64 = 16 << 10;
 
@@ -49,8 +49,6 @@ fn decode<T: Message + Default>(bytes: impl bytes::Buf) -> Result<T> {
 struct Files {
     next: u64,
     logged: FxHashMap<(Token, Version), (Key, u64)>,
-    /// No entry names these any more, though that may not be synced yet.
-    doomed: Vec<u64>,
 }
 
 pub struct Store {
@@ -59,6 +57,8 @@ pub struct Store {
     values: Values,
     /// Held from the first look at a record to the write that changes it.
     writing: Mutex<Files>,
+    /// Files that no entry names any more, though that may not be synced yet.
+    doomed: Mutex<Vec<u64>>,
     /// The first damage that a read has met.
     damage: OnceLock<String>,
     batches: AtomicU64,
@@ -75,6 +75,9 @@ fn options(cache: &Cache) -> Options {
     options.set_db_write_buffer_size(3 * WRITE_BUFFER_BYTES);
     // Bounds the replay at start, and so the time that a node takes to wake.
     options.set_max_total_wal_size(4 * WRITE_BUFFER_BYTES as u64);
+    options.set_allow_concurrent_memtable_write(false);
+    // A table that reached the disk all at once would hold up the syncs of the log.
+    options.set_bytes_per_sync(512 << 10);
     options.set_enable_blob_files(true);
     options.set_min_blob_size(BLOB_BYTES);
     // Files of one size let `reclaim` bound the bytes that it moves by their number.
@@ -87,8 +90,13 @@ fn options(cache: &Cache) -> Options {
 impl Store {
     pub fn open(path: &Path, min_free: Option<u64>) -> Result<(Store, Recovered)> {
         let options = options(&Cache::new_lru_cache(BLOCK_CACHE_BYTES));
-        let db = Database::open(path, &options, &Family::ALL.map(Family::name), min_free)?;
+        // These two are hardly read but at the start, so their buffers are sorted only when they are flushed.
+        let mut unsorted = options.clone();
+        unsorted.set_memtable_factory(MemtableFactory::Vector);
+        let options_of = |family| if matches!(family, Family::Meta | Family::Log) { &unsorted } else { &options };
+        let db = Database::open(path, &options, &Family::ALL.map(|it| (it.name(), options_of(it))), min_free)?;
         let (mut recovered, mut volume, mut files) = (Recovered::default(), Volume::default(), Files::default());
+        let mut doomed = Vec::new();
         for entry in db.iterator(IteratorMode::Start) {
             let (key, value) = entry?;
             let number = key.last_chunk().map_or(0, |&bytes| u64::from_be_bytes(bytes));
@@ -99,7 +107,7 @@ impl Store {
                 Some(layout::STATE) => recovered.replicas.push(decode(&*value)?),
                 Some(layout::USAGE) => volume.set(Token(number).cell(), decode(&*value)?),
                 Some(layout::NEXT_FILE) => files.next = decode(&*value)?,
-                Some(layout::DOOMED) => files.doomed.push(number),
+                Some(layout::DOOMED) => doomed.push(number),
                 _ => return Err(damaged("an entry is of no known kind")),
             }
         }
@@ -108,6 +116,7 @@ impl Store {
             volume: Mutex::new(volume),
             values: Values::open(path, files.next)?,
             writing: Mutex::new(files),
+            doomed: Mutex::new(doomed),
             damage: OnceLock::new(),
             batches: AtomicU64::new(0),
         };
@@ -115,6 +124,8 @@ impl Store {
             let entry: Entry = decode(&*entry?.1)?;
             if let Some(file) = entry.file {
                 store.writing().logged.insert((entry.key.token(), entry.version), (entry.key.clone(), file));
+                // An eviction that followed a failed write may have taken the entry for gone.
+                store.doomed().retain(|&doomed| doomed != file);
             }
             recovered.log.push(store.load(entry)?.ok_or_else(|| damaged("a logged write has lost its file"))?);
         }
@@ -172,6 +183,10 @@ impl Store {
 
     fn writing(&self) -> MutexGuard<'_, Files> {
         self.writing.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn doomed(&self) -> MutexGuard<'_, Vec<u64>> {
+        self.doomed.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn family(&self, family: Family) -> Result<&ColumnFamily> {

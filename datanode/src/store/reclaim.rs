@@ -16,16 +16,22 @@ const ENTRY_OVERHEAD: u64 = 2 << 10;
 const FLUSH_OVERHEAD: u64 = 8 << 20;
 /// Blob files are left alone once less than one part in this many is dead.
 const TOLERATED: u64 = 100;
+/// The look at the free space waits for their deletion.
+const FILES_AT_ONCE: usize = 256;
 
 impl Store {
     pub(super) fn delete_doomed_files(&self) -> Result<()> {
-        let doomed = std::mem::take(&mut self.writing().doomed);
+        let mut doomed = {
+            let mut all = self.doomed();
+            let left = all.len().saturating_sub(FILES_AT_ONCE);
+            all.split_off(left)
+        };
         if doomed.is_empty() {
             return Ok(());
         }
         // A power cut must not bring back an entry that names one.
         self.db.write(WriteBatch::default(), true)?;
-        self.values.delete(&doomed)?;
+        self.values.delete(&mut doomed)?;
         let mut batch = WriteBatch::default();
         doomed.into_iter().for_each(|file| batch.delete(meta_key(DOOMED, file)));
         self.db.write(batch, false)

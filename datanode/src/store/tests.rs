@@ -217,6 +217,26 @@ fn a_file_that_a_crash_left_unnamed_is_deleted() {
 }
 
 #[test]
+fn a_file_that_cannot_be_deleted_stops_nothing_and_is_tried_again_at_the_next_start() {
+    let (dir, store) = open();
+    run(&store, (1..=3).map(|sequence| Operation::Store(large("a", sequence))).collect(), vec![]);
+    let path = store.values.path(0);
+    std::fs::remove_file(&path).and_then(|()| std::fs::create_dir(&path)).unwrap();
+    assert_eq!(files(&store), [0, 2]);
+    std::fs::remove_dir(&path).and_then(|()| std::fs::write(&path, "")).unwrap();
+    drop(store);
+    assert_eq!(files(&Store::open(dir.path(), Some(0)).unwrap().0), [2]);
+}
+
+#[test]
+fn a_late_write_does_not_bring_back_a_store_that_was_set_aside() {
+    let dir = TempDir::new().unwrap();
+    let values = super::Values::open(&dir.path().join("store"), 0).unwrap();
+    std::fs::rename(dir.path().join("store"), dir.path().join("aside")).unwrap();
+    assert!(values.write(&[(0, Bytes::new())]).is_err() && !dir.path().join("store").exists());
+}
+
+#[test]
 fn a_reader_whose_file_has_gone_gets_the_later_record() {
     let (_dir, store) = open();
     run(&store, vec![Operation::Store(large("a", 1))], vec![]);

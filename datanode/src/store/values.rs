@@ -32,6 +32,8 @@ impl Values {
     /// Any that this misses are overwritten in their turn.
     pub fn open(store: &Path, next: u64) -> io::Result<Values> {
         let values = Values(store.join(DIR));
+        fs::create_dir_all(&values.0)?;
+        sync_folder(store)?;
         for number in next.. {
             if unless_missing(fs::remove_file(values.path(number)))?.is_none() {
                 break;
@@ -45,10 +47,11 @@ impl Values {
         let mut folders = BTreeSet::new();
         let create = |(number, bytes): &(u64, Bytes)| {
             let folder = self.folder(*number);
-            // A crash may have come between making a folder and syncing its parents, so its first file decides.
+            // A crash may have come between making a folder and syncing its parent, so its first file decides.
             if number.is_multiple_of(RUN) || !folder.exists() {
-                fs::create_dir_all(&folder)?;
-                folders.extend(folder.ancestors().take(3).map(Path::to_owned));
+                // Never its parents, which would bring back a store that has just been set aside.
+                fs::create_dir(&folder).or_else(|error| if folder.is_dir() { Ok(()) } else { Err(error) })?;
+                folders.insert(self.0.clone());
             }
             folders.insert(folder);
             let mut file = File::create(self.path(*number))?;
@@ -64,9 +67,13 @@ impl Values {
         Ok(unless_missing(fs::read(self.path(number)))?.map(Bytes::from))
     }
 
-    /// Returns once none can come back.
-    pub fn delete(&self, numbers: &[u64]) -> io::Result<()> {
-        numbers.iter().try_for_each(|&number| unless_missing(fs::remove_file(self.path(number))).map(drop))?;
+    /// Returns once none can come back. Takes those that cannot be deleted out of `numbers`.
+    pub fn delete(&self, numbers: &mut Vec<u64>) -> io::Result<()> {
+        numbers.retain(|&number| {
+            let path = self.path(number);
+            let warn = |error: &io::Error| tracing::warn!("cannot delete {}: {error}", path.display());
+            unless_missing(fs::remove_file(&path)).inspect_err(warn).is_ok()
+        });
         let folders = BTreeSet::from_iter(numbers.iter().map(|&number| self.folder(number)));
         folders.iter().try_for_each(|folder| unless_missing(sync_folder(folder)).map(drop))
     }

@@ -5,7 +5,7 @@ use std::sync::MutexGuard;
 use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
-use ebb_common::{Key, Token, TokenRange, Version, Write};
+use ebb_common::{Key, ReplicaState, Token, TokenRange, Version, Write};
 use prost::Message;
 use rocksdb::{IteratorMode, WriteBatch};
 
@@ -20,6 +20,8 @@ struct Transaction<'a> {
     batch: WriteBatch,
     /// Heads that this transaction has changed, which the database does not show yet.
     heads: HashMap<Key, Option<Head>>,
+    /// The last state of each range, or `None` to forget it. A range's state may change with every batch.
+    states: BTreeMap<Token, Option<ReplicaState>>,
     /// The new bytes of the cells that it has changed.
     usage: BTreeMap<usize, u64>,
     /// The files of the large records that it has made.
@@ -92,6 +94,7 @@ impl<'a> Transaction<'a> {
             store,
             batch: WriteBatch::default(),
             heads: HashMap::new(),
+            states: BTreeMap::new(),
             usage: BTreeMap::new(),
             record_files: HashMap::new(),
             new_files: Vec::new(),
@@ -105,15 +108,18 @@ impl<'a> Transaction<'a> {
         match operation {
             Operation::SaveMap(map) => self.put(Family::Meta, &[layout::MAP], &*map),
             Operation::SaveSeal(below) => self.put(Family::Meta, &[layout::SEAL], &below),
-            Operation::SaveState(state) => {
-                self.put(Family::Meta, &meta_key(layout::STATE, state.range.start.0), &state)
-            }
+            Operation::SaveState(state) => self.set_state(state.range.start, Some(state)),
             Operation::Log(write) => self.log(write),
             Operation::Unlog(token, version) => self.unlog(token, version),
-            Operation::ForgetState(start) => self.delete(Family::Meta, &meta_key(layout::STATE, start.0)),
+            Operation::ForgetState(start) => self.set_state(start, None),
             Operation::Store(write) => self.store_if_newer(write),
             Operation::Purge { range, floor } => self.purge(range, floor),
         }
+    }
+
+    fn set_state(&mut self, start: Token, state: Option<ReplicaState>) -> Result<()> {
+        self.states.insert(start, state);
+        Ok(())
     }
 
     fn log(&mut self, write: Write) -> Result<()> {
@@ -239,6 +245,13 @@ impl<'a> Transaction<'a> {
     }
 
     fn commit(mut self, sync: bool) -> Result<()> {
+        for (start, state) in std::mem::take(&mut self.states) {
+            let key = meta_key(layout::STATE, start.0);
+            match state {
+                Some(state) => self.put(Family::Meta, &key, &state),
+                None => self.delete(Family::Meta, &key),
+            }?;
+        }
         let usage = std::mem::take(&mut self.usage);
         for (&cell, bytes) in &usage {
             let key = meta_key(layout::USAGE, Token::first_of_cell(cell).0);
@@ -251,7 +264,7 @@ impl<'a> Transaction<'a> {
             self.put(Family::Meta, &[layout::NEXT_FILE], &(last + 1))?;
         }
         self.store.db.write(self.batch, sync)?;
-        self.files.doomed.extend(doomed);
+        self.store.doomed().extend(doomed);
         let mut volume = self.store.volume();
         usage.into_iter().for_each(|(cell, bytes)| volume.set(cell, bytes));
         Ok(())

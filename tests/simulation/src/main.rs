@@ -1,6 +1,7 @@
 //! Runs a range of seeds on every core, and reports the failures and the rare paths reached.
 
 use std::collections::BTreeMap;
+use std::io::Write;
 use std::process::ExitCode;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc;
@@ -25,11 +26,16 @@ struct Options {
     threads: Option<std::num::NonZeroUsize>,
 }
 
+/// A reader that has gone changes nothing about the verdict.
+fn say(line: &str) {
+    writeln!(std::io::stdout(), "{line}").ok();
+}
+
 fn main() -> ExitCode {
     match run(&Options::parse()) {
         Ok(()) => ExitCode::SUCCESS,
         Err(failure) => {
-            println!("{failure}");
+            say(&failure);
             ExitCode::FAILURE
         }
     }
@@ -58,9 +64,9 @@ fn run(options: &Options) -> Result<(), String> {
         Ok::<(), String>(())
     })?;
 
-    println!("{} seeds from {} are clean, with {succeeded} successful operations", options.count, options.seed);
+    say(&format!("{} seeds from {} are clean, with {succeeded} successful operations", options.count, options.seed));
     for path in Path::ALL {
-        println!("{:>8} reached {path:?}", seeds_by_path.get(&path).unwrap_or(&0));
+        say(&format!("{:>8} reached {path:?}", seeds_by_path.get(&path).unwrap_or(&0)));
     }
     match Path::ALL.iter().find(|path| options.count >= LONG_RUN && !seeds_by_path.contains_key(path)) {
         Some(path) => Err(format!("no seed reached {path:?}, so the run says nothing about it")),

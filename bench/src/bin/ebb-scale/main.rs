@@ -37,6 +37,9 @@ struct Options {
     nodes: u32,
     #[arg(long, default_value_t = 100_000)]
     partitions: u32,
+    /// The default of 1s is too short for so many nodes, if they share their processors with the coordinators
+    #[arg(long, default_value = "10s")]
+    failure_timeout: String,
 }
 
 fn row(what: &str, figure: impl std::fmt::Display) {
@@ -136,11 +139,14 @@ async fn dirty_table(group: &Group, fleet: &Fleet) -> Result<()> {
 
 #[tokio::main(worker_threads = 1)]
 async fn main() -> Result<()> {
-    let Options { nodes, partitions } = Options::parse();
+    let Options { nodes, partitions, failure_timeout } = Options::parse();
     let group = Group::start().await?;
-    let fleet =
-        Fleet::form(&group, nodes, &[format!("initial_partitions={partitions}"), format!("dirty_limit={DIRTY_KEYS}")])
-            .await?;
+    let settings = [
+        format!("initial_partitions={partitions}"),
+        format!("dirty_limit={DIRTY_KEYS}"),
+        format!("failure_timeout={failure_timeout}"),
+    ];
+    let fleet = Fleet::form(&group, nodes, &settings).await?;
     let floor = fleet.maps.map().power_floor();
     heading(&[&format!("{nodes} nodes and {partitions} partitions"), ""]);
     at_rest(&group, &fleet).await?;
