@@ -10,6 +10,7 @@ use anyhow::{Result, ensure};
 use clap::{Parser, ValueEnum};
 use ebb_bench::{DevCluster, KIB, Load, MIB, Records, Spread, Timings, heading, number};
 use ebbstore::Bucket;
+use rustix::fs::{Advice, fadvise};
 
 const ROUNDS: usize = 3;
 const STRETCH: Duration = Duration::from_secs(4);
@@ -89,20 +90,23 @@ async fn tracking() -> Result<()> {
     Ok(())
 }
 
-/// MiB a second, from a file in the page cache.
-fn copy_rate(cluster: &DevCluster, mib: f64) -> Result<f64> {
+/// MiB a second.
+fn copy_rate(cluster: &DevCluster, mib: f64, is_cached: bool) -> Result<f64> {
     let (from, to, mut block) = (cluster.path("original"), cluster.path("copy"), vec![0; MIB]);
     rand::fill(&mut block[..]);
     let mut original = File::create(&from)?;
     (0..mib.ceil() as usize).try_for_each(|_| original.write_all(&block))?;
     rustix::fs::sync();
+    if !is_cached {
+        fadvise(&original, 0, None, Advice::DontNeed)?;
+    }
     let time = seconds(|| Ok(fs::copy(&from, &to).and_then(|_| File::open(&to)?.sync_all())?))?;
     [from, to].iter().try_for_each(fs::remove_file)?;
     Ok(mib.ceil() / time)
 }
 
 async fn moves() -> Result<()> {
-    heading(&["values", "MiB moved", "MiB/s", "a file, MiB/s", "ratio"]);
+    heading(&["values", "MiB moved", "MiB/s", "a file on disk, MiB/s", "ratio", "a cached file", "ratio"]);
     for (name, count, size) in [("4 MiB", 1024, 4 * MIB), ("1 KiB", 10 * KEYS, KIB)] {
         let (cluster, bucket) = up("--layout uniform --set copy_rate=1TiB").await?;
         Records::new(&bucket, count, size).await?;
@@ -113,11 +117,12 @@ async fn moves() -> Result<()> {
             let time =
                 seconds(|| cluster.run(&format!("bootstrap-node {address}")).and(cluster.run("wait")).map(drop))?;
             let mib = copied()? - before;
-            let file = copy_rate(&cluster, mib)?;
-            Ok([mib, mib / time, file, mib / time / file])
+            let (rate, cold, cached) = (mib / time, copy_rate(&cluster, mib, false)?, copy_rate(&cluster, mib, true)?);
+            Ok([mib, rate, cold, rate / cold, cached, rate / cached])
         };
-        let rounds: Vec<[f64; 4]> = (0..ROUNDS).map(round).collect::<Result<_>>()?;
-        let cells = [0, 1, 2, 3].map(|index| Spread::from_iter(rounds.iter().map(|round| round[index])).to_string());
+        let rounds: Vec<[f64; 6]> = (0..ROUNDS).map(round).collect::<Result<_>>()?;
+        let cells =
+            [0, 1, 2, 3, 4, 5].map(|index| Spread::from_iter(rounds.iter().map(|round| round[index])).to_string());
         println!("| {name} | {} |", cells.join(" | "));
     }
     Ok(())
