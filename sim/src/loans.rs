@@ -163,7 +163,8 @@ mod tests {
         for day in [&first, &third, &fleet.live_a_day().unwrap()] {
             assert!(day.mean_load_with_loans > 0.85 && day.most_load <= 1.0 + 1e-9, "{day:?}");
         }
-        assert!(third.whole_copies * 2 < first.whole_copies, "{first:?} {third:?}");
+        assert!(first.whole_copies * 10 > first.loans * 9, "{first:?}");
+        assert!(third.whole_copies * 2 < third.loans, "{third:?}");
         assert_eq!(fleet.map.members_on().count(), 35, "every extension node sleeps at night");
     }
 }
