@@ -7,7 +7,7 @@ use std::hint::black_box;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use clap::{Parser, value_parser};
 use ebb_bench::{MIB, Spread, cpu_seconds, heading, peak_mib};
 use ebb_common::change::Action;
@@ -75,33 +75,39 @@ async fn at_rest(group: &Group, fleet: &Fleet) -> Result<()> {
 /// Seconds until the change that switches the nodes is committed and until all has settled, and the MiB of all changes.
 async fn power_change(group: &Group, fleet: &Fleet, level: u32) -> Result<[f64; 3]> {
     let (start, mut epoch) = (Instant::now(), fleet.maps.map().epoch);
+    let (count_up_to, mut counted) = tokio::sync::watch::channel(epoch);
     let (mut committed, mut bytes) = (None, 0);
     let watch = async {
         loop {
             let call = |link| async move { sized!(MapsClient::new(link)).watch(WatchRequest { epoch: epoch.0 }).await };
             let mut updates = group.call(call).await?;
             while let Some(update) = updates.message().await? {
-                (epoch, bytes) = (epoch.next(), bytes + update.encoded_len());
-                if let Some(Update::Change(change)) = update.update
-                    && let Some(Action::SetStates(states)) = change.action
-                {
+                bytes += update.encoded_len();
+                let Some(Update::Change(change)) = update.update else { bail!("the watch fell too far behind") };
+                if let Some(Action::SetStates(states)) = change.action {
                     ensure!(!states.state().is_down(), "nodes were given up: {}", change.reason);
                     committed.get_or_insert(start.elapsed());
                 }
+                epoch = epoch.next();
+                count_up_to.send_replace(epoch);
             }
         }
     };
     let change = async {
         let request = PowerRequest { level, dry_run: false };
         group.call(|link| async move { AdminClient::new(link).set_power(request).await }).await?;
-        fleet.settled_at(level).await
+        fleet.settled_at(level).await?;
+        // The fleet has a stream of its own, which may be ahead of the one that is counted.
+        let (settled, last) = (start.elapsed(), fleet.maps.map().epoch);
+        counted.wait_for(|&epoch| epoch >= last).await?;
+        anyhow::Ok(settled)
     };
-    tokio::select! {
+    let settled = tokio::select! {
         ended = watch => ended,
         settled = change => settled,
     }?;
     let committed = committed.context("no node was switched")?;
-    Ok([committed.as_secs_f64(), start.elapsed().as_secs_f64(), bytes as f64 / MIB as f64])
+    Ok([committed.as_secs_f64(), settled.as_secs_f64(), bytes as f64 / MIB as f64])
 }
 
 /// Gives each partition all its keys in one list.
