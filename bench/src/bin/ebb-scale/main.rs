@@ -74,12 +74,12 @@ async fn at_rest(group: &Group, fleet: &Fleet) -> Result<()> {
 
 /// Seconds until the change that switches the nodes is committed and until all has settled, and the MiB of all changes.
 async fn power_change(group: &Group, fleet: &Fleet, level: u32) -> Result<[f64; 3]> {
-    let (start, mut epoch) = (Instant::now(), fleet.maps.map().epoch);
-    let (count_up_to, mut counted) = tokio::sync::watch::channel(epoch);
+    let (start, counted) = (Instant::now(), tokio::sync::watch::Sender::new(fleet.maps.map().epoch));
     let (mut committed, mut bytes) = (None, 0);
     let watch = async {
         loop {
-            let call = |link| async move { sized!(MapsClient::new(link)).watch(WatchRequest { epoch: epoch.0 }).await };
+            let request = WatchRequest { epoch: counted.borrow().0 };
+            let call = |link| async move { sized!(MapsClient::new(link)).watch(request).await };
             let mut updates = group.call(call).await?;
             while let Some(update) = updates.message().await? {
                 bytes += update.encoded_len();
@@ -88,8 +88,7 @@ async fn power_change(group: &Group, fleet: &Fleet, level: u32) -> Result<[f64; 
                     ensure!(!states.state().is_down(), "nodes were given up: {}", change.reason);
                     committed.get_or_insert(start.elapsed());
                 }
-                epoch = epoch.next();
-                count_up_to.send_replace(epoch);
+                counted.send_modify(|epoch| *epoch = epoch.next());
             }
         }
     };
@@ -99,7 +98,7 @@ async fn power_change(group: &Group, fleet: &Fleet, level: u32) -> Result<[f64; 
         fleet.settled_at(level).await?;
         // The fleet has a stream of its own, which may be ahead of the one that is counted.
         let (settled, last) = (start.elapsed(), fleet.maps.map().epoch);
-        counted.wait_for(|&epoch| epoch >= last).await?;
+        counted.subscribe().wait_for(|&epoch| epoch >= last).await?;
         anyhow::Ok(settled)
     };
     let settled = tokio::select! {
