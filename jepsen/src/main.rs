@@ -118,7 +118,7 @@ fn judge(dir: &Path) -> Result<()> {
         .with_context(|| format!("cannot write {}", path.display()))?;
     for check in &checks {
         println!("  {} {}: {}", if check.passed { "ok    " } else { "FAILED" }, check.name, check.summary);
-        check.evidence.iter().take(20).for_each(|line| println!("           {line}"));
+        check.evidence.iter().for_each(|line| println!("           {line}"));
     }
     ensure!(checks.iter().all(|check| check.passed), "seed {} fails; see {}", plan.seed, path.display());
     println!("seed {} is clean; see {}", plan.seed, path.display());

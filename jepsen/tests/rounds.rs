@@ -72,13 +72,25 @@ fn without_root_it_says_what_it_left_out_and_its_history_can_be_checked_again() 
     let history = fs::read_to_string(stored.join("history.jsonl")).unwrap();
     let check = |history: String| {
         fs::write(copy.path().join("history.jsonl"), history).unwrap();
-        let (is_clean, _) = jepsen(&["check", copy.path().to_str().unwrap()], "");
-        (is_clean, fs::read_to_string(copy.path().join("report.html")).unwrap())
+        let (is_clean, printed) = jepsen(&["check", copy.path().to_str().unwrap()], "");
+        (is_clean, printed, fs::read_to_string(copy.path().join("report.html")).unwrap())
     };
     assert!(check(history.clone()).0);
 
     let read = r#"{"action":"read","outcome":{"saw":987654321},"invoked":1,"returned":2}"#;
-    let (is_clean, report) =
+    let (is_clean, _, report) =
         check(format!("{history}{{\"register\":{{\"key\":0,\"via\":\"leader\",\"operation\":{read}}}}}\n"));
     assert!(!is_clean && report.contains("Read -&gt; Saw(Some(987654321))"));
+
+    // Many examples of one anomaly must not hide the next kind.
+    let insert = |key: u64, action: &str, outcome: &str| {
+        let operation = format!(r#"{{"action":{action},"outcome":{outcome},"invoked":1,"returned":2}}"#);
+        format!("{{\"insert\":{{\"key\":{key},\"operation\":{operation}}}}}\n")
+    };
+    let write = |key, value: &str| insert(key, &format!(r#"{{"write":{value}}}"#), r#""written""#);
+    let read = |key, value: &str| insert(key, r#""read""#, &format!(r#"{{"saw":{value}}}"#));
+    let revived = |key: u64| [write(key, &key.to_string()), write(key, "null"), read(key, &key.to_string())].concat();
+    let lost = [write(900_009, "900009"), read(900_009, "null")].concat();
+    let (is_clean, printed, _) = check([history, (900_000..900_009).map(revived).collect(), lost].concat());
+    assert!(!is_clean && printed.contains("900000: revived") && printed.contains("900009: lost"));
 }
