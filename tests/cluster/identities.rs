@@ -133,6 +133,8 @@ async fn a_backup_that_is_older_than_the_data_nodes_restores_without_a_stale_rea
     let restored = cluster.run("restore saved");
     assert!(restored["found_epoch"].as_u64() > restored["backup_epoch"].as_u64());
     cluster.assert_holds(&stored).await;
+    // The restored map has it down, and all five cannot be on until the new leader has heard from it.
+    eventually("node-1 is back", || cluster.state("node-1") == "on");
     cluster.run("power set 5");
     cluster.wait_until_healthy();
     cluster.assert_holds(&stored).await;
