@@ -62,11 +62,10 @@ struct Identity {
     id: String,
 }
 
-/// A directory that this process has to itself for as long as it holds this.
+/// A directory that this process has to itself until it ends.
 pub struct DataDir {
     pub id: u64,
     path: PathBuf,
-    _lock: File,
 }
 
 impl DataDir {
@@ -77,11 +76,11 @@ impl DataDir {
                 make_private_dir(dir)?;
                 ensure_empty(dir)?;
             }
-            let lock = DataDir::lock(dir)?;
+            DataDir::lock(dir)?;
             if dir.join(IDENTITY).exists() {
                 let id = read_identity(dir, kind, cluster)?;
                 if owner_file(dir, kind, id).exists() {
-                    return Ok(DataDir { id, path: dir.to_owned(), _lock: lock });
+                    return Ok(DataDir { id, path: dir.to_owned() });
                 }
                 // An old identity on an empty store would vouch for writes and promises that are gone.
                 let (aside, store) = (DataDir::aside(dir, id), kind.store());
@@ -91,15 +90,17 @@ impl DataDir {
                 );
                 fs::rename(dir.join(IDENTITY), aside.join(IDENTITY)).and_then(|()| sync_dir(dir))?;
             }
-            Ok(DataDir { id: create(dir, kind, cluster)?, path: dir.to_owned(), _lock: lock })
+            Ok(DataDir { id: create(dir, kind, cluster)?, path: dir.to_owned() })
         };
         open().with_context(|| format!("cannot use the data directory {}", dir.display()))
     }
 
-    pub fn lock(dir: &Path) -> Result<File> {
+    /// The lock is never given back, since RocksDB's threads may touch the store until the process ends.
+    pub fn lock(dir: &Path) -> Result<()> {
         let lock = File::options().create(true).append(true).open(dir.join(LOCK))?;
         fcntl_lock(&lock, FlockOperation::NonBlockingLockExclusive).context("another server is using it")?;
-        Ok(lock)
+        std::mem::forget(lock);
+        Ok(())
     }
 
     /// Where the damaged store of an identity is, if it has been set aside.

@@ -35,8 +35,7 @@ async fn writes_land_misses_promote_and_the_hottest_outlast_a_restart_and_evicti
     cluster.store(&cold).await;
     assert_eq!((hits(&cluster, &bucket, &cold).await, cluster.count("copied_bytes")), (cold.len(), 0));
 
-    cluster.signal(&fast, Signal::TERM);
-    eventually("it has stopped", || cluster.process(&fast)["pid"].is_null());
+    cluster.end(&[&fast], Signal::TERM);
     cluster.run("dev up");
     cluster.wait();
     let new = contents("new", 25, 10_000, 0);

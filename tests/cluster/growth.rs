@@ -202,7 +202,7 @@ async fn a_loss_is_shown_first_and_accepted_only_by_name() {
     let ranges: Vec<_> =
         partitions(&cluster).iter().filter(is_doomed).map(|it| it["start"].as_u64()..=it["end"].as_u64()).collect();
     // Frozen first, so that neither outlives the other for long enough to hand over.
-    doomed.iter().for_each(|name| cluster.signal(name, rustix::process::Signal::STOP));
+    doomed.iter().for_each(|name| drop(cluster.signal(name, rustix::process::Signal::STOP)));
     cluster.kill(&doomed);
     eventually("both are down", || cluster.count("nodes_on") == 2);
 

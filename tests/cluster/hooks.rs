@@ -87,8 +87,7 @@ async fn at_the_lowest_level_a_primary_that_is_stopped_has_sleepers_woken_and_fa
     let cluster = Cluster::up(&format!("--nodes 6 --set initial_partitions=16 {NO_FAILOVER}"));
     cluster.run("power set 3");
     let mut load = Load::start(&cluster).await;
-    cluster.signal("node-1", rustix::process::Signal::TERM);
-    eventually("it has ended", || cluster.process("node-1")["pid"].is_null());
+    cluster.end(&["node-1"], rustix::process::Signal::TERM);
     assert!(cluster.log("node-1").contains("with every token handed over"));
     load.keeps_going();
     cluster.run("dev up");

@@ -9,6 +9,7 @@ mod coordinators;
 mod dashboard;
 mod data;
 mod deployment;
+mod dev;
 mod disks;
 mod failures;
 mod fast;

@@ -61,7 +61,7 @@ async fn serve(role: &Role, file: Option<&Path>) -> Result<End> {
     };
     let (failure, dir) = match role {
         Role::Gateway(flags) => {
-            let _lock = flags.lock_dir.as_deref().map(DataDir::lock).transpose()?;
+            flags.lock_dir.as_deref().map_or(Ok(()), DataDir::lock)?;
             return Ok(ebb_gateway::run(flags.over(file)?, ready, stop.asked()).await.map(|()| End::Stopped)?);
         }
         Role::Coordinator(flags) => {
@@ -82,7 +82,7 @@ async fn serve(role: &Role, file: Option<&Path>) -> Result<End> {
                 Err(ebb_datanode::Error::Disk(failure)) => (failure, dir),
                 Err(damage @ ebb_datanode::Error::DamagedButNeeded(_)) => {
                     tracing::error!("{damage}; the node starts again on it, since no other has all that it has");
-                    return Ok(start_again(dir, &stop).await);
+                    return start_again(&stop).await;
                 }
                 ended => return Ok(ended.map(|()| End::Stopped)?),
             }
@@ -96,11 +96,9 @@ async fn serve(role: &Role, file: Option<&Path>) -> Result<End> {
         DiskError::Full(_) if has_served.get() => tracing::error!("{failure}; the server starts again on its reserve"),
         _ => return Err(failure.into()),
     }
-    Ok(start_again(dir, &stop).await)
+    start_again(&stop).await
 }
 
-async fn start_again(dir: DataDir, stop: &Stop) -> End {
-    // The lock is held for as long as this process's threads may touch the store.
-    std::mem::forget(dir);
-    if stop.comes_within_pause().await { End::Stopped } else { End::StartAgain }
+async fn start_again(stop: &Stop) -> Result<End> {
+    Ok(if stop.comes_within_pause().await? { End::Stopped } else { End::StartAgain })
 }

@@ -3,12 +3,14 @@
 use std::io::IsTerminal;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use rustix::fs::Mode;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit, umask};
 use sd_notify::NotifyState;
+use signal_hook::consts::{SIGINT, SIGTERM};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 use tracing_subscriber::EnvFilter;
@@ -96,7 +98,11 @@ impl Stop {
         self.0.clone().wait_for(|&asked| asked).await.ok();
     }
 
-    pub async fn comes_within_pause(&self) -> bool {
-        tokio::time::timeout(RESTART_PAUSE, self.asked()).await.is_ok()
+    /// From here on a signal ends the process at once. One that was only noted would be lost to `start_again`.
+    pub async fn comes_within_pause(&self) -> Result<bool> {
+        for signal in [SIGTERM, SIGINT] {
+            signal_hook::flag::register_conditional_shutdown(signal, 0, Arc::new(true.into()))?;
+        }
+        Ok(tokio::time::timeout(RESTART_PAUSE, self.asked()).await.is_ok())
     }
 }

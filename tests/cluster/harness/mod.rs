@@ -10,6 +10,7 @@ pub mod sandbox;
 
 use std::collections::BTreeMap;
 use std::io::Write;
+use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output, Stdio};
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -18,7 +19,8 @@ use std::time::{Duration, Instant};
 use ebb_net::Link;
 use ebbstore::{Bucket, Bytes, Client, Config};
 use futures::{StreamExt, TryStreamExt};
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
 use serde_json::Value;
 use tempfile::TempDir;
 
@@ -171,14 +173,22 @@ impl Cluster {
         running.map(|process| text(&process["name"])).collect()
     }
 
-    pub fn signal(&self, name: &str, signal: Signal) {
+    /// Returns a handle on the process that got the signal.
+    pub fn signal(&self, name: &str, signal: Signal) -> OwnedFd {
         let pid = self.process(name)["pid"].as_i64().unwrap();
-        kill_process(Pid::from_raw(pid as i32).unwrap(), signal).unwrap();
+        let process = pidfd_open(Pid::from_raw(pid as i32).unwrap(), PidfdFlags::empty()).unwrap();
+        pidfd_send_signal(&process, signal).unwrap();
+        process
     }
 
     pub fn kill(&self, names: &[impl AsRef<str>]) {
-        names.iter().for_each(|name| self.signal(name.as_ref(), Signal::KILL));
-        eventually("they have ended", || names.iter().all(|name| self.process(name.as_ref())["pid"].is_null()));
+        self.end(names, Signal::KILL);
+    }
+
+    pub fn end(&self, names: &[impl AsRef<str>], signal: Signal) {
+        let processes: Vec<OwnedFd> = names.iter().map(|name| self.signal(name.as_ref(), signal)).collect();
+        let has_ended = |process| poll(&mut [PollFd::new(process, PollFlags::IN)], Some(&Timespec::default())) == Ok(1);
+        eventually("they have ended", || processes.iter().all(has_ended));
     }
 
     /// Sets a top-level key in a server's configuration, for its next start.

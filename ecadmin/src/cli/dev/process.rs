@@ -10,7 +10,9 @@ use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::Errno;
+use rustix::process::{Pid, PidfdFlags, Signal, kill_process, pidfd_open, pidfd_send_signal};
 use serde::{Deserialize, Serialize};
 
 use super::layout::{free_address, is_free};
@@ -101,13 +103,19 @@ impl Server {
         Ok(())
     }
 
+    /// Returns once the process has ended. Its directory's lock goes earlier than its store's, and its port.
     pub async fn stop(&self) -> Result<()> {
         let Some(pid) = self.pid()? else { return Ok(()) };
+        let process = match pidfd_open(pid, PidfdFlags::empty()) {
+            Err(Errno::SRCH) => return Ok(()),
+            opened => opened.with_context(|| format!("cannot watch the process of {}", self.name))?,
+        };
         // A frozen process acts on the first signal only after the second.
         for signal in [Signal::TERM, Signal::CONT] {
-            kill_process(pid, signal).ok();
+            pidfd_send_signal(&process, signal).ok();
         }
-        ensure!(within(STOP_TIMEOUT, || Ok(self.pid()? != Some(pid))).await?, "{} does not stop", self.name);
+        let has_ended = || Ok(poll(&mut [PollFd::new(&process, PollFlags::IN)], Some(&Timespec::default())) == Ok(1));
+        ensure!(within(STOP_TIMEOUT, has_ended).await?, "{} does not stop", self.name);
         Ok(())
     }
 
