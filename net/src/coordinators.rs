@@ -4,11 +4,13 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep, timeout};
-use tonic::{Code, Response, Status};
+use tonic::service::Interceptor;
+use tonic::{Code, Request, Response, Status};
 
 use crate::{Dialer, Link, cause, is_turned_away};
 
 const LEADER_HEADER: &str = "ebb-leader";
+const CALL_HEADER: &str = "ebb-call";
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
 /// Bounds what redirects can add to the list of coordinators.
 const MAX_COORDINATORS: usize = 64;
@@ -30,6 +32,23 @@ pub fn not_leader(leader: Option<&str>) -> Status {
         status.metadata_mut().insert(LEADER_HEADER, address);
     }
     status
+}
+
+/// Marks the tries of one call, so that a leader can tell when an earlier one was committed after all.
+#[derive(Clone, Copy)]
+pub struct CallId(pub u64);
+
+impl CallId {
+    pub fn of<T>(request: &Request<T>) -> Option<CallId> {
+        request.metadata().get(CALL_HEADER)?.to_str().ok()?.parse().ok().map(CallId)
+    }
+}
+
+impl Interceptor for CallId {
+    fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
+        request.metadata_mut().insert(CALL_HEADER, self.0.into());
+        Ok(request)
+    }
 }
 
 #[derive(Clone)]

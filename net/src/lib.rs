@@ -9,7 +9,7 @@ mod serve;
 pub mod tls;
 
 pub use batches::batches;
-pub use coordinators::{CallError, Coordinators, not_leader};
+pub use coordinators::{CallError, CallId, Coordinators, not_leader};
 pub use link::{ClusterId, Dialer, Link, PROTOCOL, cause, host_of, is_turned_away};
 pub use maps::MapFollower;
 pub use serve::{Caller, Listener, Metrics, ServeError, Watched, bind, resolve, serve};

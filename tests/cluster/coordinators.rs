@@ -1,6 +1,11 @@
 //! Coordinators that fail.
 
+use ebb_net::CallId;
+use ebb_proto::v1::admin_client::AdminClient;
+use ebb_proto::v1::operate_request::Operation;
+use ebb_proto::v1::{FormRequest, OperateRequest, SettingsRequest};
 use ebbstore::{Client, Config};
+use tonic::service::interceptor::InterceptedService;
 
 use crate::harness::load::Load;
 use crate::harness::{Cluster, NO_FAILOVER, PATIENCE, contents};
@@ -84,4 +89,29 @@ async fn a_client_that_has_lost_its_coordinator_learns_of_a_failover_from_the_no
     while let Err(error) = bucket.put("k", "v").await {
         assert!(start.elapsed() < PATIENCE, "{error}");
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_repeated_call_succeeds_again_and_changes_nothing_more() {
+    let cluster = Cluster::up(&format!("--nodes 3 {NO_FAILOVER}"));
+    let (coordinators, extra) = (cluster.config().dial().unwrap(), cluster.add("--class fast"));
+    let admin = |link, id| AdminClient::new(InterceptedService::new(link, CallId(id)));
+    let settings = &SettingsRequest { settings: vec!["copy_rate=1MiB".to_owned()] };
+    let set = |link| async move { admin(link, 1).set_settings(settings.clone()).await };
+    let order = &OperateRequest { dry_run: false, operation: Some(Operation::Decommission(extra)) };
+    let remove = |id| move |link| async move { admin(link, id).operate(order.clone()).await };
+    let both = async || {
+        let epoch = coordinators.call(PATIENCE, PATIENCE, set).await.unwrap().epoch;
+        let operation = coordinators.call(PATIENCE, PATIENCE, remove(2)).await.unwrap().operation.unwrap();
+        (epoch, operation, cluster.run("audit"))
+    };
+    assert_eq!(both().await, both().await);
+    let refusal = coordinators.call(PATIENCE, PATIENCE, remove(3)).await.unwrap_err();
+    assert!(refusal.to_string().contains("there is no node named"), "another call is no repeat: {refusal}");
+
+    let audit = |link| async move { admin(link, 4).get_audit(ebb_proto::v1::AuditRequest {}).await };
+    let formed_by = coordinators.call(PATIENCE, PATIENCE, audit).await.unwrap().acts[0].call.unwrap();
+    let form = |id| move |link| async move { admin(link, id).form(FormRequest::default()).await };
+    assert_eq!(coordinators.call(PATIENCE, PATIENCE, form(formed_by)).await.unwrap().epoch, 1);
+    assert!(coordinators.call(PATIENCE, PATIENCE, form(5)).await.unwrap_err().to_string().contains("already formed"));
 }

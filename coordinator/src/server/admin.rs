@@ -59,6 +59,10 @@ impl AdminService {
     async fn change(&self, author: &Author, plan: impl Fn(&ClusterMap) -> Result<Change, Rejection>) -> Reply<Changed> {
         let mut map = self.current_map().await?;
         loop {
+            // A try that is committed after this look makes the change below stale.
+            if let Some(epoch) = self.0.earlier_try(author) {
+                return Ok(Response::new(Changed { epoch }));
+            }
             let change = plan(&map).map_err(refused)?;
             map.apply(&change).map_err(refused)?;
             if let Some(epoch) = self.propose(author, change).await? {
@@ -66,6 +70,32 @@ impl AdminService {
             }
             map = self.0.consensus.replicated.state().map.clone();
         }
+    }
+
+    /// The operation that an earlier try began. A loss takes a change for each node, so one does not show it done.
+    fn begun_earlier(&self, author: &Author, order: &Order) -> Option<u64> {
+        self.0.earlier_try(author).filter(|_| !matches!(order, Order::AcceptLoss(_)))
+    }
+
+    async fn carry_out(&self, author: &Author, order: &Order, dry_run: bool) -> Result<pb::Preview, Status> {
+        let preview = self.0.as_leader(|controller, state, _| controller.preview(state, order))?.map_err(refused)?;
+        if dry_run {
+            return Ok(preview);
+        }
+        while let Some(change) =
+            self.0.as_leader(|controller, state, _| controller.order(&state.map, order))?.map_err(refused)?
+        {
+            if let operation @ Some(_) = self.begun_earlier(author, order) {
+                return Ok(pb::Preview { operation, ..preview });
+            }
+            let parent = change.parent;
+            if self.propose(author, change).await?.is_some() && !matches!(order, Order::AcceptLoss(_)) {
+                return Ok(pb::Preview { operation: Some(parent.next().0), ..preview });
+            }
+        }
+        let map = self.0.consensus.replicated.state().map.clone();
+        let operation = operations_of(&map, order).map(|operation| operation.id.0).max();
+        Ok(pb::Preview { operation, ..preview })
     }
 
     /// `None` if the change has gone stale.
@@ -89,12 +119,15 @@ impl Admin for AdminService {
         let author = Author::of(&request);
         let layout = request.get_ref().layout();
         let pb::FormRequest { nodes, replicas, settings, .. } = request.into_inner();
-        if self.current_map().await?.is_formed() {
-            return Err(refused(Rejection::AlreadyFormed));
-        }
-        let first = ClusterMap::form(nodes, replicas, layout, &settings).map_err(refused)?;
-        let first = ClusterMap { coordinators: self.0.addresses(), ..first };
-        self.change(&author, |map| Ok(map.change("the cluster is formed", Action::Form(first.clone())))).await
+        self.change(&author, |map| {
+            if map.is_formed() {
+                return Err(Rejection::AlreadyFormed);
+            }
+            let first = ClusterMap::form(nodes.clone(), replicas, layout, &settings)?;
+            let first = ClusterMap { coordinators: self.0.addresses(), ..first };
+            Ok(map.change("the cluster is formed", Action::Form(first)))
+        })
+        .await
     }
 
     async fn get_status(&self, request: Request<pb::StatusRequest>) -> Reply<pb::Status> {
@@ -185,21 +218,11 @@ impl Admin for AdminService {
             operation.ok_or_else(|| Status::invalid_argument("the operation is not one that this release knows"))?;
         self.formed_map().await?;
         self.wait_for_heartbeats().await?;
-        let preview = self.0.as_leader(|controller, state, _| controller.preview(state, &order))?.map_err(refused)?;
-        if dry_run {
-            return Ok(Response::new(preview));
+        let outcome = self.carry_out(&author, &order, dry_run).await;
+        match self.begun_earlier(&author, &order) {
+            None => outcome.map(Response::new),
+            operation => Ok(Response::new(pb::Preview { operation, ..outcome.unwrap_or_default() })),
         }
-        while let Some(change) =
-            self.0.as_leader(|controller, state, _| controller.order(&state.map, &order))?.map_err(refused)?
-        {
-            let parent = change.parent;
-            if self.propose(&author, change).await?.is_some() && !matches!(order, Order::AcceptLoss(_)) {
-                return Ok(Response::new(pb::Preview { operation: Some(parent.next().0), ..preview }));
-            }
-        }
-        let map = self.0.consensus.replicated.state().map.clone();
-        let operation = operations_of(&map, &order).map(|operation| operation.id.0).max();
-        Ok(Response::new(pb::Preview { operation, ..preview }))
     }
 
     async fn cancel(&self, request: Request<pb::CancelRequest>) -> Reply<Changed> {
@@ -240,8 +263,10 @@ impl Admin for AdminService {
         let found = ClusterMap { coordinators: self.0.addresses(), ..std::mem::take(&mut records.map) };
         let restore = |map: &ClusterMap| map.change("the coordinators are restored", Action::Restore(found.clone()));
         let map = self.current_map().await?;
-        map.apply(&restore(&map)).map_err(refused)?;
-        self.0.consensus.propose(Kind::RestoreRecords(records).into()).await?.map_err(refused)?;
+        // If the cluster is formed, or is by now, `change` finds whether this call did that.
+        if map.apply(&restore(&map)).is_ok() {
+            self.0.consensus.propose(Kind::RestoreRecords(records).into()).await?.ok();
+        }
         self.change(&author, |map| Ok(restore(map))).await
     }
 }

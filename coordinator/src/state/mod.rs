@@ -52,7 +52,7 @@ impl State {
                     State { map: self.map.clone(), dirty: DirtyTable::default(), ..State::from_image(image.clone()) };
             }
         }
-        self.audit.extend(command.act.clone());
+        self.audit.extend(command.act.clone().map(|act| Act { epoch: Some(self.map.epoch.0), ..act }));
         self.audit.drain(..self.audit.len().saturating_sub(AUDIT_ACTS));
         Ok(())
     }

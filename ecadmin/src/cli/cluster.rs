@@ -6,12 +6,13 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail, ensure};
 use ebb_common::{ClusterMap, Epoch, Node};
-use ebb_net::{CallError, Coordinators, Link, MapFollower, cause, sized};
+use ebb_net::{CallError, CallId, Coordinators, Link, MapFollower, cause, sized};
 use ebb_proto::internal::IdentifyRequest;
 use ebb_proto::internal::peer_client::PeerClient;
 use ebb_proto::v1::admin_client::AdminClient;
 use ebb_proto::v1::{NoteRequest, Status, StatusRequest};
 use ebbstore::{Bucket, Client, Config};
+use tonic::service::interceptor::InterceptedService;
 use tonic::{Code, Response};
 
 use super::args::{Placement, Target};
@@ -21,6 +22,8 @@ const ATTEMPT: Duration = Duration::from_secs(3);
 /// Long enough for an election.
 const PATIENCE: Duration = Duration::from_secs(10);
 const DIRECT_TIMEOUT: Duration = Duration::from_secs(5);
+
+type Admin = AdminClient<InterceptedService<Link, CallId>>;
 
 pub struct Cluster {
     pub config: Config,
@@ -63,11 +66,14 @@ impl Cluster {
         Ok(self.admin(|mut admin| async move { admin.note(request.clone()).await }).await.map(drop)?)
     }
 
-    pub async fn admin<T, Fut>(&self, call: impl Fn(AdminClient<Link>) -> Fut) -> Result<T, CallError>
+    pub async fn admin<T, Fut>(&self, call: impl Fn(Admin) -> Fut) -> Result<T, CallError>
     where
         Fut: Future<Output = Result<Response<T>, tonic::Status>>,
     {
-        self.coordinators.call(ATTEMPT, PATIENCE, |link| call(sized!(AdminClient::new(link)))).await
+        let id = CallId(rand::random());
+        self.coordinators
+            .call(ATTEMPT, PATIENCE, |link| call(sized!(AdminClient::new(InterceptedService::new(link, id)))))
+            .await
     }
 
     pub fn link(&self, address: &str) -> Result<Link> {
