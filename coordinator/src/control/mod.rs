@@ -110,7 +110,8 @@ impl Controller {
         self.switches.start_hooks(map, now)
     }
 
-    pub fn hook_finished(&mut self, hook: &Hook, outcome: Result<(), String>, now: Time) {
+    /// With no outcome, the hook was called off and is due again.
+    pub fn hook_finished(&mut self, hook: &Hook, outcome: Option<Result<(), String>>, now: Time) {
         self.switches.hook_finished(hook, outcome, now);
     }
 

@@ -109,9 +109,10 @@ impl Switches {
         hooks
     }
 
-    pub fn hook_finished(&mut self, hook: &Hook, outcome: Result<(), String>, now: Time) {
+    pub fn hook_finished(&mut self, hook: &Hook, outcome: Option<Result<(), String>>, now: Time) {
         self.running.remove(&hook.node.id);
-        if let Some(phase) = self.phases.get_mut(&hook.node.id).filter(|phase| phase.since == hook.node.since) {
+        let phase = self.phases.get_mut(&hook.node.id).filter(|phase| phase.since == hook.node.since);
+        if let Some((phase, outcome)) = phase.zip(outcome) {
             phase.outcome = Some((outcome, now));
         }
     }
@@ -147,5 +148,27 @@ impl Switches {
 
     fn succeeded_at(&self, node: &Node) -> Option<Time> {
         self.outcome(node).and_then(|(outcome, at)| outcome.is_ok().then_some(*at))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ebb_common::Layout;
+
+    use super::*;
+
+    #[test]
+    fn a_hook_that_was_called_off_is_started_again_and_is_no_failure() {
+        let node = |id| Node { id: NodeId(id), name: format!("n{id}"), capacity: 1, ..Node::default() };
+        let mut map = ClusterMap::form((1..=2).map(node).collect(), 1, Layout::EqualWork, &[]).unwrap();
+        map.nodes[1].set_state(NodeState::Starting);
+        let (mut switches, now) = (Switches::default(), Time::default());
+        for outcome in [None, Some(Err("no power".to_owned()))] {
+            let [hook] = switches.start_hooks(&map, now).try_into().unwrap();
+            assert_eq!(switches.failure(&hook.node), None);
+            switches.hook_finished(&hook, outcome, now);
+        }
+        assert_eq!(switches.failure(&map.nodes[1]), Some("no power"));
+        assert!(switches.start_hooks(&map, now).is_empty());
     }
 }

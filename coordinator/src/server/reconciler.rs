@@ -91,7 +91,7 @@ fn publish(map: &ClusterMap, addresses: Vec<String>) -> Option<Change> {
 }
 
 async fn run_hook(shared: Arc<Shared>, hooks: Arc<PowerHooks>, term: u64, hook: Hook) {
-    let mut outcome = Ok(());
+    let mut outcome = None;
     for attempt in 0..=hooks.retries() {
         if attempt > 0 {
             sleep(RETRY_PAUSE).await;
@@ -100,8 +100,8 @@ async fn run_hook(shared: Arc<Shared>, hooks: Arc<PowerHooks>, term: u64, hook: 
         let is_due = shared.consensus.confirm().await.is_ok()
             && shared.consensus.term_led().is_ok_and(|led| led == term)
             && shared.consensus.replicated.state().map.node(hook.node.id).is_some_and(|it| it.since == hook.node.since);
-        outcome = if is_due { hooks.run(&hook).await } else { Err("the coordinators' leader changed".to_owned()) };
-        let Err(failure) = &outcome else { break };
+        outcome = if is_due { Some(hooks.run(&hook).await) } else { None };
+        let Some(Err(failure)) = &outcome else { break };
         tracing::warn!(node = hook.node.name, attempt, "the power hook failed: {failure}");
     }
     shared.in_term(term, |controller, _, now| controller.hook_finished(&hook, outcome, now));

@@ -242,7 +242,7 @@ impl World {
         }
         if term == self.coordinator.term {
             let outcome = if fails { Err("the simulated hook failed".to_owned()) } else { Ok(()) };
-            self.coordinator.controller.hook_finished(hook, outcome, self.now);
+            self.coordinator.controller.hook_finished(hook, Some(outcome), self.now);
         }
         Ok(())
     }
