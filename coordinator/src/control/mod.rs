@@ -70,7 +70,7 @@ impl Controller {
 
     pub fn observe(&mut self, state: &State, report: Report, now: Time) {
         if let Some(node) = state.map.node(report.node) {
-            self.steering.count(node, &report);
+            self.steering.count(node, &report, now);
             self.tallies.observe(state, &report);
             self.observations.record(report, now);
         } else if let Some(outsider) = report.outsider {

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use ebb_common::change::Action;
+use ebb_common::limits::HEARTBEAT;
 use ebb_common::{Change, ClusterMap, Node, NodeClass, NodeId, PowerMode, Report, Settings, Time, Timeline};
 
 use super::observations::Observations;
@@ -39,8 +40,8 @@ struct Flight {
 #[derive(Default)]
 pub(super) struct Steering {
     flight: Option<Flight>,
-    /// Each node's boot, and its requests since then.
-    counts: BTreeMap<NodeId, (u64, u64)>,
+    /// Each node's boot, its requests since then, and when that was heard.
+    counts: BTreeMap<NodeId, (u64, u64, Time)>,
     /// In this step, on all but the fast nodes. Loans count, since they are the homes' work.
     requests: u64,
     /// How far a schedule has been read ahead. It never comes closer, or nodes that woke early would sleep again.
@@ -70,14 +71,18 @@ impl Flight {
 }
 
 impl Steering {
-    pub fn count(&mut self, node: &Node, report: &Report) {
-        let before = self.counts.insert(node.id, (report.counters.boot, report.requests));
+    pub fn count(&mut self, node: &Node, report: &Report, now: Time) {
+        let before = self.counts.insert(node.id, (report.counters.boot, report.requests, now));
         // The count of a node that this leader hears for the first time may be of any age.
-        let before =
-            before.map_or(report.requests, |(boot, count)| if boot == report.counters.boot { count } else { 0 });
-        if node.class() != NodeClass::Fast {
-            self.requests = self.requests.saturating_add(report.requests.saturating_sub(before));
-        }
+        let Some((boot, count, heard)) = before.filter(|_| node.class() != NodeClass::Fast) else { return };
+        let Some(flight) = &self.flight else { return };
+        // After a gap in the heartbeats, the requests of earlier steps would pass for a spike in this one.
+        let (gap, span) = (now.since(heard), now.since(flight.step_began) + HEARTBEAT);
+        let new = match boot == report.counters.boot {
+            true => (report.requests.saturating_sub(count) as f64 * span.div_duration_f64(gap.max(span))) as u64,
+            false => report.requests,
+        };
+        self.requests = self.requests.saturating_add(new);
     }
 
     /// The autopilot watches in every mode, so that it knows the load once it is switched on.
@@ -159,5 +164,24 @@ fn situation(map: &ClusterMap, seen: &Observations, now: Time) -> Situation {
             || on.iter().any(|&id| seen.recent_report(id, now).is_none_or(|report| report.damaged))
             || map.partitions.iter().any(|it| it.moving.is_none() && it.catching_up().next().is_some()),
         ..Situation::default()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_requests_from_a_gap_in_the_heartbeats_count_only_for_their_part_of_a_step() {
+        let at = |millis| Time::from_origin(Duration::from_millis(millis));
+        let counted = |heartbeats: &[u64]| {
+            let flight = Flight::new(&Settings::default(), &Timeline::default(), 0, at(4000));
+            let mut steering = Steering { flight: Some(flight), ..Steering::default() };
+            for &millis in heartbeats {
+                steering.count(&Node::default(), &Report { requests: millis, ..Report::default() }, at(millis));
+            }
+            steering.requests
+        };
+        assert_eq!([counted(&[3850, 4050, 4250]), counted(&[50, 4050, 4250])], [400, 450]);
     }
 }
