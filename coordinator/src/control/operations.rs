@@ -139,7 +139,7 @@ pub(super) fn next_moves(map: &ClusterMap, plan: &Plan, loads: &Loads) -> Option
         let makes_up = due_to_gain.contains(&(operation, from)) || due_to_lose.contains(&(operation, to));
         let goes = *count < if is_first { 1 } else { MOVES_PER_TARGET }
             && map.is_on(to)
-            && !loads.of_node(to).is_full
+            && loads.nodes.get(&to).is_some_and(|heard| !heard.is_full)
             && !makes_up;
         if goes {
             *count += 1;

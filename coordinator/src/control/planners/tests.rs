@@ -87,11 +87,17 @@ fn a_rebalance_of_a_few_huge_partitions_among_tiny_ones_ends_soon_though_its_mov
             load.bytes = if (index * 7919 + seed * seed) % (30 + seed) == 0 { 2 * MIB } else { 4096 };
         }
         apply(&mut map, Action::Rebalance(Rebalance::default()));
+        assert!(
+            next_moves(&map, &balance::plan(&map, &loads), &loads).is_none(),
+            "a target not heard from may be full"
+        );
+        loads.nodes.extend(map.nodes.iter().map(|node| (node.id, NodeLoad::default())));
         while let Some(change) = next_moves(&map, &balance::plan(&map, &loads), &loads) {
             map = map.apply(&change).unwrap();
             catch_up(&mut map);
             assert!(map.operations[0].moves_done < 3 * 256, "seed {seed} moves every replica");
         }
+        assert!(balance::plan(&map, &loads).moves.is_empty(), "seed {seed} stops early");
     }
 }
 
