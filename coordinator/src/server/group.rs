@@ -33,8 +33,8 @@ pub(super) struct Group {
     pub room: watch::Sender<Room>,
     survey: watch::Sender<Survey>,
     links: Mutex<HashMap<String, Link>>,
-    /// Held while the group is changed.
-    pub changing: Mutex<()>,
+    /// Held while the group is changed. It has the last term in which this leader gave a seat a new address.
+    pub changing: Mutex<Option<u64>>,
 }
 
 fn is_full(answer: &Option<Description>) -> bool {
@@ -105,11 +105,12 @@ impl Shared {
             if survey.iter().any(|(seat, answer)| answer.as_ref().is_some_and(|it| it.id == seat.id && disowns(it))) {
                 self.put_out("it has been removed from the group; empty its data directory to add it as a new one");
             }
-            if self.consensus.is_half_changed()
-                && self.consensus.term_led().is_ok()
-                && let Ok(_turn) = self.group.changing.try_lock()
-            {
-                self.consensus.take(Step::Settle).await.ok();
+            if let Ok(readdressed_in) = self.group.changing.try_lock() {
+                if self.consensus.is_half_changed() && self.consensus.term_led().is_ok() {
+                    self.consensus.take(Step::Settle).await.ok();
+                } else if self.must_hand_over(*readdressed_in) {
+                    self.consensus.step_down().await;
+                }
             }
             sleep(INTERVAL).await;
         }

@@ -63,10 +63,19 @@ fn next_step(
 }
 
 impl Shared {
+    /// A leader keeps the addresses that its term began with, so it takes another to use a new one.
+    pub(super) fn must_hand_over(&self, readdressed_in: Option<u64>) -> bool {
+        let voters = self.consensus.seats().iter().filter(|seat| seat.votes).count();
+        voters > 1 && self.consensus.term_led().is_ok_and(|term| readdressed_in == Some(term))
+    }
+
     /// Returns what is being waited for, or nothing once the group is as asked.
     pub(super) async fn reseat(&self, author: &Author, request: &ReseatRequest) -> Result<String, Status> {
         self.consensus.confirm().await?;
-        let _turn = self.group.changing.lock().await;
+        let (mut readdressed_in, term) = (self.group.changing.lock().await, self.consensus.term_led()?);
+        if self.must_hand_over(*readdressed_in) {
+            return Ok("another to lead".to_owned());
+        }
         let mut new = None;
         if let Some(address) = request.add.as_deref() {
             let unreachable = |status| {
@@ -87,13 +96,11 @@ impl Shared {
             }
             Some(next) => next,
         };
-        let has_moved = matches!(step, Step::Readdress(..));
+        if matches!(step, Step::Readdress(..)) {
+            *readdressed_in = Some(term);
+        }
         self.consensus.take(step).await?;
         self.record(author, what, Kind::Nothing(Nothing {})).await?.ok();
-        if has_moved {
-            // A leader keeps the addresses that its term began with.
-            self.consensus.step_down().await;
-        }
         Ok("the next step".to_owned())
     }
 }
