@@ -1,6 +1,7 @@
 //! `verify`: reads every powered copy, checks it against its CRCs, and compares it with the others.
 
 use std::collections::{BTreeMap, HashMap};
+use std::sync::OnceLock;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -12,8 +13,8 @@ use ebb_proto::v1::data_client::DataClient;
 use ebb_proto::v1::request::Operation;
 use ebb_proto::v1::response::Outcome;
 use ebb_proto::v1::{Request, Stat};
+use futures::StreamExt;
 use futures::future::try_join_all;
-use futures::{StreamExt, TryStreamExt};
 use serde::Serialize;
 
 use super::cluster::Cluster;
@@ -49,17 +50,27 @@ pub async fn run(cluster: &Cluster, out: Output) -> Result<()> {
     let links: HashMap<NodeId, Link> = links.collect::<Result<_>>()?;
 
     let (mut all, bar) = (Findings::default(), progress(Some(map.partitions.len() as u64), "partitions"));
-    let checks = futures::stream::iter(&map.partitions).map(|partition| check_partition(&map, partition, &links));
-    let mut checks = checks.buffer_unordered(PARTITIONS_AT_ONCE);
-    while let Some(found) = checks.try_next().await? {
+    // A node that meets damage leaves, so what was found must outlast the failures that follow.
+    let failure = OnceLock::new();
+    let check = async |partition| {
+        let mut found = Findings::default();
+        if let Err(error) = check_partition(&map, partition, &links, &mut found).await {
+            failure.set(error).ok();
+        }
+        found
+    };
+    let partitions = map.partitions.iter().take_while(|_| failure.get().is_none());
+    let mut checks = futures::stream::iter(partitions).map(check).buffer_unordered(PARTITIONS_AT_ONCE);
+    while let Some(found) = checks.next().await {
         all.checked += found.checked;
         all.copies += found.copies;
         all.mismatches += found.mismatches;
         all.details.extend(found.details.into_iter().take(MAX_DETAILS - all.details.len()));
         bar.inc(1);
     }
-    drop(bar);
+    drop((bar, checks));
     all.details.iter().for_each(|detail| note(plain(detail)));
+    failure.into_inner().map_or(Ok(()), Err)?;
     out.print(&all, || {
         format!("checked {} in {}: {} wrong", counted(all.checked, "key"), counted(all.copies, "copy"), all.mismatches)
     })?;
@@ -67,7 +78,12 @@ pub async fn run(cluster: &Cluster, out: Output) -> Result<()> {
     Ok(())
 }
 
-async fn check_partition(map: &ClusterMap, partition: &Partition, links: &HashMap<NodeId, Link>) -> Result<Findings> {
+async fn check_partition(
+    map: &ClusterMap,
+    partition: &Partition,
+    links: &HashMap<NodeId, Link>,
+    findings: &mut Findings,
+) -> Result<()> {
     let powered = links.iter().filter(|(id, _)| partition.has_records_on(**id));
     let copies: Vec<Copy> = powered
         .map(|(id, link)| Copy { name: map.name(*id), link, is_current: partition.is_current_on(*id) })
@@ -75,7 +91,7 @@ async fn check_partition(map: &ClusterMap, partition: &Partition, links: &HashMa
     let start: Token = partition.range.start;
     ensure!(copies.iter().any(|copy| copy.is_current), "cannot verify partition {start}: no current copy is on");
 
-    let (mut findings, mut after) = (Findings::default(), None);
+    let mut after = None;
     loop {
         let pages = try_join_all(copies.iter().map(|copy| copy.inspect(partition.range, after.clone()))).await?;
         // The pages end at different keys. What lies past the shortest comes again in the next round.
@@ -98,7 +114,7 @@ async fn check_partition(map: &ClusterMap, partition: &Partition, links: &HashMa
             }
         }
         if end.is_none() {
-            return Ok(findings);
+            return Ok(());
         }
         after = end;
     }
