@@ -26,6 +26,8 @@ const UPLOADS_AT_ONCE: usize = 4;
 const LOOK_GAP: Duration = Duration::from_secs(10);
 /// A pass is followed by a rest of this many times what its scan took.
 const REST: u32 = 20;
+/// What a call takes beyond this is waiting, which earns no rest.
+const CALL_WORK: Duration = Duration::from_millis(20);
 
 type Failure = Box<dyn std::error::Error + Send + Sync>;
 
@@ -151,20 +153,22 @@ impl Node<'_> {
     /// For the chunks that arrived after their upload was collected or trimmed.
     async fn look_at_chunks(&self, pace: &mut Pace) -> Result<(), Failure> {
         let (began, mut after, mut collector) = (Instant::now(), Vec::new(), None);
-        let mut outcome = Ok(());
+        let (mut outcome, mut waited) = (Ok(()), Duration::ZERO);
         while let keys = self.page(CHUNKS, &mut after).await?
             && !keys.is_empty()
         {
             let names: Vec<String> = keys.iter().map(|key| key.name().into_owned()).collect();
             for names in names.chunk_by(|one, other| UploadId::of_record(one) == UploadId::of_record(other)) {
+                let asked = Instant::now();
                 match collector.get_or_insert_with(|| self.collector()).delete_strays(names).await {
                     Ok(true) => {}
                     Ok(false) => pace.again_in(Duration::ZERO),
                     Err(error) => outcome = Err(error),
                 }
+                waited += asked.elapsed().saturating_sub(CALL_WORK);
             }
         }
-        pace.rested = Instant::now() + began.elapsed() * REST;
+        pace.rested = Instant::now() + began.elapsed().saturating_sub(waited) * REST;
         Ok(outcome?)
     }
 }
