@@ -29,7 +29,10 @@ async fn the_dashboard_follows_the_cluster_and_shows_a_name_that_looks_like_html
     cluster.store(&contents("k", 400, 2000, 0)).await;
     browser.shows("#power", "3 of 5");
     browser.shows("#nodes tbody tr:last-child", "asleep");
-    browser.shows("#dirty .figure", &cluster.count("dirty_entries").to_string());
+    eventually("the backlog shows", || {
+        let entries = cluster.count("dirty_entries");
+        entries > 0 && browser.text("#dirty .figure").contains(&entries.to_string())
+    });
     eventually("the load is drawn", || {
         browser.text("#load .figure") != "0" && browser.text("#saved .quiet").trim_start_matches("0%").contains('%')
     });

@@ -132,7 +132,8 @@ async fn a_frozen_leaseholder_serves_nothing_stale_whatever_the_wall_clock_says(
         cluster.signal(frozen, Signal::STOP);
         step_clock(&clock, &format!("{year}-06-15 12:00:00"));
         eventually("it is down", || cluster.state(frozen) == "down");
-        bucket.put("k", "fresh").await.unwrap();
+        // A client with a session open to the frozen node might send the put there, and never learn its outcome.
+        cluster.bucket().await.put("k", "fresh").await.unwrap();
         // The first read waits in its socket, so it is there before any news of the new generation.
         let reads = tokio::spawn(async move {
             loop {

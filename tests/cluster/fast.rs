@@ -21,7 +21,7 @@ async fn hits(cluster: &Cluster, bucket: &Bucket, stored: &Contents) -> usize {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn writes_land_misses_promote_and_the_hottest_outlast_a_restart_and_evictions() {
-    let cluster = Cluster::up(&format!("--nodes 3 --set initial_partitions=16 --set fast_recent=0 {NO_FAILOVER}"));
+    let cluster = Cluster::up(&format!("--nodes 3 --set initial_partitions=32 --set fast_recent=0 {NO_FAILOVER}"));
     let (hot, cold) = (contents("hot", 20, 10_000, 0), contents("warm", 50, 10_000, 0));
     cluster.store(&hot).await;
     let fast = cluster.add("--class fast --capacity 1MiB");
@@ -32,7 +32,10 @@ async fn writes_land_misses_promote_and_the_hottest_outlast_a_restart_and_evicti
     while hits(&cluster, &bucket, &hot).await < hot.len() {
         assert!(start.elapsed() < PATIENCE, "the keys are not promoted");
     }
+    // A key's miss may have gone uncounted, and each must be read more often than the cold ones.
+    assert_eq!(hits(&cluster, &bucket, &hot).await, hot.len());
     cluster.store(&cold).await;
+    eventually("the writes have landed", || figure(&cluster, &fast, "stored_bytes") >= 700_000);
     assert_eq!((hits(&cluster, &bucket, &cold).await, cluster.count("copied_bytes")), (cold.len(), 0));
 
     cluster.end(&[&fast], Signal::TERM);
@@ -45,7 +48,7 @@ async fn writes_land_misses_promote_and_the_hottest_outlast_a_restart_and_evicti
     cluster.run("verify");
 
     let owners = || Vec::from_iter(cluster.run("partitions").as_array().unwrap().iter().map(|it| it["fast"] == fast));
-    cluster.add("--class fast");
+    cluster.add("--class fast --capacity 1MiB");
     assert!(owners().contains(&true) && cluster.run("partitions").to_string().contains(r#""fast":"node-5""#));
     cluster.run("settings set failure_timeout=1s");
     cluster.kill(&["node-5"]);

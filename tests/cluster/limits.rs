@@ -5,11 +5,12 @@ use ebb_proto::v1::data_client::DataClient;
 use ebb_proto::v1::request::Operation;
 use ebb_proto::v1::response::Outcome;
 use ebb_proto::v1::{GetMapRequest, Put, Request};
-use futures::future::join_all;
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
 use rustix::process::Signal;
 
 use crate::harness::programs::{Server, curl, free_port, metric};
-use crate::harness::{Cluster, NO_FAILOVER, eventually};
+use crate::harness::{Cluster, NO_FAILOVER, PATIENCE, eventually};
 
 fn put(key: String, bytes: usize) -> Request {
     let value = Some(Value { bytes: vec![0; bytes].into(), crc: crc32fast::hash(&vec![0; bytes]), ..Value::default() });
@@ -31,14 +32,16 @@ async fn a_node_that_cannot_get_writes_through_refuses_more_instead_of_growing()
     cluster.signal("node-3", Signal::STOP);
     let send = |index: u32| {
         let mut client = client.clone();
-        let patience = std::time::Duration::from_secs(3);
-        async move { tokio::time::timeout(patience, client.execute(put(index.to_string(), 4 << 20))).await.ok() }
+        async move { client.execute(put(index.to_string(), 4 << 20)).await.unwrap().into_inner().outcome }
     };
-    let answers = join_all((0..48).map(send)).await;
-    let in_hand = answers.iter().filter(|answer| answer.is_none()).count();
-    let mut outcomes = answers.into_iter().flatten().map(|answer| answer.unwrap().into_inner().outcome);
-    assert!(outcomes.all(|outcome| matches!(outcome, Some(Outcome::Refused(_)))));
-    assert!(in_hand <= 16, "{in_hand} values of 4 MiB are in hand");
+    // A write that the node has in hand gets no answer while a holder is frozen.
+    let mut answers = FuturesUnordered::from_iter((0..48).map(send));
+    let patience = |in_hand| if in_hand > 16 { PATIENCE } else { std::time::Duration::from_secs(3) };
+    while let Ok(Some(outcome)) = tokio::time::timeout(patience(answers.len()), answers.next()).await {
+        assert!(matches!(outcome, Some(Outcome::Refused(_))), "{outcome:?}");
+    }
+    assert!(answers.len() <= 16, "{} values of 4 MiB are in hand", answers.len());
+    drop(answers);
     cluster.signal("node-3", Signal::CONT);
     cluster.bucket().await.put("k", "v").await.unwrap();
 }

@@ -14,7 +14,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use serde_json::json;
 
 use crate::harness::programs::Owned;
-use crate::harness::{Cluster, NO_FAILOVER, PATIENCE, contents, eventually, text, texts};
+use crate::harness::{Cluster, NO_FAILOVER, PATIENCE, SOON_COLLECTED, contents, eventually, text, texts};
 
 const MIB: usize = 1 << 20;
 
@@ -86,7 +86,7 @@ async fn a_large_object_is_a_value_like_any_other() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn chunks_are_collected_once_nothing_can_name_them_and_never_before() {
-    let cluster = Cluster::up(&format!("--nodes 4 --set collect_after=2s {NO_FAILOVER}"));
+    let cluster = Cluster::up(&format!("--nodes 4 {SOON_COLLECTED} {NO_FAILOVER}"));
     let (bucket, value) = (cluster.bucket().await, noise(5 * MIB, 1));
     for key in ["kept", "replaced", "deleted"] {
         write(&bucket, key, &value).await.unwrap();
@@ -118,25 +118,27 @@ async fn chunks_are_collected_once_nothing_can_name_them_and_never_before() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_full_cluster_gets_its_room_back_from_a_deleted_object() {
-    let cluster = Cluster::up(&format!("--nodes 3 --capacity 12MiB --set collect_after=1s {NO_FAILOVER}"));
+    let cluster = Cluster::up(&format!("--nodes 3 --capacity 12MiB {NO_FAILOVER}"));
     let (bucket, value) = (cluster.bucket().await, noise(5 * MIB, 3));
     write(&bucket, "large", &value).await.unwrap();
     let small = Bytes::from(noise(MIB, 4));
     while bucket.put(&rand::random::<u32>().to_string(), small.clone()).await.is_ok() {}
     assert!(matches!(write(&bucket, "more", &value).await, Err(Error::Full(_))));
+    cluster.run("settings set collect_after=1s");
     bucket.delete("large").await.unwrap();
     wait_for(&cluster, CHUNKS, |count| count == 0).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_files_shrink_when_objects_are_deleted_though_nothing_else_is_written() {
-    let cluster = Cluster::up(&format!("--nodes 1 --replicas 1 --set collect_after=1s {NO_FAILOVER}"));
+    let cluster = Cluster::up(&format!("--nodes 1 --replicas 1 {NO_FAILOVER}"));
     // Each has four chunks in files of their own, and a last one in a blob file.
     let (bucket, value) = (cluster.bucket().await, noise(8 * MIB + 900_000, 8));
     let keys = Vec::from_iter((0..10).map(|index| index.to_string()));
     for key in &keys {
         write(&bucket, key, &value).await.unwrap();
     }
+    cluster.run("settings set collect_after=1s");
     for key in keys.iter().filter(|key| !["0", "5"].contains(&key.as_str())) {
         bucket.delete(key).await.unwrap();
     }
@@ -158,7 +160,8 @@ impl Policy for Avoid {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_policy_places_chunks_and_its_choices_outlast_splits_merges_moves_and_sleep() {
-    let cluster = Cluster::up(&format!("--nodes 6 --set initial_partitions=24 {NO_FAILOVER}"));
+    // Fewer than 16 of these partitions are on node-2, so every chunk has a candidate that is not.
+    let cluster = Cluster::up(&format!("--nodes 6 --set initial_partitions=20 {NO_FAILOVER}"));
     let (bucket, value) = (cluster.bucket().await, noise(24 * MIB, 5));
     write(&bucket.with_policy(Avoid("node-2")).with_choices(16).unwrap(), "k", &value).await.unwrap();
     let (partitions, chunks) = (cluster.run("partitions"), cluster.internal(CHUNKS).await);

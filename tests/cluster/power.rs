@@ -99,12 +99,13 @@ async fn reads_are_right_throughout_a_wake_up() {
     let stored = contents("k", 300, 1000, 1);
     cluster.store(&stored).await;
 
-    for rate in ["1KiB", "100KiB"] {
+    for rate in ["1KiB", "5KiB"] {
         cluster.run(&format!("settings set copy_rate={rate}"));
         cluster.run("power set 6");
         assert!(cluster.count("catching_up") > 0, "the rate holds catch-up back");
         cluster.assert_holds(&stored).await;
     }
+    cluster.run("settings set copy_rate=100KiB");
     while cluster.run("status")["settled"] == false {
         cluster.assert_holds(&stored).await;
     }

@@ -6,7 +6,7 @@ use std::process::Command;
 use serde_json::{Value, json};
 
 use crate::harness::programs::{Server, attempt, curl, free_port, in_repository};
-use crate::harness::{Cluster, NO_FAILOVER, text};
+use crate::harness::{Cluster, NO_FAILOVER, SOON_COLLECTED, text};
 
 /// `gateway` is as `dev s3` prints it. The tools get no settings but these, and so reach nothing else.
 fn run(cluster: &Cluster, gateway: &Value, module: &str) {
@@ -54,12 +54,12 @@ fn the_operations_answer_as_s3_does() {
 
 #[test]
 fn what_is_not_allowed_or_not_right_is_refused_and_not_stored() {
-    on_a_dev_cluster("--nodes 3 --set collect_after=2s", "refusals");
+    on_a_dev_cluster(&format!("--nodes 3 {SOON_COLLECTED}"), "refusals");
 }
 
 #[test]
 fn a_gateway_that_is_killed_leaves_no_partial_object_and_the_space_comes_back() {
-    on_a_dev_cluster("--nodes 3 --set collect_after=2s", "space");
+    on_a_dev_cluster(&format!("--nodes 3 {SOON_COLLECTED}"), "space");
 }
 
 #[test]

@@ -28,6 +28,8 @@ use tempfile::TempDir;
 pub const PATIENCE: Duration = Duration::from_secs(120);
 /// For tests in which no node fails, so that a stall of the machine cannot pass for one.
 pub const NO_FAILOVER: &str = "--set failure_timeout=1h";
+/// Long enough that a stall of the disk cannot pass for the death of a writer.
+pub const SOON_COLLECTED: &str = "--set collect_after=6s";
 
 /// A cluster is up to 13 processes, so they take turns.
 static TURN: Mutex<()> = Mutex::new(());
