@@ -166,7 +166,7 @@ mod tests {
         assert!(first.whole_copies * 10 > first.loans * 9, "{first:?}");
         assert!(third.whole_copies * 2 < third.loans, "{third:?}");
         // A planner that makes more loans must not gain room for more whole copies by it.
-        assert!(third.whole_copies * 100 < first.whole_copies * 52, "{first:?} {third:?}");
+        assert!(third.whole_copies * 2 < first.whole_copies, "{first:?} {third:?}");
         assert_eq!(fleet.map.members_on().count(), 35, "every extension node sleeps at night");
     }
 }

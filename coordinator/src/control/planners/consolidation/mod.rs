@@ -156,6 +156,15 @@ impl<'a> Books<'a> {
         among.iter().filter(|node| self.fits(index, node)).min_by_key(merit).map(|node| node.id)
     }
 
+    /// Puts first what has a parked copy that fits, before other shares take that room, and then the most read.
+    fn sort(&self, shares: &mut [usize], among: &[&'a Node]) {
+        shares.sort_by_cached_key(|&index| {
+            let Share { partition, reads, .. } = self.shares[index];
+            let has_copy = among.iter().any(|node| partition.loan_to(node.id).is_some() && self.fits(index, node));
+            Reverse((has_copy, reads.to_bits()))
+        });
+    }
+
     fn carry(&mut self, index: usize, to: NodeId) {
         let Share { partition, lender, carrier, reads, bytes, .. } = self.shares[index];
         (self.shares[index].carrier, self.shares[index].is_moving) = (to, true);
@@ -179,14 +188,11 @@ impl<'a> Books<'a> {
         share.carrier != share.lender && self.load(share.lender) + share.reads <= self.limit
     }
 
-    /// Lends what has a parked copy, and then the most read. Returns whether some share found no place.
+    /// Returns whether some share found no place.
     fn relieve(&mut self, id: NodeId) -> bool {
         let mut shares = self.shares_on(id);
         shares.retain(|&index| !self.shares[index].is_moving && self.shares[index].reads >= LEAST_SHARE * self.limit);
-        shares.sort_by_key(|&index| {
-            let Share { partition, reads, .. } = self.shares[index];
-            Reverse((partition.loans.iter().any(|loan| loan.is_parked()), reads.to_bits()))
-        });
+        self.sort(&mut shares, &self.extensions);
         let mut is_stuck = false;
         for index in shares {
             if self.load(id) <= self.limit {
@@ -220,7 +226,7 @@ impl<'a> Books<'a> {
             if !settled.contains(&node.id) || shares.iter().any(|&index| self.shares[index].is_moving) {
                 continue;
             }
-            shares.sort_by_key(|&index| Reverse(self.shares[index].reads.to_bits()));
+            self.sort(&mut shares, &busy);
             let begun = self.plan.lending.begin.len();
             for index in shares {
                 let Some(to) = self.best_borrower(index, &busy) else {
