@@ -11,6 +11,7 @@ use md5::{Digest, Md5};
 use s3s::checksum::ChecksumHasher;
 use s3s::{S3Result, s3_error};
 
+use crate::errors;
 use crate::head::Head;
 
 pub const PREFIX: &str = "x-amz-checksum-";
@@ -122,18 +123,25 @@ fn sums(hasher: ChecksumHasher) -> Attributes {
 #[derive(Default)]
 pub struct Verifier {
     md5: Option<(Md5, Vec<u8>)>,
+    /// The `x-amz-content-sha256` of a presigned URL, which `s3s` does not check, in base64.
+    presigned: Option<(ChecksumHasher, String)>,
     hasher: ChecksumHasher,
     /// Without a value if that comes as a trailer.
     claim: Option<(Algorithm, Option<String>)>,
 }
 
 impl Verifier {
-    pub fn of_md5(head: &Head) -> S3Result<Verifier> {
+    /// Checks the hashes that are of the body itself, whatever the operation.
+    pub fn of_hashes(head: &Head) -> S3Result<Verifier> {
         let decode = |text| {
             BASE64_STANDARD.decode(text).ok().filter(|it| it.len() == 16).ok_or_else(|| s3_error!(InvalidDigest))
         };
         let md5 = head.header("content-md5").map(decode).transpose()?.map(|claimed| (Md5::new(), claimed));
-        Ok(Verifier { md5, ..Verifier::default() })
+        let claimed = head.header("x-amz-content-sha256").filter(|_| head.header("authorization").is_none());
+        let presigned = claimed.and_then(|it| hex::decode(it).ok()).map(|claimed| {
+            (ChecksumHasher { sha256: Some(Default::default()), ..Default::default() }, BASE64_STANDARD.encode(claimed))
+        });
+        Ok(Verifier { md5, presigned, ..Verifier::default() })
     }
 
     pub fn of_body(head: &Head) -> S3Result<Verifier> {
@@ -149,7 +157,7 @@ impl Verifier {
         if named.map(Algorithm::parse).transpose()?.is_some_and(|named| claimed != Some(named)) {
             return Err(s3_error!(InvalidRequest, "x-amz-sdk-checksum-algorithm names a checksum that is not sent"));
         }
-        Ok(Verifier { claim, ..Verifier::of_md5(head)? }.also(claimed))
+        Ok(Verifier { claim, ..Verifier::of_hashes(head)? }.also(claimed))
     }
 
     /// Computes this checksum too.
@@ -167,6 +175,7 @@ impl Verifier {
 
     pub fn update(&mut self, bytes: &[u8]) {
         self.md5.iter_mut().for_each(|(md5, _)| md5.update(bytes));
+        self.presigned.iter_mut().for_each(|(hasher, _)| hasher.update(bytes));
         self.hasher.update(bytes);
     }
 
@@ -174,6 +183,9 @@ impl Verifier {
     pub fn finish(self, trailers: &HeaderMap) -> S3Result<Attributes> {
         if self.md5.is_some_and(|(md5, claimed)| md5.finalize()[..] != claimed[..]) {
             return Err(s3_error!(BadDigest, "the body does not match its Content-MD5"));
+        }
+        if self.presigned.is_some_and(|(hasher, claimed)| hasher.finalize().checksum_sha256 != Some(claimed)) {
+            return Err(errors::content_mismatch());
         }
         let sums = sums(self.hasher);
         if let Some((algorithm, claimed)) = self.claim {

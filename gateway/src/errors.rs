@@ -11,6 +11,10 @@ pub fn custom(code: &'static str, status: StatusCode, message: impl Into<String>
     error
 }
 
+pub fn content_mismatch() -> S3Error {
+    custom("XAmzContentSHA256Mismatch", StatusCode::BAD_REQUEST, "the body does not match its x-amz-content-sha256")
+}
+
 pub fn of_cluster(error: Error) -> S3Error {
     let code = match error {
         Error::Invalid(_) => S3ErrorCode::InvalidArgument,

@@ -81,7 +81,7 @@ fn guarded(call: &Call, method: &Method, body: Incoming) -> S3Result<Body> {
     } else if method == Method::POST {
         // `s3s` reads these bodies itself. A checksum that completes an upload is that of the object.
         let is_delete = call.head.parameter("delete").is_some();
-        let verifier = if is_delete { Verifier::of_body(&call.head)? } else { Verifier::of_md5(&call.head)? };
+        let verifier = if is_delete { Verifier::of_body(&call.head)? } else { Verifier::of_hashes(&call.head)? };
         let mut matched = 0;
         let plain = timed.and_then(move |bytes| std::future::ready(refuse_cdata(&mut matched, &bytes).map(|()| bytes)));
         Payload::new(plain.boxed(), call.head.content_length()?, verifier, None).boxed()

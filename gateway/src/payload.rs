@@ -9,7 +9,6 @@ use bytes::Bytes;
 use ebbstore::Attributes;
 use futures::stream::BoxStream;
 use futures::{Stream, StreamExt, TryStreamExt};
-use http::StatusCode;
 use s3s::dto::StreamingBlob;
 use s3s::{S3Error, S3Result, StdError, TrailingHeaders, s3_error};
 use tokio::io::AsyncRead;
@@ -37,11 +36,7 @@ fn of_body(error: StdError) -> S3Error {
         text if text.contains("SignatureMismatch") => {
             s3_error!(SignatureDoesNotMatch, "a frame of the body is wrongly signed")
         }
-        text if text.contains("Sha256Mismatch") => errors::custom(
-            "XAmzContentSHA256Mismatch",
-            StatusCode::BAD_REQUEST,
-            "the body does not match its x-amz-content-sha256",
-        ),
+        text if text.contains("Sha256Mismatch") => errors::content_mismatch(),
         _ => s3_error!(IncompleteBody, "the body is cut short or malformed"),
     }
 }

@@ -6,7 +6,7 @@ import hmac
 import os
 import zlib
 
-from botocore.auth import S3SigV4Auth
+from botocore.auth import S3SigV4Auth, S3SigV4QueryAuth
 from botocore.awsrequest import AWSRequest
 from botocore.credentials import Credentials
 
@@ -123,6 +123,14 @@ class Refusals(InABucket):
         headers = signed("POST", url, "UNSIGNED-PAYLOAD", {"x-amz-checksum-crc32": "AAAAAA=="})
         self.assert_code(fetch(url, "POST", body, headers), "BadDigest")
         self.assertEqual(self.keys(), ["k"])
+        self.s3.delete_object(**self.at)
+
+    def test_a_url_that_names_another_body(self):
+        request = AWSRequest("PUT", f"{self.url()}?X-Amz-Content-Sha256={hashlib.sha256(b'meant').hexdigest()}")
+        S3SigV4QueryAuth(Credentials(*OWN.values()), "s3", REGION).add_auth(request)
+        self.assert_code(fetch(request.url, "PUT", b"other"), "XAmzContentSHA256Mismatch")
+        self.assertEqual(self.keys(), [])
+        self.assertEqual((fetch(request.url, "PUT", b"meant")[0], self.read()), (200, b"meant"))
         self.s3.delete_object(**self.at)
 
     def test_frames_that_are_cut_short_altered_or_too_large(self):

@@ -83,7 +83,7 @@ pub async fn copy_part(call: &Call, request: S3Request<UploadPartCopyInput>) -> 
     let input = request.input;
     let upload = find(&call.bucket(&input.bucket)?, &input.key, &input.upload_id).await?;
     let source = call.source(&input.copy_source).await?;
-    let range = match input.copy_source_range.map(|text| Range::parse(&text)) {
+    let range = match call.head.header("x-amz-copy-source-range").map(Range::parse) {
         None => 0..source.stat().size,
         Some(Ok(Range::Int { first, last: Some(last) })) if last < source.stat().size => first..last + 1,
         Some(_) => return Err(s3_error!(InvalidArgument, "the range must be bytes=FIRST-LAST, within the source")),
@@ -196,7 +196,8 @@ async fn assemble(
 ) -> S3Result<Stat> {
     let (parts, etag) = (named_parts(&upload, listed(input)).await?, etag_of(listed(input)));
     let stats: Vec<&Stat> = parts.iter().map(|part| &part.stat).collect();
-    if input.mpu_object_size.is_some_and(|size| size as u64 != stats.iter().map(|stat| stat.size).sum::<u64>()) {
+    let size: u64 = stats.iter().map(|stat| stat.size).sum();
+    if call.head.header("x-amz-mp-object-size").is_some_and(|claimed| claimed.parse() != Ok(size)) {
         return Err(s3_error!(InvalidRequest, "the parts do not add up to x-amz-mp-object-size"));
     }
     let attributes = final_attributes(&call.head, upload.attributes(), &stats)?;

@@ -73,7 +73,7 @@ pub async fn copy(call: &Call, request: S3Request<CopyObjectInput>) -> Reply<Cop
     let source = call.source(&input.copy_source).await?;
     let (stored, asked) =
         (&source.stat().attributes, call.head.header(checksums::ALGORITHM).map(Algorithm::parse).transpose()?);
-    let replaces = input.metadata_directive.is_some_and(|it| it.as_str().eq_ignore_ascii_case("replace"));
+    let replaces = call.head.header("x-amz-metadata-directive").is_some_and(|it| it.eq_ignore_ascii_case("replace"));
     let is_same = matches!(&input.copy_source, CopySource::Bucket { bucket, key, .. } if **bucket == input.bucket && **key == input.key);
     if is_same && !replaces && asked.is_none() {
         return Err(s3_error!(
