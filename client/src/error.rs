@@ -51,4 +51,12 @@ impl Error {
             other => other,
         }
     }
+
+    /// For a step that follows a write of the same call, which has taken effect.
+    pub(crate) fn after_a_write(self) -> Error {
+        match self {
+            Error::OutcomeUnknown(_) => self,
+            other => Error::OutcomeUnknown(other.to_string()),
+        }
+    }
 }

@@ -150,7 +150,7 @@ impl Multipart {
     /// Fails with [`Error::Aborted`] if the upload has ended in another way first.
     pub async fn abort(self) -> Result<(), Error> {
         let held = self.close().await?;
-        if held.committed().await?.is_some() {
+        if held.committed().await.map_err(Error::after_a_write)?.is_some() {
             return Err(Error::Aborted);
         }
         // The upload is over either way, and this only spares its chunks the wait.
@@ -163,7 +163,8 @@ impl Multipart {
             Err(Error::ConditionFailed { .. }) => Err(Error::Aborted),
             outcome => outcome,
         }?;
-        held.client.any_bucket(OPEN).delete(&held.id.marker_name(&held.intent.bucket, &held.intent.key)).await?;
+        let marker = held.id.marker_name(&held.intent.bucket, &held.intent.key);
+        held.client.any_bucket(OPEN).delete(&marker).await.map_err(Error::after_a_write)?;
         Ok(held)
     }
 }
