@@ -42,6 +42,15 @@ impl DiskError {
             DiskError::Failed(words)
         }
     }
+
+    /// The cause, if an open store cannot be trusted after this. That goes for a failure of the device too.
+    pub fn damage(&self) -> Option<&str> {
+        match self {
+            DiskError::Damaged(cause) => Some(cause),
+            DiskError::Failed(cause) if cause.contains("Input/output error") => Some(cause),
+            _ => None,
+        }
+    }
 }
 
 impl From<rocksdb::Error> for DiskError {

@@ -100,6 +100,13 @@ fn a_torn_record_that_was_never_synced_is_no_damage() {
 }
 
 #[test]
+fn a_failure_of_the_device_damages_an_open_store_but_does_not_condemn_one_that_is_being_opened() {
+    let error = |cause| DiskError::from_words(format!("IO error: While pread offset 0 len 512: 000012.sst: {cause}"));
+    assert!(matches!(error("Input/output error"), failed @ DiskError::Failed(_) if failed.damage().is_some()));
+    assert_eq!(error("Permission denied").damage(), None);
+}
+
+#[test]
 fn a_reserve_is_taken_and_the_watermark_is_measured() {
     let dir = TempDir::new().unwrap();
     let reserve = || fs::metadata(dir.path().join(space::FILE)).map(|file| file.len()).ok();

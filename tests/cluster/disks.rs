@@ -4,11 +4,12 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
-use ebbstore::Error;
+use ebbstore::{Bytes, Error};
+use futures::StreamExt;
 
 use crate::harness::programs::{Server, curl, free_port, metric, shell};
 use crate::harness::sandbox::{Needs, is_entered};
-use crate::harness::{Cluster, Contents, NO_FAILOVER, contents, eventually};
+use crate::harness::{Cluster, Contents, NO_FAILOVER, PATIENCE, contents, eventually};
 
 /// Moves the data directories of a cluster's servers to one file system of 200 MiB.
 fn move_to_small_disk(cluster: &Cluster, names: &[&str], min_free: &str) {
@@ -167,7 +168,7 @@ async fn no_wrong_byte_is_served_from_a_damaged_file_and_the_node_is_rebuilt() {
         cluster.run("dev up");
         let start = std::time::Instant::now();
         while !is_rebuilt(&cluster, name, &old_id) {
-            assert!(start.elapsed() < crate::harness::PATIENCE, "{name} is not rebuilt");
+            assert!(start.elapsed() < PATIENCE, "{name} is not rebuilt");
             cluster.assert_holds(&stored).await;
         }
         cluster.wait_until_healthy();
@@ -190,6 +191,33 @@ async fn a_node_that_the_cluster_cannot_write_without_is_rebuilt_too() {
     });
     cluster.wait_until_healthy();
     cluster.assert_holds(&stored).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_only_current_copy_is_rebuilt_from_sleepers_when_a_write_meets_damage_in_it() {
+    let cluster = Cluster::up("--nodes 6 --set initial_partitions=16");
+    cluster.store(&contents("k", 2000, 10, 0)).await;
+    (0..2).for_each(|_| drop([cluster.run("dev down"), cluster.run("dev up"), cluster.run("wait")]));
+    cluster.run("power set 3");
+    cluster.run("dev down");
+    let (old_id, store) = (cluster.identity("node-1"), cluster.path("dev/node-1/store"));
+    let tables = rocksdb::DB::open_cf_for_read_only(&rocksdb::Options::default(), &store, ["index"], false);
+    let tables = tables.unwrap().live_files().unwrap().into_iter().filter(|it| it.column_family_name == "index");
+    harm(&store.join(tables.max_by_key(|it| it.size).unwrap().name.trim_start_matches('/')), Harm::Flip);
+    cluster.run("dev up");
+
+    let (stored, bucket, start) = (contents("k", 2000, 10, 1), &cluster.bucket().await, std::time::Instant::now());
+    let put = async |(key, value): (&String, &Bytes)| {
+        while let Err(error) = bucket.put(key, value.clone()).await {
+            assert!(start.elapsed() < PATIENCE, "{key} cannot be written: {error}");
+        }
+    };
+    futures::stream::iter(&stored).for_each_concurrent(16, put).await;
+    eventually("the node is rebuilt", || is_rebuilt(&cluster, "node-1", &old_id));
+    cluster.wait_until_healthy();
+    cluster.assert_holds(&stored).await;
+    let log = cluster.log("node-1");
+    assert!(log.contains("the node is silent") && !log.contains("starts again on it"), "{log}");
 }
 
 #[tokio::test(flavor = "multi_thread")]

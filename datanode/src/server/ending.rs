@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
+use ebb_common::ClusterMap;
 use ebb_disk::DiskError;
+use ebb_net::{Coordinators, MapFollower};
 use tokio::time::{sleep, timeout};
 
 use super::Shared;
@@ -19,10 +21,17 @@ const LINGER: Duration = Duration::from_millis(100);
 const POLL: Duration = Duration::from_millis(10);
 const DAMAGE_POLL: Duration = Duration::from_millis(200);
 
-pub(super) async fn end(shared: &Shared, stop: impl Future<Output = ()>) -> Result<(), DiskError> {
-    let outcome = tokio::select! {
-        () = async { stop.await; hand_over(shared).await } => Ok(()),
-        damage = give_up_store(shared) => Err(DiskError::Damaged(damage)),
+pub(super) enum Ending {
+    /// With the outcome of its last sync.
+    Stopped(Result<(), DiskError>),
+    /// With the damage. Other nodes have all that the store has.
+    GivenUp(String),
+}
+
+pub(super) async fn end(shared: &Shared, stop: impl Future<Output = ()>) -> Ending {
+    let damage = tokio::select! {
+        () = async { stop.await; hand_over(shared).await } => None,
+        damage = give_up_store(shared) => Some(damage),
     };
     if shared.closing.send(true).is_ok() {
         timeout(SESSIONS_TIMEOUT, shared.closing.closed()).await.ok();
@@ -31,7 +40,7 @@ pub(super) async fn end(shared: &Shared, stop: impl Future<Output = ()>) -> Resu
     shared.save_hits().await;
     let store = shared.store.clone();
     let synced = tokio::task::spawn_blocking(move || store.sync_all()).await;
-    outcome.and(synced.unwrap_or(Ok(())))
+    damage.map_or(Ending::Stopped(synced.unwrap_or(Ok(()))), Ending::GivenUp)
 }
 
 async fn hand_over(shared: &Shared) {
@@ -60,7 +69,8 @@ async fn give_up_store(shared: &Shared) -> String {
     loop {
         sleep(DAMAGE_POLL).await;
         let Some(damage) = shared.store.damage() else { continue };
-        if !std::mem::replace(&mut is_asked, true) {
+        // A node that hands over takes no writes, and only the coordinators can end that.
+        if shared.trouble.borrow().is_none() && !std::mem::replace(&mut is_asked, true) {
             shared.events.send(Event::Input(Input::HandOver)).await.ok();
         }
         let map = shared.map.borrow().clone();
@@ -69,4 +79,20 @@ async fn give_up_store(shared: &Shared) -> String {
             return damage.to_owned();
         }
     }
+}
+
+/// Returns whether other nodes have come to hold all that this one has. It must be silent meanwhile: if it started
+/// again, the same write would end it again, too soon for the coordinators to wake the other copies.
+pub(super) async fn await_rebuild(shared: &Shared, coordinators: Coordinators, damage: &str) -> bool {
+    tracing::error!("a write met damage, so the node is silent until the others have its data: {damage}");
+    shared.closing.send_replace(true);
+    let (me, maps) = (shared.identity.id, MapFollower::start(coordinators, shared.map.borrow().clone()));
+    // Only a map that has this node down counts. The same write may have ended the other holders too.
+    let verdict = |map: &ClusterMap| {
+        let is_needless = map.others_have_all_of(me);
+        (!map.is_on(me) && (is_needless || Parting::of(map, me) == Parting::Impossible)).then_some(is_needless)
+    };
+    let patience = maps.map().settings.wake_timeout();
+    timeout(patience, maps.subscribe().wait_for(|map| verdict(map).is_some())).await.ok();
+    verdict(&maps.map()) == Some(true)
 }

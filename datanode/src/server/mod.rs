@@ -28,11 +28,13 @@ use ebb_net::tls::TlsError;
 use ebb_net::{CallError, Coordinators, Dialer, Listener, MapFollower, ServeError, sized};
 use ebb_proto::internal::peer_server::PeerServer;
 use ebb_proto::v1::data_server::DataServer;
+use futures::FutureExt;
 use tokio::sync::{Semaphore, mpsc, watch};
 use tokio::task::JoinSet;
 use tonic::service::Routes;
 pub use upkeep::SetAside;
 
+use self::ending::Ending;
 use crate::store::Store;
 
 /// The folder within the data directory that RocksDB is in.
@@ -47,7 +49,7 @@ const LISTINGS_IN_FLIGHT: usize = 32;
 pub enum Error {
     #[error(transparent)]
     Disk(#[from] DiskError),
-    /// A write has met damage, but the store has what no other node has.
+    /// A write has met damage, but the store may have what no other node has.
     #[error("the store is damaged: {0}")]
     DamagedButNeeded(String),
     #[error(transparent)]
@@ -164,6 +166,7 @@ pub async fn run(
     let mut driver = JoinSet::new();
     driver.spawn(driver::drive(shared.clone(), recovered, queue, maps));
     ready();
+    let stop = stop.shared();
     let ended = tokio::select! {
         failed = ebb_net::serve(listener, routes, shared.clone()) => failed.map_err(Error::from),
         Some(Ok(failed)) = driver.join_next() => failed,
@@ -171,12 +174,17 @@ pub async fn run(
         never = scrubber::scrub(&shared) => match never {},
         never = fast::keep_up(&shared) => match never {},
         never = collector::collect(&shared, &coordinators) => match never {},
-        ended = ending::end(&shared, stop) => ended.map_err(Error::from),
+        ended = ending::end(&shared, stop.clone()) => match ended {
+            Ending::Stopped(synced) => synced.map_err(Error::from),
+            Ending::GivenUp(damage) => return Err(DiskError::Damaged(damage).into()),
+        },
     };
-    match ended {
-        Err(Error::Disk(DiskError::Damaged(cause))) if !shared.map.borrow().others_have_all_of(id) => {
-            Err(Error::DamagedButNeeded(cause))
-        }
-        ended => ended,
-    }
+    drop(driver);
+    let Err(Error::Disk(failure)) = &ended else { return ended };
+    let Some(damage) = failure.damage().map(str::to_owned) else { return ended };
+    let is_needless = tokio::select! {
+        is_needless = ending::await_rebuild(&shared, coordinators, &damage) => is_needless,
+        () = stop => false,
+    };
+    Err(if is_needless { DiskError::Damaged(damage).into() } else { Error::DamagedButNeeded(damage) })
 }

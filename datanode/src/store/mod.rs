@@ -146,14 +146,10 @@ impl Store {
         self.damage.get().map(String::as_str)
     }
 
-    /// Remembers an error of a read if it means damage, as a sector that cannot be read does too.
+    /// Remembers an error of a read if it means damage.
     pub fn note(&self, error: &DiskError) {
-        let cause = match error {
-            DiskError::Damaged(cause) => cause,
-            DiskError::Failed(cause) if cause.contains("Input/output error") => cause,
-            _ => return tracing::error!("a read failed: {error}"),
-        };
-        if self.damage.set(cause.clone()).is_ok() {
+        let Some(cause) = error.damage() else { return tracing::error!("a read failed: {error}") };
+        if self.damage.set(cause.to_owned()).is_ok() {
             tracing::error!("the store is damaged: {cause}");
         }
     }

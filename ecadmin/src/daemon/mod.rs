@@ -81,7 +81,7 @@ async fn serve(role: &Role, file: Option<&Path>) -> Result<End> {
             match ebb_datanode::run(config, NodeId(dir.id), dir.stores_set_aside(), ready, stop.asked()).await {
                 Err(ebb_datanode::Error::Disk(failure)) => (failure, dir),
                 Err(damage @ ebb_datanode::Error::DamagedButNeeded(_)) => {
-                    tracing::error!("{damage}; the node starts again on it, since no other has all that it has");
+                    tracing::error!("{damage}; the node starts again on it, since it may have what no other has");
                     return start_again(&stop).await;
                 }
                 ended => return Ok(ended.map(|()| End::Stopped)?),
