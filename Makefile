@@ -1,5 +1,5 @@
 CARGO = scripts/with-rocksdb cargo
-DASHBOARD_SCRIPTS = coordinator/src/server/dashboard/*.js
+DASHBOARD_SCRIPTS = coordinator/src/dashboard/*.js
 
 .PHONY: build demo package check-install test lint fuzz simulation jepsen planted-bugs bench bench-steady bench-scale bench-grow bench-choices papers
 
@@ -30,7 +30,7 @@ lint:
 	target/s3-tools/bin/ruff format --check tests/s3
 	target/s3-tools/bin/ruff check tests/s3
 	NODE_PATH=/usr/share/nodejs eslint --format unix $(DASHBOARD_SCRIPTS)
-	tsc --noEmit --strict --allowJs --checkJs --target es2022 --lib es2022,dom --typeRoots coordinator/src/server/dashboard $(DASHBOARD_SCRIPTS)
+	tsc --noEmit --strict --allowJs --checkJs --target es2022 --lib es2022,dom --typeRoots coordinator/src/dashboard $(DASHBOARD_SCRIPTS)
 
 CASES ?= 200000
 fuzz:

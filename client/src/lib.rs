@@ -50,9 +50,8 @@ pub use types::{Attributes, Condition, Entry, Page, Record, Stat, Version};
 pub mod internal {
     pub use crate::access_keys::{AccessKeys, Right};
     pub use crate::catalog::Catalog;
-    pub use crate::choices::{DEFAULT_CHOICES, rank, this_host};
+    pub use crate::choices::{DEFAULT_CHOICES, rank};
     pub use crate::objects::{Collector, Multipart, Part, StoredPart};
-    pub use crate::records::now_ms;
 
     /// Also one of the internal buckets.
     pub fn bucket(client: &crate::Client, name: &str) -> crate::Bucket {

@@ -1,9 +1,8 @@
 //! Reads and writes single records, in any bucket, without regard to what they mean.
 
-use std::time::SystemTime;
-
 use bytes::Bytes;
 use ebb_common::{Key, Label, Value};
+pub(crate) use ebb_net::machine::now_ms;
 use ebb_proto::v1::request::Operation;
 use ebb_proto::v1::response::Outcome;
 use ebb_proto::v1::{self as pb, Guard};
@@ -11,11 +10,6 @@ use prost::Message;
 
 use crate::error::{Error, invalid};
 use crate::{Bucket, Condition, Stat, Version};
-
-/// The wall clock, since 1970.
-pub fn now_ms() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64)
-}
 
 /// A record as a node has it. After a stat, `bytes` is empty.
 pub(crate) struct Stored {
@@ -102,7 +96,7 @@ impl Bucket {
         let (router, token) = (&self.client.router, Key::new(&self.name, key).map_err(invalid)?);
         let wants_gauges = (token.is_internal() || self.policy.is_some()) && router.gauges.are_due();
         let (bucket, key, operation) = (self.name.clone(), key.to_owned(), Some(operation));
-        let request = pb::Request { id: 0, bucket, key, operation, wants_gauges, guard };
+        let request = pb::Request { id: 0, bucket, key, operation, wants_gauges, guard, request_id: 0 };
         let reads_nearby = self.policy.as_ref().is_some_and(|policy| policy.reads_nearby());
         router.send(token.token(), request, reads_nearby, self.client.timeout).await
     }

@@ -195,11 +195,7 @@ impl Router {
                 if Instant::now() >= deadline {
                     return "no answer in time";
                 }
-                if self
-                    .maps
-                    .map()
-                    .node(node.id)
-                    .is_some_and(|it| it.state() == NodeState::Down && it.since > node.since)
+                if self.maps.map().node(node.id).is_some_and(|it| it.state == NodeState::Down && it.since > node.since)
                 {
                     return "it went down before it answered";
                 }

@@ -10,6 +10,11 @@ use prost::Message;
 #[prost(skip_debug)]
 pub struct NodeId(#[prost(fixed64, required, tag = "1")] pub u64);
 
+/// Names a client's request in the logs of every process that works on it. All its tries share the id, and so do
+/// the records of one S3 request. It is drawn at random, and nothing but logging depends on it.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
+pub struct RequestId(pub u64);
+
 /// A version of the cluster map. A generation is named by the epoch in which it began.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Message)]
 #[prost(skip_debug)]
@@ -138,6 +143,7 @@ macro_rules! shown_as {
 }
 
 shown_as!(NodeId, id => "{:x}", id.0);
+shown_as!(RequestId, id => "{:016x}", id.0);
 shown_as!(Epoch, epoch => "{}", epoch.0);
 shown_as!(Token, token => "{:016x}", token.0);
 // Not a dot, which would let a script take 1.10 for 1.1.

@@ -13,13 +13,15 @@ pub mod planted;
 mod record;
 pub mod schedule;
 pub mod settings;
+pub mod text;
 mod time;
+pub mod wire;
 
 mod model {
     include!(concat!(env!("OUT_DIR"), "/ebb.model.rs"));
 }
 
-pub use ids::{BadVersion, Epoch, NodeId, Token, TokenRange, Version};
+pub use ids::{BadVersion, Epoch, NodeId, RequestId, Token, TokenRange, Version};
 pub use model::*;
 pub use record::{InvalidInput, Key, Value};
 pub use time::Time;

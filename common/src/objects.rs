@@ -170,9 +170,9 @@ mod tests {
         }
 
         #[test]
-        fn fuzz_a_manifest_that_has_a_size_covers_it(size: u8, chunk_size in 0..9_u32, count in 0..40_usize, junk: Vec<u8>) {
+        fn fuzz_a_manifest_that_has_a_size_covers_it(size: u8, chunk_size in 0..9_u32, count in 0..40_usize, noise: Vec<u8>) {
             let made = Manifest { runs: vec![Run { id: 0, size: size.into(), chunk_size, choices: vec![0; count].into() }] };
-            for manifest in [made, Manifest::decode(&*junk).unwrap_or_default()] {
+            for manifest in [made, Manifest::decode(&*noise).unwrap_or_default()] {
                 if let Some(size) = manifest.size() {
                     prop_assert_eq!(manifest.slices(UPLOAD, 0..size).map(|it| it.wanted.len() as u64).sum::<u64>(), size);
                 }

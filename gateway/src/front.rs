@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::Bytes;
-use ebbstore::internal::now_ms;
+use ebb_net::machine::now_ms;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 use http::header::CONTENT_RANGE;

@@ -11,19 +11,20 @@ mod folding;
 mod framing;
 mod front;
 mod head;
+mod monitoring;
 mod operations;
 mod payload;
 mod signing;
 mod support;
-mod watching;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 pub use config::Config;
+use ebb_net::Dialer;
 use ebb_net::tls::{Https, TlsError};
-use ebb_net::{Dialer, Listener, ServeError};
+use ebb_server::{Listener, ServeError};
 use ebbstore::Client;
 use tonic::service::Routes;
 
@@ -50,7 +51,7 @@ struct Gateway {
     region: String,
     /// In lower case. A name below one of them names a bucket.
     domains: Vec<String>,
-    requests: watching::Requests,
+    requests: monitoring::Requests,
 }
 
 /// Waits for the coordinators, which may be starting too.
@@ -72,11 +73,11 @@ pub async fn run(config: Config, ready: impl FnOnce(), stop: impl Future<Output 
     let (https, is_insecure) = (config.https.clone().map(Https::open).transpose()?, config.insecure == Some(true));
     let listen = config.listen.clone().unwrap_or_else(|| format!("127.0.0.1:{}", Config::PORT));
     let failed = |error| ServeError::Listen(listen.clone(), error);
-    let address = ebb_net::resolve(&listen).map_err(failed)?;
+    let address = ebb_server::resolve(&listen).map_err(failed)?;
     if https.is_none() && !is_insecure && !address.ip().to_canonical().is_loopback() {
         return Err(Error::Exposed(address));
     }
-    let (tcp, anonymous) = (ebb_net::bind(address).map_err(failed)?, Dialer::new(config.cluster.clone(), None)?);
+    let (tcp, anonymous) = (ebb_server::bind(address).map_err(failed)?, Dialer::new(config.cluster.clone(), None)?);
     let monitor = config.monitor.as_ref().map(|it| Listener::bind(it, &anonymous, is_insecure, MONITOR_CONNECTIONS));
     let (monitor, mut stop) = (monitor.transpose()?, std::pin::pin!(stop));
     ready();
@@ -87,11 +88,15 @@ pub async fn run(config: Config, ready: impl FnOnce(), stop: impl Future<Output 
     tracing::info!(%address, "gateway started");
 
     let domains = config.domains.iter().map(|domain| domain.to_ascii_lowercase()).collect();
-    let gateway =
-        Arc::new(Gateway { client, region: config.region().to_owned(), domains, requests: watching::Requests::new() });
+    let gateway = Arc::new(Gateway {
+        client,
+        region: config.region().to_owned(),
+        domains,
+        requests: monitoring::Requests::new(),
+    });
     let watched = async {
         match monitor {
-            Some(listener) => ebb_net::serve(listener, Routes::default(), gateway.clone()).await,
+            Some(listener) => ebb_server::serve(listener, Routes::default(), gateway.clone()).await,
             None => std::future::pending().await,
         }
     };

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use ebb_common::text::decode;
 use serde::de::DeserializeOwned;
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
@@ -89,19 +89,6 @@ fn explain(error: &toml::de::Error, text: &str) -> String {
     }
 }
 
-/// The text of a file, with every line ending as `\n`.
-pub fn decode(bytes: &[u8]) -> Result<String, String> {
-    // Our files start with an ASCII character, which in UTF-16 has a zero byte on one side.
-    let (encoding, skip) = Encoding::for_bom(bytes).unwrap_or(match bytes {
-        [0, ..] => (UTF_16BE, 0),
-        [_, 0, ..] => (UTF_16LE, 0),
-        _ => (UTF_8, 0),
-    });
-    let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[skip..]);
-    let text = text.ok_or_else(|| format!("it is not valid {}; save it as UTF-8", encoding.name()))?;
-    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
-}
-
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
@@ -139,36 +126,13 @@ mod tests {
 
         #[test]
         fn fuzz_any_file_is_read_or_refused_with_a_cause(
-            junk: Vec<u8>,
+            noise: Vec<u8>,
             text in "((listen|tls|\\[tls\\]|ca|é|`|[ =.'\"\\[\\]{},#1\r\n\u{feff}]){1,3}){0,12}",
         ) {
-            for bytes in [junk, text.clone().into_bytes(), text.encode_utf16().flat_map(u16::to_le_bytes).collect()] {
+            for bytes in [noise, text.clone().into_bytes(), text.encode_utf16().flat_map(u16::to_le_bytes).collect()] {
                 let outcome = decode(&bytes).and_then(|text| parse::<Sample>(&text, toml::Table::new()));
                 prop_assert!(outcome.err().is_none_or(|cause| !cause.is_empty()));
             }
         }
-    }
-
-    #[test]
-    fn every_common_encoding_reads_the_same() {
-        let text = "a = \"é\"\r\nb = 2\r\n";
-        let utf16 = |prefix: &str, bytes: fn(u16) -> [u8; 2]| -> Vec<u8> {
-            format!("{prefix}{text}").encode_utf16().flat_map(bytes).collect()
-        };
-        for bytes in [
-            text.as_bytes().to_vec(),
-            format!("\u{feff}{text}").into_bytes(),
-            utf16("\u{feff}", u16::to_le_bytes),
-            utf16("\u{feff}", u16::to_be_bytes),
-            utf16("", u16::to_le_bytes),
-            utf16("", u16::to_be_bytes),
-        ] {
-            assert_eq!(decode(&bytes).unwrap(), "a = \"é\"\nb = 2\n");
-        }
-    }
-
-    #[test]
-    fn another_encoding_is_named_as_the_cause() {
-        assert_eq!(decode(b"a = \"\xe9\"").unwrap_err(), "it is not valid UTF-8; save it as UTF-8");
     }
 }

@@ -3,16 +3,15 @@
 mod batches;
 pub mod config;
 mod coordinators;
-mod link;
+pub mod link;
+pub mod machine;
 mod maps;
-mod serve;
 pub mod tls;
 
 pub use batches::batches;
 pub use coordinators::{CallError, CallId, Coordinators, not_leader};
 pub use link::{ClusterId, Dialer, Link, PROTOCOL, cause, host_of, is_turned_away};
 pub use maps::MapFollower;
-pub use serve::{Caller, Listener, Metrics, ServeError, Watched, bind, resolve, serve};
 
 /// Makes a generated gRPC client or server with the project's limit on message size.
 #[macro_export]

@@ -21,17 +21,17 @@ use crate::tls::{Credentials, SERVER_NAME, TlsError, TlsFiles};
 
 /// Raised by any change that an earlier release's servers would misread.
 pub const PROTOCOL: u32 = 1;
-pub(crate) const PROTOCOL_HEADER: &str = "ebb-protocol";
-pub(crate) const CLUSTER_HEADER: &str = "ebb-cluster";
+pub const PROTOCOL_HEADER: &str = "ebb-protocol";
+pub const CLUSTER_HEADER: &str = "ebb-cluster";
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 /// A handshake is two more round trips, and work for both ends.
 const TLS_CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
-pub(crate) const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(2);
-pub(crate) const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(5);
+pub const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(2);
+pub const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(5);
 /// Two full records, so that one never stalls on flow control.
-pub(crate) const WINDOW_BYTES: u32 = 8 << 20;
+pub const WINDOW_BYTES: u32 = 8 << 20;
 /// With HTTP/2's default of 16 KiB, a record would take hundreds of system calls.
-pub(crate) const FRAME_BYTES: u32 = 256 << 10;
+pub const FRAME_BYTES: u32 = 256 << 10;
 
 /// Names a cluster, so that nothing talks to the wrong one on an address that has changed hands.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -12,7 +12,7 @@ use ebb_common::{
     ClusterMap, Layout, LoanStage, Node, NodeClass, NodeId, NodeState, Partition, PartitionProgress, RecordProgress,
     SetStates, TokenRange,
 };
-use ebb_coordinator::control::planners::{Loads, consolidation};
+use ebb_control::planners::{Loads, consolidation};
 
 const STEPS: usize = 144;
 const CAPACITY: f64 = 10_000.0;
@@ -41,7 +41,7 @@ pub struct Day {
 
 fn node(number: usize, class: NodeClass) -> Node {
     let (id, name) = (NodeId(number as u64), format!("n{number}"));
-    Node { id, name, class: class.into(), capacity: 1 << 40, ..Node::default() }
+    Node { id, name, class, capacity: 1 << 40, ..Node::default() }
 }
 
 impl Fleet {
@@ -73,7 +73,7 @@ impl Fleet {
 
     fn add_extension(&mut self) {
         let node = node(self.map.members().count(), NodeClass::Extension);
-        self.map.extra_nodes.push(Node { state: NodeState::Off.into(), ..node });
+        self.map.extra_nodes.push(Node { state: NodeState::Off, ..node });
     }
 
     pub fn extension_nodes(&self) -> usize {
@@ -102,9 +102,9 @@ impl Fleet {
     fn switch(&mut self, state: NodeState) -> Result<(), Rejection> {
         let loans = self.map.partitions.iter().flat_map(|partition| &partition.loans);
         let busy: BTreeSet<NodeId> = loans.filter(|loan| !loan.is_parked()).map(|loan| loan.borrower).collect();
-        let is_due = |node: &&Node| node.state() != state && busy.contains(&node.id) == (state == NodeState::On);
+        let is_due = |node: &&Node| node.state != state && busy.contains(&node.id) == (state == NodeState::On);
         let nodes: Vec<NodeId> = self.map.extra_nodes.iter().filter(is_due).map(|node| node.id).collect();
-        if nodes.is_empty() { Ok(()) } else { self.change(Action::SetStates(SetStates { nodes, state: state.into() })) }
+        if nodes.is_empty() { Ok(()) } else { self.change(Action::SetStates(SetStates { nodes, state })) }
     }
 
     fn step(&mut self, level: f64, day: &mut Day) -> Result<(), Rejection> {
@@ -122,7 +122,7 @@ impl Fleet {
         self.change(Action::Lend(lending))?;
         self.switch(NodeState::On)?;
         let filled = |it: &Partition| {
-            let current = it.loans.iter().filter(|loan| loan.stage() == LoanStage::Filling).map(|loan| loan.borrower);
+            let current = it.loans.iter().filter(|loan| loan.stage == LoanStage::Filling).map(|loan| loan.borrower);
             PartitionProgress { range: it.range, generation: it.generation, current: current.collect() }
         };
         let partitions = self.map.partitions.iter().filter(|it| !it.started).map(filled).collect();

@@ -5,7 +5,7 @@ use std::time::Duration;
 use ebb_common::map::Rejection;
 use ebb_common::placement::shares;
 use ebb_common::{Layout, Settings, Time};
-use ebb_coordinator::control::planners::autopilot::{Autopilot, Situation};
+use ebb_control::planners::autopilot::{Autopilot, Situation};
 
 const MINUTE: Duration = Duration::from_mins(1);
 

@@ -20,7 +20,7 @@ async fn connected_clients_carry_on_without_coordinators_at_any_power_level() {
         cluster.refuses("status", 1, "no coordinator answers");
         // Several lease periods, so that leases are shown to renew without them.
         let (start, rounds) = (std::time::Instant::now(), load.rounds());
-        while start.elapsed() < 3 * ebb_datanode::protocol::LEASE_PERIOD {
+        while start.elapsed() < 3 * ebb_replication::LEASE_PERIOD {
             load.keeps_going();
         }
         assert!(load.rounds() > rounds);

@@ -2,7 +2,8 @@
 
 use std::fs;
 
-use ebb_net::tls::{Authority, Issued, Role, Subject};
+use ebb_authority::{Authority, Issued};
+use ebb_net::tls::{Role, Subject};
 use ebb_proto::internal::control_client::ControlClient;
 use ebb_proto::internal::peer_client::PeerClient;
 use ebb_proto::raft::raft_client::RaftClient;

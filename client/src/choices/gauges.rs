@@ -5,6 +5,7 @@ use std::sync::Mutex;
 use std::time::Duration;
 
 use ebb_common::{ClusterMap, Gauge, Node, NodeId, Partition};
+use ebb_net::machine::this_host;
 use tokio::time::Instant;
 
 use super::{Distance, Holder, Policy};
@@ -14,11 +15,6 @@ use crate::router::locked;
 const ASKING_GAP: Duration = Duration::from_millis(20);
 /// A gauge that seems older than the one in hand is taken after this long, since clocks get set back.
 const TRUST: Duration = Duration::from_secs(2);
-
-/// Names this machine.
-pub fn this_host() -> u64 {
-    xxhash_rust::xxh3::xxh3_64(rustix::system::uname().nodename().to_bytes())
-}
 
 pub(crate) struct Gauges {
     host: u64,

@@ -6,7 +6,6 @@ mod policy;
 use ebb_common::objects::ChunkId;
 use ebb_common::{ClusterMap, Partition};
 pub(crate) use gauges::Gauges;
-pub use gauges::this_host;
 pub use policy::{Distance, Holder, Policy, StandardPolicy};
 
 /// The number of candidates, unless the bucket or the request says otherwise.

@@ -59,7 +59,7 @@ impl Collector {
         if held.committed().await?.is_some() {
             return Ok(());
         }
-        let held = if held.intent.stage() == Stage::Aborted { held } else { held.advance(Stage::Aborted).await? };
+        let held = if held.intent.stage == Stage::Aborted { held } else { held.advance(Stage::Aborted).await? };
         held.clear(&[]).await?;
         self.0.any_bucket(INTENTS).delete(&id.intent_name()).await
     }
@@ -87,8 +87,8 @@ impl Collector {
         // An intent is written before its first chunk, so one that is absent has been collected.
         let kept_runs = match Held::read(&self.0, id).await? {
             None => Vec::new(),
-            Some(held) if held.intent.stage() == Stage::Trimmed => held.intent.runs,
-            Some(held) => return Ok(matches!(held.intent.stage(), Stage::Streaming | Stage::Open)),
+            Some(held) if held.intent.stage == Stage::Trimmed => held.intent.runs,
+            Some(held) => return Ok(matches!(held.intent.stage, Stage::Streaming | Stage::Open)),
         };
         delete_all(&self.0.any_bucket(CHUNKS), unneeded(names.iter().cloned(), &kept_runs)).await.map(|()| true)
     }

@@ -28,13 +28,7 @@ pub(super) struct Held {
 impl Held {
     pub async fn create(bucket: &Bucket, key: &str, stage: Stage, attributes: Attributes) -> Result<Held, Error> {
         let (client, token) = (bucket.client.clone(), Key::new(&bucket.name, key).map_err(invalid)?.token());
-        let intent = Intent {
-            bucket: bucket.name.clone(),
-            key: key.to_owned(),
-            stage: stage.into(),
-            attributes,
-            runs: Vec::new(),
-        };
+        let intent = Intent { bucket: bucket.name.clone(), key: key.to_owned(), stage, attributes, runs: Vec::new() };
         let mut tries = 0;
         loop {
             // An id is written once only. A second write could arrive late, and revive an aborted upload.
@@ -65,7 +59,7 @@ impl Held {
     }
 
     pub async fn advance(mut self, stage: Stage) -> Result<Held, Error> {
-        self.intent.set_stage(stage);
+        self.intent.stage = stage;
         let (value, unchanged) = (encoded(&self.intent)?, Condition::Version(self.version));
         let intents = self.client.any_bucket(INTENTS);
         let version = intents.change(&self.id.intent_name(), Some(value), Some(unchanged), None).await?;
@@ -74,8 +68,7 @@ impl Held {
 
     /// After this no commit can happen.
     pub async fn close(self) -> Result<Held, Error> {
-        // A stage of a later release must not pass for the first one.
-        match Stage::try_from(self.intent.stage).map_err(invalid)? {
+        match self.intent.stage {
             Stage::Streaming | Stage::Open => self.advance(Stage::Closed).await,
             Stage::Closed | Stage::Trimmed | Stage::Aborted => Ok(self),
         }

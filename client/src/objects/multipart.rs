@@ -44,7 +44,7 @@ impl Multipart {
     /// Fails with [`Error::Aborted`] unless the key has an open upload of this id.
     pub async fn find(bucket: &Bucket, key: &str, id: UploadId) -> Result<Multipart, Error> {
         let is_it = |Held { intent, .. }: &Held| {
-            intent.stage() == Stage::Open && intent.bucket == bucket.name && intent.key == key
+            intent.stage == Stage::Open && intent.bucket == bucket.name && intent.key == key
         };
         Held::read(&bucket.client, id).await?.filter(is_it).map(Multipart).ok_or(Error::Aborted)
     }

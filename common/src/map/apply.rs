@@ -31,7 +31,7 @@ impl ClusterMap {
             Action::SetStates(states) => next.set_states(states)?,
             Action::SetPowerLevel(level) => {
                 next.set_power_level(*level)?;
-                next.power_policy.iter_mut().for_each(|policy| policy.set_mode(PowerMode::Manual));
+                next.power_policy.iter_mut().for_each(|policy| policy.mode = PowerMode::Manual);
             }
             Action::SteerPowerLevel(level) => next.set_power_level(*level)?,
             Action::SetPowerPolicy(policy) => next.set_power_policy(policy)?,
@@ -53,8 +53,8 @@ impl ClusterMap {
             Action::Replace(heir) => next.replace(heir)?,
             Action::SetCoordinators(list) => next.coordinators.clone_from(&list.addresses),
         }
-        next.salvage();
-        next.reassign_tokens();
+        next.resume_after_loss();
+        next.reassign_holders();
         next.reassign_extra_readers();
         next.check()?;
         Ok(next)
@@ -65,7 +65,7 @@ impl ClusterMap {
     }
 
     fn down_names(&self) -> String {
-        let down = self.nodes.iter().filter(|node| node.state().is_down());
+        let down = self.nodes.iter().filter(|node| node.state.is_down());
         self.names(&down.map(|node| node.id).collect::<Vec<_>>())
     }
 
@@ -75,21 +75,21 @@ impl ClusterMap {
     }
 
     fn set_states(&mut self, change: &SetStates) -> Result<(), Rejection> {
-        let (state, epoch, readable) = (change.state(), self.epoch, self.count_readable());
+        let (state, epoch, readable) = (change.state, self.epoch, self.count_readable());
         for &id in &change.nodes {
             if state == NodeState::Stopping && self.is_primary(id) {
                 return Err(Rejection::PrimarySleeps(self.name(id)));
             }
             let node = self.node_mut(id)?;
-            if node.state() == NodeState::Lost {
+            if node.state == NodeState::Lost {
                 return Err(Rejection::Lost(node.name.clone()));
             }
-            node.set_state(state);
+            node.state = state;
             (node.since, node.spared) = (epoch, false);
         }
         let lost = readable.saturating_sub(self.count_readable());
         if state.is_asleep() && lost > 0 {
-            return Err(Rejection::LastReadToken { partitions: lost, down: self.down_names() });
+            return Err(Rejection::LastReader { partitions: lost, down: self.down_names() });
         }
         Ok(())
     }
@@ -114,7 +114,7 @@ impl ClusterMap {
         }
         let homeless = self.partitions.iter().filter(|it| !it.homes.iter().any(|id| on.contains(id))).count();
         if homeless > 0 {
-            return Err(Rejection::LastReadToken { partitions: homeless, down: self.down_names() });
+            return Err(Rejection::LastReader { partitions: homeless, down: self.down_names() });
         }
         self.power_level = level;
         Ok(())
@@ -122,7 +122,7 @@ impl ClusterMap {
 
     fn set_power_policy(&mut self, policy: &PowerPolicy) -> Result<(), Rejection> {
         match &policy.schedule {
-            None if policy.mode() == PowerMode::Schedule => return Err(Rejection::NoSchedule),
+            None if policy.mode == PowerMode::Schedule => return Err(Rejection::NoSchedule),
             // One that is kept may name levels that the cluster has since grown out of.
             Some(new) if self.schedule() != Some(new) => {
                 new.shifts.iter().try_for_each(|shift| self.check_level(shift.level))?;
@@ -158,7 +158,7 @@ impl ClusterMap {
             let current = |id: &&NodeId| partition.read.contains(id) || report.current.contains(id);
             let holding = partition.homes.iter().filter(|id| partition.write.contains(id));
             partition.read = holding.filter(current).copied().collect();
-            partition.salvage &= partition.read.is_empty();
+            partition.recovering_from_loss &= partition.read.is_empty();
             report.current.iter().for_each(|&id| partition.start_serving(id));
         }
     }

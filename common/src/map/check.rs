@@ -43,7 +43,7 @@ impl ClusterMap {
         if let Some(name) = self.members().map(|node| &node.name).chain(zones).find(|name| !is_name(name)) {
             return Err(Violation::Name(name.clone()));
         }
-        let is_ranked = |node: &Node| node.class() == NodeClass::Ranked;
+        let is_ranked = |node: &Node| node.class == NodeClass::Ranked;
         let mut next_start = Some(0);
         let gapless = self.partitions.iter().all(|partition| {
             let fits = next_start == Some(partition.range.start.0)
@@ -70,7 +70,7 @@ impl ClusterMap {
         ])
         .map_err(Violation::Map)?;
 
-        let known = self.members().map(|node| (node.id, node.class())).collect();
+        let known = self.members().map(|node| (node.id, node.class)).collect();
         self.partitions.iter().try_for_each(|partition| {
             self.check_partition(partition, &known).map_err(|fault| Violation::Partition(partition.range.start, fault))
         })

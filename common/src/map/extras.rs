@@ -21,18 +21,18 @@ impl LoanStage {
 
 impl Loan {
     pub fn is_parked(&self) -> bool {
-        self.stage() == LoanStage::Parked
+        self.stage == LoanStage::Parked
     }
 }
 
 impl Partition {
     /// The borrower has caught up, so it takes over from any earlier one of the same lender.
     pub(super) fn start_serving(&mut self, borrower: NodeId) {
-        let Some(&Loan { lender, .. }) = self.loan_to(borrower).filter(|it| it.stage() == LoanStage::Filling) else {
+        let Some(&Loan { lender, .. }) = self.loan_to(borrower).filter(|it| it.stage == LoanStage::Filling) else {
             return;
         };
         for loan in self.loans.iter_mut().filter(|loan| loan.lender == lender) {
-            loan.set_stage(if loan.borrower == borrower { LoanStage::Serving } else { LoanStage::Parked });
+            loan.stage = if loan.borrower == borrower { LoanStage::Serving } else { LoanStage::Parked };
         }
     }
 
@@ -40,7 +40,7 @@ impl Partition {
     pub(super) fn merge_extras(&mut self, upper: &Partition) {
         let others: Vec<Loan> = upper.loans.iter().filter(|it| self.loan_to(it.borrower).is_none()).copied().collect();
         self.loans.extend(others);
-        self.loans.iter_mut().for_each(|loan| loan.set_stage(LoanStage::Parked));
+        self.loans.iter_mut().for_each(|loan| loan.stage = LoanStage::Parked);
         self.remember_readers(&upper.earlier_readers);
     }
 
@@ -61,7 +61,7 @@ impl ClusterMap {
         for ended in &lending.end {
             let index = self.index_of(ended.range).ok_or(unfit.clone())?;
             let loans = self.partitions[index].loans.iter_mut();
-            loans.filter(|loan| loan.borrower == ended.borrower).for_each(|loan| loan.set_stage(LoanStage::Parked));
+            loans.filter(|loan| loan.borrower == ended.borrower).for_each(|loan| loan.stage = LoanStage::Parked);
         }
         for new in &lending.begin {
             let index = self.index_of(new.range).ok_or(unfit.clone())?;
@@ -70,7 +70,7 @@ impl ClusterMap {
                 return Err(Rejection::Unfit("the node has the partition on loan already"));
             }
             partition.loans.retain(|loan| loan.borrower != new.borrower);
-            partition.loans.push(Loan { borrower: new.borrower, lender: new.lender, stage: LoanStage::Filling.into() });
+            partition.loans.push(Loan { borrower: new.borrower, lender: new.lender, stage: LoanStage::Filling });
         }
         Ok(())
     }
@@ -78,22 +78,22 @@ impl ClusterMap {
     /// Ends the loans that have lost their lender or their borrower, and starts a generation in this
     /// epoch for every partition whose extra readers must change.
     pub(super) fn reassign_extra_readers(&mut self) {
-        let ring = FastRing::new(self.extra_nodes.iter().filter(|it| it.class() == NodeClass::Fast && it.is_on()));
-        let states: HashMap<NodeId, NodeState> = self.extra_nodes.iter().map(|node| (node.id, node.state())).collect();
+        let ring = FastRing::new(self.extra_nodes.iter().filter(|it| it.class == NodeClass::Fast && it.is_on()));
+        let states: HashMap<NodeId, NodeState> = self.extra_nodes.iter().map(|node| (node.id, node.state)).collect();
         for partition in &mut self.partitions {
             partition.loans.retain(|loan| states.contains_key(&loan.borrower));
             let is_on = |loan: &Loan| states.get(&loan.borrower) == Some(&NodeState::On);
             for loan in &mut partition.loans {
-                let is_waking = loan.stage() == LoanStage::Filling
+                let is_waking = loan.stage == LoanStage::Filling
                     && states.get(&loan.borrower).is_some_and(|state| state.is_asleep());
                 if !(is_on(loan) || is_waking) || !partition.read.contains(&loan.lender) {
-                    loan.set_stage(LoanStage::Parked);
+                    loan.stage = LoanStage::Parked;
                 }
             }
             let excess = partition.loans.iter().filter(|loan| loan.is_parked()).count().saturating_sub(MOST_PARKED);
             partition.loans.extract_if(.., |loan| loan.is_parked()).take(excess).for_each(drop);
 
-            partition.fast = ring.owner(partition.range.start).filter(|_| !partition.salvage);
+            partition.fast = ring.owner(partition.range.start).filter(|_| !partition.recovering_from_loss);
             let borrowers = partition.loans.iter().filter(|loan| !loan.is_parked() && is_on(loan));
             let mut readers: Vec<NodeId> = borrowers.map(|loan| loan.borrower).chain(partition.fast).collect();
             readers.sort_unstable();
@@ -113,7 +113,7 @@ mod tests {
     #[test]
     fn a_fast_node_that_leaves_moves_only_its_share() {
         let node = |id| {
-            let class = if id > 3 { NodeClass::Fast } else { NodeClass::Ranked }.into();
+            let class = if id > 3 { NodeClass::Fast } else { NodeClass::Ranked };
             Node { id: NodeId(id), name: format!("n{id}"), class, capacity: 1 << 40, ..Node::default() }
         };
         let before = ClusterMap::form((1..=7).map(node).collect(), 3, Layout::EqualWork, &[]).unwrap();

@@ -38,10 +38,10 @@ impl ClusterMap {
             if node.since != Epoch::ZERO {
                 return Err(Rejection::UsedNode(node.name.clone()));
             }
-            node.set_state(NodeState::On);
+            node.state = NodeState::On;
             node.since = epoch;
         }
-        let extra_nodes = nodes.extract_if(.., |node| node.class() != NodeClass::Ranked).collect();
+        let extra_nodes = nodes.extract_if(.., |node| node.class != NodeClass::Ranked).collect();
         let settings = Settings::for_new_cluster(nodes.len(), replicas, layout, assignments)?;
         let ranges: Vec<_> = TokenRange::equal_parts(settings.initial_partitions).collect();
         let homes = assign_homes(&nodes, &ranges, settings.primaries as usize, replicas as usize);
@@ -64,7 +64,7 @@ impl ClusterMap {
             partitions,
             replicas,
             settings,
-            layout: layout.into(),
+            layout,
             ..ClusterMap::default()
         };
         map.reassign_extra_readers();

@@ -37,7 +37,7 @@ impl ClusterMap {
 
     /// Ends every move whose target is current, and starts a generation in this epoch for every
     /// partition whose holders or leader must change.
-    pub(super) fn reassign_tokens(&mut self) {
+    pub(super) fn reassign_holders(&mut self) {
         let (assigner, partitions) = self.assigner();
         let mut finished: Vec<Move> = Vec::new();
         for partition in partitions {

@@ -7,7 +7,7 @@ use crate::{ClusterMap, Epoch, Generation, Move, NodeId, NodeState};
 
 impl ClusterMap {
     fn working_nodes(&self) -> Vec<NodeId> {
-        self.nodes.iter().filter(|node| !node.state().is_down()).map(|node| node.id).collect()
+        self.nodes.iter().filter(|node| !node.state.is_down()).map(|node| node.id).collect()
     }
 
     pub(super) fn accept_loss(&mut self, id: NodeId) -> Result<(), Rejection> {
@@ -21,14 +21,14 @@ impl ClusterMap {
             return Err(Rejection::TooFewLeft { name: self.name(id), left, needed, hint: "; add a node first" });
         }
         let node = self.node_mut(id)?;
-        (node.state, node.since) = (NodeState::Lost.into(), epoch);
+        (node.state, node.since) = (NodeState::Lost, epoch);
         self.send_away(id)
     }
 
     /// Lets each partition that waits only for lost nodes go on with whatever is left. That can be
     /// long after the loss was accepted, when another node that it waited for is back.
-    pub(super) fn salvage(&mut self) {
-        let lost = self.nodes.iter().filter(|node| node.state() == NodeState::Lost);
+    pub(super) fn resume_after_loss(&mut self) {
+        let lost = self.nodes.iter().filter(|node| node.state == NodeState::Lost);
         let lost: BTreeMap<NodeId, Epoch> = lost.map(|node| (node.id, node.since)).collect();
         if lost.is_empty() {
             return;
@@ -36,7 +36,7 @@ impl ClusterMap {
         let (working, epoch, is_lost) = (self.working_nodes(), self.epoch, |id: &NodeId| lost.contains_key(id));
         for (partition, &heir) in self.partitions.iter_mut().zip(working.iter().cycle()) {
             let has_new_loss =
-                partition.copies().any(|id| lost.get(&id).is_some_and(|&since| since > partition.salvaged));
+                partition.copies().any(|id| lost.get(&id).is_some_and(|&since| since > partition.loss_epoch));
             let waits_for_others = partition.copies().any(|copy| !working.contains(&copy) && !is_lost(&copy));
             if !has_new_loss || !partition.read.iter().all(is_lost) || waits_for_others {
                 continue;
@@ -51,7 +51,7 @@ impl ClusterMap {
             let survivors: BTreeSet<NodeId> = partition.copies().filter(|id| !is_lost(id)).collect();
             let earlier = |id| Generation { number: Epoch(epoch.0 - 1), holders: vec![id] };
             partition.history = survivors.into_iter().map(earlier).collect();
-            (partition.salvage, partition.salvaged) = (true, epoch);
+            (partition.recovering_from_loss, partition.loss_epoch) = (true, epoch);
         }
     }
 }

@@ -23,8 +23,7 @@ use rustc_hash::FxHashSet;
 use crate::limits::HEARTBEAT;
 use crate::settings::Shape;
 use crate::{
-    ClusterMap, Epoch, Layout, Node, NodeClass, NodeId, NodeState, Partition, PowerMode, PowerPolicy, Schedule, Token,
-    TokenRange,
+    ClusterMap, Epoch, Layout, Node, NodeClass, NodeId, NodeState, Partition, PowerMode, Schedule, Token, TokenRange,
 };
 
 const USAGE_TIME_PER_PARTITION: Duration = Duration::from_micros(20);
@@ -83,7 +82,7 @@ impl PowerMode {
 
 impl Node {
     pub fn is_on(&self) -> bool {
-        self.state() == NodeState::On
+        self.state == NodeState::On
     }
 }
 
@@ -123,7 +122,7 @@ impl ClusterMap {
     }
 
     pub fn is_down(&self, id: NodeId) -> bool {
-        self.node(id).is_some_and(|node| node.state().is_down())
+        self.node(id).is_some_and(|node| node.state.is_down())
     }
 
     pub fn is_readable(&self, partition: &Partition) -> bool {
@@ -152,7 +151,7 @@ impl ClusterMap {
     }
 
     pub fn is_lost(&self, id: NodeId) -> bool {
-        self.node(id).is_some_and(|node| node.state() == NodeState::Lost)
+        self.node(id).is_some_and(|node| node.state == NodeState::Lost)
     }
 
     pub fn is_primary(&self, id: NodeId) -> bool {
@@ -195,7 +194,7 @@ impl ClusterMap {
     }
 
     pub fn shape(&self) -> Shape {
-        Shape { nodes: self.nodes.len() as u32, replicas: self.replicas, layout: self.layout() }
+        Shape { nodes: self.nodes.len() as u32, replicas: self.replicas, layout: self.layout }
     }
 
     /// The fewest nodes that hold a copy of everything and can take every copy of a write.
@@ -204,7 +203,7 @@ impl ClusterMap {
     }
 
     pub fn power_mode(&self) -> PowerMode {
-        self.power_policy.as_ref().map_or(PowerMode::Manual, PowerPolicy::mode)
+        self.power_policy.as_ref().map_or(PowerMode::Manual, |policy| policy.mode)
     }
 
     pub fn schedule(&self) -> Option<&Schedule> {
@@ -213,7 +212,7 @@ impl ClusterMap {
 
     /// The nodes that a power level keeps on: the lowest ranks that have not failed.
     pub fn nodes_for_level(&self, level: u32) -> impl Iterator<Item = &Node> {
-        self.nodes.iter().filter(|node| !node.state().is_down()).take(level as usize)
+        self.nodes.iter().filter(|node| !node.state.is_down()).take(level as usize)
     }
 
     /// How often the size and the load of every partition are reported and added up. That work grows with their

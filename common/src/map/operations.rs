@@ -22,13 +22,13 @@ impl OperationKind {
 
 impl Operation {
     pub(super) fn is_decommission_of(&self, node: NodeId) -> bool {
-        self.node == Some(node) && self.kind() == OperationKind::Decommission
+        self.node == Some(node) && self.kind == OperationKind::Decommission
     }
 }
 
 impl ClusterMap {
     pub fn operation_on(&self, node: NodeId, kind: OperationKind) -> Option<&Operation> {
-        self.operations.iter().find(|operation| operation.node == Some(node) && operation.kind() == kind)
+        self.operations.iter().find(|operation| operation.node == Some(node) && operation.kind == kind)
     }
 
     pub fn is_leaving(&self, node: NodeId) -> bool {
@@ -42,7 +42,7 @@ impl ClusterMap {
     /// Replaces any other operation on the node, or any other rebalance.
     fn begin(&mut self, kind: OperationKind, node: Option<NodeId>) {
         self.operations.retain(|operation| operation.node != node);
-        self.operations.push(Operation { id: self.epoch, kind: kind.into(), node, ..Operation::default() });
+        self.operations.push(Operation { id: self.epoch, kind, node, ..Operation::default() });
     }
 
     fn operation_index(&self, id: Epoch) -> Result<usize, Rejection> {
@@ -55,7 +55,7 @@ impl ClusterMap {
         let member = self.admit(node)?;
         if self.node_named(&node.name).is_ok() {
             return Err(Rejection::NameTaken(node.name.clone()));
-        } else if member.class() != NodeClass::Ranked {
+        } else if member.class != NodeClass::Ranked {
             self.extra_nodes.push(member);
             return Ok(());
         }
@@ -63,7 +63,7 @@ impl ClusterMap {
         let place = self.nodes.iter().rposition(|node| !self.is_leaving(node.id)).map_or(0, |last| last + 1);
         self.nodes.insert(place, member);
         let urgent = urgent.iter().map(|&planned| Move { operation: self.epoch, ..planned }).collect();
-        let kind = OperationKind::Bootstrap.into();
+        let kind = OperationKind::Bootstrap;
         self.operations.push(Operation { id: self.epoch, kind, node: Some(node.id), urgent, ..Operation::default() });
         Ok(())
     }
@@ -74,7 +74,7 @@ impl ClusterMap {
         } else if self.members().count() >= MAX_NODES {
             return Err(Rejection::NodeCount { nodes: MAX_NODES + 1, replicas: self.replicas });
         }
-        Ok(Node { state: NodeState::Down.into(), since: self.epoch, owed: false, spared: false, ..node.clone() })
+        Ok(Node { state: NodeState::Down, since: self.epoch, owed: false, spared: false, ..node.clone() })
     }
 
     /// The heir takes the name and the rank. The old member leaves as any dead node does, so the map
@@ -92,7 +92,7 @@ impl ClusterMap {
         }
         let place = self.nodes.iter().position(|node| node.id == old).unwrap_or_default();
         let node = self.node_mut(old)?;
-        (node.name, node.state, node.since) = (former, NodeState::Down.into(), epoch);
+        (node.name, node.state, node.since) = (former, NodeState::Down, epoch);
         self.nodes.insert(place, member);
         self.send_away(old)?;
         for operation in &mut self.operations {
@@ -110,7 +110,7 @@ impl ClusterMap {
             return Ok(());
         }
         let staying = || self.nodes.iter().filter(|node| node.id != id && !self.is_leaving(node.id));
-        let working = staying().filter(|node| !node.state().is_down()).count();
+        let working = staying().filter(|node| !node.state.is_down()).count();
         let (replicas, primaries) = (self.replicas as usize, self.settings.primaries as usize);
         for (left, needed, hint) in
             [(working, replicas, ""), (staying().count(), primaries + replicas - 1, "; lower primaries first")]
@@ -143,7 +143,7 @@ impl ClusterMap {
                 .filter(|it| it.len() == self.nodes.len())
                 .ok_or(Rejection::Unfit("not every node has a rank"))?;
         }
-        self.nodes.iter_mut().for_each(|node| node.owed &= node.state().is_down());
+        self.nodes.iter_mut().for_each(|node| node.owed &= node.state.is_down());
         self.begin(OperationKind::Rebalance, None);
         self.order_homes();
         Ok(())
@@ -151,7 +151,7 @@ impl ClusterMap {
 
     /// With primaries the lowest rank leads, since it is the last to sleep.
     fn order_homes(&mut self) {
-        if self.layout() == Layout::EqualWork {
+        if self.layout == Layout::EqualWork {
             let ranks: HashMap<NodeId, usize> = self.nodes.iter().map(|node| node.id).zip(0..).collect();
             self.partitions.iter_mut().for_each(|partition| partition.homes.sort_by_key(|id| ranks.get(id)));
         }
@@ -193,7 +193,7 @@ impl ClusterMap {
             operation.urgent.retain(|urgent| urgent.range != moved.range);
         }
         if let Ok(source) = self.node_mut(moved.from) {
-            source.owed |= source.state().is_down();
+            source.owed |= source.state.is_down();
         }
     }
 
@@ -204,14 +204,14 @@ impl ClusterMap {
         }
         let operation = self.operations.remove(index);
         self.abort_moves(|moving| moving.operation == id);
-        if operation.kind() == OperationKind::Decommission {
+        if operation.kind == OperationKind::Decommission {
             // The check of the new map refuses this while the node has a copy.
             self.nodes.retain(|node| Some(node.id) != operation.node);
             self.power_level = self.power_level.min(self.shape().nodes);
             self.settings.primaries = self.settings.primaries.min(self.shape().primaries_allowed().1);
             // Its leaving may have made a primary of a node that holds a secondary's homes.
             let primaries_among = |homes: &[NodeId]| homes.iter().filter(|&&id| self.is_primary(id)).count();
-            if self.layout() == Layout::EqualWork && self.partitions.iter().any(|it| primaries_among(&it.homes) != 1) {
+            if self.layout == Layout::EqualWork && self.partitions.iter().any(|it| primaries_among(&it.homes) != 1) {
                 self.rebalance(&[])?;
             }
         }
@@ -223,10 +223,10 @@ impl ClusterMap {
         let operation = self.operations.remove(self.operation_index(id)?);
         if let Some(node) = operation.node {
             let node = self.node_mut(node)?;
-            if node.state() == NodeState::Lost {
+            if node.state == NodeState::Lost {
                 return Err(Rejection::Lost(node.name.clone()));
             }
-            node.spared = operation.kind() == OperationKind::Repair;
+            node.spared = operation.kind == OperationKind::Repair;
         }
         self.abort_moves(|moving| moving.operation == id);
         Ok(())

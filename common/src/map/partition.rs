@@ -44,13 +44,13 @@ impl Partition {
 
     /// The node that answers the reads that would go to this one.
     pub fn reader_for(&self, id: NodeId) -> NodeId {
-        let loan = self.loans.iter().find(|loan| loan.lender == id && loan.stage() == LoanStage::Serving);
+        let loan = self.loans.iter().find(|loan| loan.lender == id && loan.stage == LoanStage::Serving);
         loan.map_or(id, |loan| loan.borrower)
     }
 
     /// Whether the map says that the node has every write.
     pub fn is_current_on(&self, id: NodeId) -> bool {
-        self.read.contains(&id) || self.loan_to(id).is_some_and(|loan| loan.stage() == LoanStage::Serving)
+        self.read.contains(&id) || self.loan_to(id).is_some_and(|loan| loan.stage == LoanStage::Serving)
     }
 
     /// Every home is current, so nothing is dirty.

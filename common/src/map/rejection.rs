@@ -37,7 +37,7 @@ pub enum Rejection {
     #[error("power level {level} needs more nodes than are left with {down} down")]
     TooManyDown { level: u32, down: String },
     #[error("{partitions} partitions would lose their last read token{}", while_down(.down))]
-    LastReadToken { partitions: usize, down: String },
+    LastReader { partitions: usize, down: String },
     #[error("{0} is a primary, and primaries never sleep")]
     PrimarySleeps(String),
     #[error("there is no node named {0:?}")]

@@ -57,7 +57,7 @@ impl ClusterMap {
         lower.merge_extras(&upper);
         upper.history.into_iter().for_each(|earlier| lower.remember(earlier));
         lower.park(&upper.parked);
-        lower.salvaged = lower.salvaged.max(upper.salvaged);
+        lower.loss_epoch = lower.loss_epoch.max(upper.loss_epoch);
         lower.range = TokenRange { end: upper.range.end, ..lower.range };
         Ok(())
     }

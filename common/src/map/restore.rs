@@ -94,7 +94,7 @@ mod tests {
         assert_eq!(doubt(&[1, 2, 4, 5], &[3]), None);
         assert_eq!(doubt(&[1, 2, 4], &[3, 5]), Some(Doubt::Loss("n3, n5".into())));
 
-        let extension = |id| Node { class: if id > 3 { NodeClass::Extension.into() } else { 0 }, ..node(id) };
+        let extension = |id| Node { class: if id > 3 { NodeClass::Extension } else { NodeClass::Ranked }, ..node(id) };
         let map = ClusterMap::form((1..=5).map(extension).collect(), 3, Layout::EqualWork, &[]).unwrap();
         let extras = |answered, gone| {
             let kept = map.clone().without_doubtful_extras(&ids(answered).into_iter().collect(), &ids(gone));

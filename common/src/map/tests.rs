@@ -32,7 +32,7 @@ fn apply(map: &mut ClusterMap, action: Action) -> Result<(), Rejection> {
 }
 
 pub fn set_states(map: &mut ClusterMap, nodes: &[NodeId], state: NodeState) -> Result<(), Rejection> {
-    apply(map, Action::SetStates(SetStates { nodes: nodes.to_vec(), state: state.into() }))
+    apply(map, Action::SetStates(SetStates { nodes: nodes.to_vec(), state }))
 }
 
 fn ranks(map: &ClusterMap, ranks: std::ops::RangeInclusive<usize>) -> Vec<NodeId> {
@@ -63,7 +63,7 @@ fn sleeping_moves_no_leader_and_keeps_three_writers() {
 #[test]
 fn the_size_of_a_power_change_follows_the_nodes() {
     let map = form(nodes(100, 0, 0), 3, &["initial_partitions=4096"]);
-    let states = SetStates { nodes: ranks(&map, 51..=100), state: NodeState::Stopping.into() };
+    let states = SetStates { nodes: ranks(&map, 51..=100), state: NodeState::Stopping };
     assert!(map.change("sleep", Action::SetStates(states)).encoded_len() < 50 * 12 + 20);
 }
 
@@ -115,8 +115,8 @@ fn unsafe_power_changes_are_rejected() {
     assert!(matches!(set_ranks(&mut map, 2..=2, NodeState::Stopping), Err(Rejection::PrimarySleeps(_))));
     set_ranks(&mut map, 1..=1, NodeState::Down).unwrap();
     assert!(matches!(apply(&mut map, Action::SetPowerLevel(10)), Err(Rejection::TooManyDown { .. })));
-    assert!(matches!(apply(&mut map, Action::SetPowerLevel(3)), Err(Rejection::LastReadToken { .. })));
-    assert!(matches!(set_ranks(&mut map, 4..=10, NodeState::Stopping), Err(Rejection::LastReadToken { .. })));
+    assert!(matches!(apply(&mut map, Action::SetPowerLevel(3)), Err(Rejection::LastReader { .. })));
+    assert!(matches!(set_ranks(&mut map, 4..=10, NodeState::Stopping), Err(Rejection::LastReader { .. })));
 }
 
 #[test]

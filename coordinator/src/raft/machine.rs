@@ -19,7 +19,7 @@ use tokio::sync::{Mutex, watch};
 use super::disk::{Disk, Durability, SNAPSHOT};
 use super::wire::{LeaderId, LogId, SnapshotMeta, StoredMembership, Wire};
 use super::{Applied, Proposal, Types};
-use crate::state::State;
+use ebb_control::state::State;
 
 /// A follower of the map that is further behind than this gets the whole map.
 const RECENT_CHANGES: usize = 64;

@@ -18,7 +18,7 @@ use super::renewal::Renewed;
 use super::{Subject, TlsError, TlsFiles};
 use crate::config::read_text;
 
-pub(crate) struct Loaded {
+pub struct Loaded {
     pub subject: Subject,
     pub client: Arc<ClientConfig>,
     pub server: Arc<ServerConfig>,
@@ -90,12 +90,12 @@ fn load(files: &TlsFiles, cluster: &str) -> Result<Loaded, TlsError> {
 }
 
 impl Credentials {
-    pub(crate) fn open(files: &TlsFiles, cluster: String) -> Result<Credentials, TlsError> {
+    pub fn open(files: &TlsFiles, cluster: String) -> Result<Credentials, TlsError> {
         let (paths, files) = ([&files.ca, &files.cert, &files.key].map(Clone::clone), files.clone());
         Renewed::open(paths.into(), move || load(&files, &cluster)).map(Credentials)
     }
 
-    pub(crate) fn current(&self) -> Arc<Loaded> {
+    pub fn current(&self) -> Arc<Loaded> {
         self.0.current()
     }
 

@@ -3,18 +3,14 @@
 //! A certificate's subject holds its cluster (O), its role (OU) and its name (CN). Servers are known by
 //! their role and not by their address, which can change.
 
-mod authority;
 mod credentials;
 mod https;
 mod renewal;
-#[cfg(test)]
-mod tests;
 
 use std::fmt;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
-pub use authority::{Authority, Issued};
 pub use credentials::Credentials;
 pub use https::{Https, HttpsFiles};
 use jiff::Timestamp;
@@ -23,11 +19,11 @@ use serde::{Deserialize, Serialize};
 use x509_parser::x509::AttributeTypeAndValue;
 
 /// The name that every server's certificate has and no other. It is never looked up.
-pub(crate) const SERVER_NAME: &str = "node.ebbstore.invalid";
+pub const SERVER_NAME: &str = "node.ebbstore.invalid";
 
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub struct TlsError(String);
+pub struct TlsError(pub String);
 
 /// Where the PEM files for mutual TLS are. They are read again when they change.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -93,7 +93,7 @@ impl Trace {
     pub fn read(bytes: &[u8], reading: Reading) -> Result<Trace, BadTrace> {
         // Only a title can be in a legacy encoding, since the data is ASCII.
         let legacy = |_| bytes.iter().map(|&byte| char::from(byte)).collect::<String>().replace("\r\n", "\n");
-        let table = table::read(&ebb_net::config::decode(bytes).unwrap_or_else(legacy).replace('\r', "\n"))?;
+        let table = table::read(&ebb_common::text::decode(bytes).unwrap_or_else(legacy).replace('\r', "\n"))?;
         let count = counts::reader_for(table.rows.iter().map(|row| row.count.as_str()));
         let mut points = Vec::new();
         for (time, row) in

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use ebb_checker::{Action, Content, Operation, Outcome};
 use ebb_common::{Epoch, Key, NodeClass, NodeId, Time, Value, Version};
-use ebb_datanode::protocol::{Answer, Change, Condition, Request, RequestId};
+use ebb_replication::{Answer, Change, Condition, ReplyId, Request};
 use rand::RngExt;
 
 use crate::host::HostEvent;
@@ -89,7 +89,7 @@ impl World {
         if self.is_running(node) {
             self.schedule(
                 Duration::from_micros(1),
-                Event::Host(node, HostEvent::Request(RequestId(ticket.0 as u64), request)),
+                Event::Host(node, HostEvent::Request(ReplyId(ticket.0 as u64), request)),
             );
         }
         ticket
@@ -127,7 +127,7 @@ impl World {
         Ok(last.map_or(Outcome::Failed, |ticket| self.outcome(ticket)))
     }
 
-    pub(crate) fn on_answer(&mut self, node: NodeId, id: RequestId, answer: Answer) {
+    pub(crate) fn on_answer(&mut self, node: NodeId, id: ReplyId, answer: Answer) {
         let ticket = Ticket(id.0 as usize);
         match (answer, self.clients.history[ticket.0].1.action) {
             (Answer::Readable(generation) | Answer::Cached(generation), _) => {

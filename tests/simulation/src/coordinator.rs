@@ -8,11 +8,11 @@ use ebb_common::change::Action;
 use ebb_common::command::Kind;
 use ebb_common::map::Rejection;
 use ebb_common::{ClusterMap, Command, DirtyAnswer, Epoch, NodeId, NodeState, SetStates, Time};
-use ebb_coordinator::control::{Calendar, Controller, Hook, Switch};
-use ebb_coordinator::state::State;
-use ebb_datanode::protocol::{Call, Input};
-use ebb_proto::v1::Status;
-use ebb_proto::v1::operate_request::Operation as Order;
+use ebb_control::state::State;
+use ebb_control::{Calendar, Controller, Hook, Switch};
+use ebb_messages::v1::Status;
+use ebb_messages::v1::operate_request::Operation as Order;
+use ebb_replication::{Call, Input};
 use rand::RngExt;
 
 use crate::host::HostEvent;
@@ -70,7 +70,7 @@ impl World {
     }
 
     pub fn set_states(&mut self, nodes: &[NodeId], state: NodeState) -> Result<(), Failure> {
-        self.change(Action::SetStates(SetStates { nodes: nodes.to_vec(), state: state.into() }))
+        self.change(Action::SetStates(SetStates { nodes: nodes.to_vec(), state }))
     }
 
     pub fn set_power(&mut self, level: u32) -> Result<(), Failure> {
@@ -215,7 +215,7 @@ impl World {
         self.coordinator.state.apply(command)?;
         if self.map().epoch != before.epoch {
             self.coordinator.maps.push(self.coordinator.state.map.clone());
-            self.map().extra_nodes.clone().into_iter().for_each(|node| self.host_mut(node.id).class = node.class());
+            self.map().extra_nodes.clone().into_iter().for_each(|node| self.host_mut(node.id).class = node.class);
             self.node_ids().for_each(|id| self.send_map(id));
         }
         self.inspect_commit(command, &before)
@@ -230,7 +230,7 @@ impl World {
     fn run_hook(&mut self, term: u64, hook: &Hook) -> Result<(), Failure> {
         // An operator may have replaced the node since the hook began, which renames it.
         let node = self.map().node(hook.node.id).filter(|node| node.name == hook.node.name);
-        let is_stopping = node.is_none_or(|node| node.state() == NodeState::Stopping);
+        let is_stopping = node.is_none_or(|node| node.state == NodeState::Stopping);
         if hook.switch == Switch::Off && term == self.coordinator.term && !is_stopping {
             return Err(Failure::Broken(format!("the leader switched off {}, which is not stopping", hook.node.name)));
         }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use ebb_common::{ClusterMap, Epoch, Fetch, Key, Page, ReplicaState, Report, Token, TokenRange, Version, Write};
-use ebb_datanode::protocol::{DiskBatch, DiskDone, Operation, Query, QueryResult, Recovered};
+use ebb_replication::{DiskBatch, DiskDone, Operation, Query, QueryResult, Recovered};
 
 /// Small, so that scans and sweeps take several steps.
 const RECORDS_PER_STEP: usize = 2;

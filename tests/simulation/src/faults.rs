@@ -5,9 +5,9 @@ use std::time::Duration;
 use ebb_common::change::Action;
 use ebb_common::map::Rejection;
 use ebb_common::{Epoch, Node, NodeClass, NodeId, NodeState, PowerMode, PowerPolicy, Settings, Time};
-use ebb_datanode::protocol::Input;
-use ebb_proto::v1::Rerank;
-use ebb_proto::v1::operate_request::Operation as Order;
+use ebb_messages::v1::Rerank;
+use ebb_messages::v1::operate_request::Operation as Order;
+use ebb_replication::Input;
 use rand::RngExt;
 use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
@@ -197,7 +197,7 @@ impl Nemesis {
                 world.change(Action::SetSettings(Settings { node_capacity, ..world.map().settings }))?;
             }
             Fault::Autopilot => {
-                world.change(Action::SetPowerPolicy(PowerPolicy { mode: PowerMode::Auto.into(), schedule: None }))?;
+                world.change(Action::SetPowerPolicy(PowerPolicy { mode: PowerMode::Auto, schedule: None }))?;
             }
             Fault::Replace => {
                 if let Some((spare, old)) = spare.zip(world.map().node(victim).cloned()) {

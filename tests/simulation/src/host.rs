@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use ebb_common::peer_message::Body;
 use ebb_common::{ClusterMap, DirtyAnswer, Key, NodeClass, NodeId, PeerMessage, Time};
-use ebb_datanode::protocol::{Effects, Input, Node, Parting, Request, RequestId};
-use ebb_proto::v1::operate_request::Operation as Order;
+use ebb_messages::v1::operate_request::Operation as Order;
+use ebb_replication::{Effects, Input, Node, Parting, ReplyId, Request};
 use rand::RngExt;
 
 use crate::disk::{Disk, Image};
@@ -36,7 +36,7 @@ pub(crate) struct Host {
 pub(crate) enum HostEvent {
     Peer(NodeId, PeerMessage),
     Map(Arc<ClusterMap>),
-    Request(RequestId, Request),
+    Request(ReplyId, Request),
     Promote(Key),
     DirtyAnswer(DirtyAnswer),
     DirtyNoted { run: u64, committed: bool },
@@ -96,7 +96,7 @@ impl World {
 
     /// Adds a running spare to the cluster, as a fast or an extension node.
     pub fn add_extra(&mut self, id: NodeId, class: NodeClass) -> Result<(), Failure> {
-        self.order(&Order::Bootstrap(ebb_common::Node { class: class.into(), ..identity(id) }))
+        self.order(&Order::Bootstrap(ebb_common::Node { class, ..identity(id) }))
     }
 
     /// As a fast node may at any time. Does nothing on any other.
@@ -139,7 +139,7 @@ impl World {
         let input = match event {
             HostEvent::Peer(from, message) => Some(Input::Peer(from, message)),
             HostEvent::Map(map) => Some(Input::Map(map)),
-            HostEvent::Request(request_id, request) => Some(Input::Request(request_id, request)),
+            HostEvent::Request(request_id, request) => Some(Input::Request(request_id, Default::default(), request)),
             HostEvent::Promote(key) => Some(Input::Promote(key)),
             HostEvent::DirtyAnswer(answer) => Some(Input::DirtyAnswer(answer)),
             HostEvent::DirtyNoted { run, committed } if run == host.run => Some(Input::DirtyNoted { committed }),

@@ -11,7 +11,7 @@ use ebb_common::peer_message::Body;
 use ebb_common::{
     ClusterMap, Command, Epoch, Key, NodeClass, NodeId, PeerMessage, ReplicaState, TokenRange, Version, Write,
 };
-use ebb_datanode::protocol::{DiskBatch, Operation};
+use ebb_replication::{DiskBatch, Operation};
 
 use crate::clients::{content_of, micros};
 use crate::disk::Image;
@@ -141,7 +141,8 @@ impl World {
     /// No purge floor passes a home's watermark, so only a move's target can have to be sent whole.
     fn check_not_set_back(&mut self, id: NodeId, new: &ReplicaState) -> Result<(), Failure> {
         let old = self.disk(id).states.get(&new.range.start).filter(|old| old.range == new.range);
-        let is_set_back = new.joined != Epoch::ZERO && old.is_some_and(|old| new.junk > old.junk);
+        let is_set_back =
+            new.joined != Epoch::ZERO && old.is_some_and(|old| new.leftovers_through > old.leftovers_through);
         self.oracle.count(Path::CopyBelowPurgeFloor, is_set_back);
         let partition = self.host(id).process.as_ref().and_then(|node| node.map().partition_of(new.range.start));
         // By both maps: a node that is behind may not know that it has been replaced.
@@ -149,7 +150,10 @@ impl World {
             .into_iter()
             .all(|partition| partition.is_some_and(|it| it.established_homes().any(|home| home == id)));
         if is_set_back && is_old_home && self.disk(id).states[&new.range.start].coverage.watermark() > Version::ZERO {
-            return broken(format!("tombstones up to {} were purged before node {id}, a home, had them", new.junk));
+            return broken(format!(
+                "tombstones up to {} were purged before node {id}, a home, had them",
+                new.leftovers_through
+            ));
         }
         Ok(())
     }
@@ -173,11 +177,11 @@ impl World {
         let image = self.disk(id);
         for (key, version, content) in self.oracle.latest() {
             // An accepted loss voids what a copy claimed before it.
-            let salvaged = self.map().partition_of(key.token()).map(|partition| partition.salvaged);
-            let Some(state) = state_of(image, key).filter(|state| Some(state.joined) >= salvaged) else { continue };
+            let loss_epoch = self.map().partition_of(key.token()).map(|partition| partition.loss_epoch);
+            let Some(state) = state_of(image, key).filter(|state| Some(state.joined) >= loss_epoch) else { continue };
             let held = image.records.get(key).map(|record| record.version);
             let is_purged = held.is_none() && content.is_none() && version <= state.purge_floor;
-            let is_let_go = self.is_fast(id) && held.is_none_or(|held| held <= state.junk);
+            let is_let_go = self.is_fast(id) && held.is_none_or(|held| held <= state.leftovers_through);
             let is_covered = state.coverage.spans.iter().any(|span| span.contains(version));
             if is_covered && held != Some(version) && !is_purged && !is_let_go {
                 return broken(format!("node {id} claims to cover {} at {version}, but has {held:?}", key.name()));

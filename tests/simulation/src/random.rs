@@ -132,10 +132,10 @@ pub fn run(seed: u64) -> Result<Summary, Failure> {
 fn recover(world: &mut World) -> Result<(), Failure> {
     let mut calm_since = world.now;
     world.run_until("every node is back and the cluster has settled", |world| {
-        let awake = world.map().members().filter(|node| matches!(node.state(), NodeState::On | NodeState::Down));
+        let awake = world.map().members().filter(|node| matches!(node.state, NodeState::On | NodeState::Down));
         let stopped: Vec<NodeId> = awake.map(|node| node.id).filter(|&id| !world.is_running(id)).collect();
         stopped.into_iter().for_each(|id| world.boot(id));
-        if !world.status().settled || world.map().members().any(|node| node.state().is_down()) {
+        if !world.status().settled || world.map().members().any(|node| node.state.is_down()) {
             calm_since = world.now;
         }
         // Longer than anything that the faults left on its way.

@@ -39,7 +39,7 @@ pub struct Fleet {
 /// What each running node says under this map, if it starts its generations and catches up at once.
 fn reports(map: &ClusterMap) -> Reports {
     let blank = Report { address: ADDRESS.to_owned(), epoch: map.epoch, reaches_all: true, ..Report::default() };
-    let running = map.nodes.iter().filter(|node| node.state() != NodeState::Off);
+    let running = map.nodes.iter().filter(|node| node.state != NodeState::Off);
     let mut reports: Reports = running.map(|node| (node.id, Report { node: node.id, ..blank.clone() })).collect();
     for partition in &map.partitions {
         let (range, generation) = (partition.range, partition.generation);
@@ -80,7 +80,7 @@ impl Fleet {
     pub async fn settled_at(&self, level: u32) -> Result<()> {
         let is_settled = |map: &Arc<ClusterMap>| {
             let due = |rank| if rank <= level { NodeState::On } else { NodeState::Off };
-            (1..).zip(&map.nodes).all(|(rank, node)| node.state() == due(rank))
+            (1..).zip(&map.nodes).all(|(rank, node)| node.state == due(rank))
                 && map.partitions.iter().all(|it| it.started && it.catching_up().next().is_none())
         };
         let mut maps = self.maps.subscribe();

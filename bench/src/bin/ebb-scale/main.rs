@@ -85,7 +85,7 @@ async fn power_change(group: &Group, fleet: &Fleet, level: u32) -> Result<[f64; 
                 bytes += update.encoded_len();
                 let Some(Update::Change(change)) = update.update else { bail!("the watch fell too far behind") };
                 if let Some(Action::SetStates(states)) = change.action {
-                    ensure!(!states.state().is_down(), "nodes were given up: {}", change.reason);
+                    ensure!(!states.state.is_down(), "nodes were given up: {}", change.reason);
                     committed.get_or_insert(start.elapsed());
                 }
                 counted.send_modify(|epoch| *epoch = epoch.next());
@@ -170,6 +170,6 @@ async fn main() -> Result<()> {
     power_change(&group, &fleet, floor).await?;
     dirty_table(&group, &fleet).await?;
     let map = fleet.maps.map();
-    ensure!(map.nodes.iter().all(|node| node.is_on() || node.state() == NodeState::Off), "nodes were given up");
+    ensure!(map.nodes.iter().all(|node| node.is_on() || node.state == NodeState::Off), "nodes were given up");
     Ok(())
 }

@@ -4,8 +4,8 @@ use ebb_checker::Action::{Read, Write};
 use ebb_checker::Outcome::{Failed, Saw};
 use ebb_common::change::Action;
 use ebb_common::{Lending, NodeClass, NodeId, PartitionLoan, Settings};
-use ebb_proto::v1::Names;
-use ebb_proto::v1::operate_request::Operation as Order;
+use ebb_messages::v1::Names;
+use ebb_messages::v1::operate_request::Operation as Order;
 use ebb_simulation::{Party, World, key};
 
 use crate::{Outcome, SECOND, SPARE, fail, revive, story};

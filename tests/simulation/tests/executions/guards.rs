@@ -5,7 +5,7 @@ use std::time::Duration;
 use ebb_checker::Action::Write;
 use ebb_checker::Outcome::Written;
 use ebb_common::Key;
-use ebb_datanode::protocol::Input;
+use ebb_replication::Input;
 
 use crate::{Outcome, SECOND, story};
 

@@ -7,8 +7,8 @@ use ebb_checker::Outcome::{Failed, Saw, Unknown, Written};
 use ebb_common::change::Action;
 use ebb_common::peer_message::Body;
 use ebb_common::{Key, Move, Moves, NodeId, NodeState, Reshard, Settings, Token};
-use ebb_proto::v1::operate_request::Operation as Order;
-use ebb_proto::v1::{Names, Rerank};
+use ebb_messages::v1::operate_request::Operation as Order;
+use ebb_messages::v1::{Names, Rerank};
 use ebb_simulation::{Party, Path, World, identity, key};
 
 use crate::{Outcome, SECOND, SPARE, fail, revive, step, story};
@@ -287,7 +287,7 @@ fn after_an_accepted_loss_a_partition_goes_on_from_what_is_left() -> Outcome {
 }
 
 #[test]
-fn a_salvage_waits_for_a_copy_that_is_only_down_and_outlives_a_second_loss() -> Outcome {
+fn recovery_from_loss_waits_for_a_copy_that_is_only_down_and_outlives_a_second_loss() -> Outcome {
     let give_up = |world: &mut World, nodes: &[NodeId]| {
         world.order(&Order::AcceptLoss(Names { names: nodes.iter().map(|&id| identity(id).name).collect() }))
     };
@@ -300,11 +300,13 @@ fn a_salvage_waits_for_a_copy_that_is_only_down_and_outlives_a_second_loss() -> 
         world.boot(b);
         world.run_for(5 * SECOND)?;
         give_up(world, &holders)?;
-        assert!(holders.contains(&a) && !world.partition().salvage, "C may have more");
+        assert!(holders.contains(&a) && !world.partition().recovering_from_loss, "C may have more");
 
         hold_pages(world);
         world.boot(c);
-        world.run_until("the salvage begins", |world| world.partition().salvage && world.partition().started)?;
+        world.run_until("the recovery begins", |world| {
+            world.partition().recovering_from_loss && world.partition().started
+        })?;
         fail_without_settling(world, c)?;
         give_up(world, &[c])?;
         world.network.heal();

@@ -3,7 +3,7 @@
 use ebb_checker::Action::{Read, Write};
 use ebb_checker::Outcome::{Failed, Saw, Unknown, Written};
 use ebb_common::NodeState;
-use ebb_datanode::protocol::{Input, Parting};
+use ebb_replication::{Input, Parting};
 use ebb_simulation::{Party, key};
 
 use crate::{Outcome, SECOND, fail, revive, story};

@@ -1,5 +1,0 @@
-//! Runs a coordinator or a data node.
-
-fn main() {
-    ecadmin::daemon::main()
-}

@@ -1,5 +1,0 @@
-//! Stores, fetches and operates.
-
-fn main() -> std::process::ExitCode {
-    ecadmin::cli::main()
-}
