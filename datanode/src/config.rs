@@ -8,6 +8,7 @@ use ebb_net::ClusterId;
 use ebb_net::tls::TlsFiles;
 use serde::{Deserialize, Serialize};
 
+/// The keys of a data node's configuration file. One that is `None` has its default.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Config {
@@ -26,6 +27,7 @@ pub struct Config {
     pub tls: Option<TlsFiles>,
 }
 
+/// What a node is for, as the configuration and the command line spell it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub enum Class {
@@ -49,9 +51,10 @@ impl From<Class> for NodeClass {
 }
 
 impl Config {
+    /// The port that a data node listens on by default.
     pub const PORT: u16 = 7401;
 
-    /// With every other key at its default.
+    /// A configuration with the keys that are required, and every other at its default.
     pub fn new(cluster: ClusterId, name: String, dir: PathBuf, coordinators: Vec<String>) -> Config {
         Config {
             cluster,

@@ -1,30 +1,51 @@
-//! The loop that feeds the state machine and carries out what it asks for.
+//! The loop that feeds the state machine and carries out what it asks for. `docs/protocol.md` says what it decides.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use ebb_common::peer_message::Body;
-use ebb_common::{NodeId, PeerMessage, Time};
+use ebb_common::{PeerMessage, Time};
 use ebb_disk::DiskError;
 use ebb_net::MapFollower;
+use ebb_replication::{DiskBatch, Effects, Input, Node, Recovered, ReplyId};
 use rustc_hash::FxHashMap;
 use rustix::time::{ClockId, clock_gettime};
 use tokio::sync::mpsc;
 use tokio::time::{MissedTickBehavior, interval};
 
-use crate::control::Control;
+use crate::Error;
+use crate::control::{Control, Heartbeats};
+use crate::gauges::Gauges;
+use crate::inbox::{self, Event, Inbox, Responder, Submission};
 use crate::links::Links;
-use crate::session::Responder;
-use crate::{EVENT_QUEUE, Error, Shared};
-use ebb_replication::{DiskBatch, DiskDone, Effects, Input, Node, Recovered, ReplyId, Request};
-use ebb_store::Store;
+use crate::storage::Storage;
+use crate::view::View;
+use crate::vitals::Vitals;
 
-#[allow(clippy::large_enum_variant, reason = "the queue is short, and a box would cost an allocation each")]
-pub(crate) enum Event {
-    Input(Input),
-    Peer(NodeId, Vec<PeerMessage>),
-    Requests(Vec<(Request, Responder)>),
-    Disk(Result<DiskDone, DiskError>),
+/// What the driver needs for itself, and for the disk thread and the calls to the coordinators that it starts.
+pub(crate) struct DriverParts {
+    pub view: Arc<View>,
+    pub store: Storage,
+    pub inbox: Inbox,
+    pub vitals: Arc<Vitals>,
+    pub gauges: Arc<Gauges>,
+}
+
+/// The state machine, with the means to carry out each kind of its effects.
+struct Driver {
+    node: Node,
+    /// Shows the state machine's map and seal to the rest of the node.
+    view: Arc<View>,
+    gauges: Arc<Gauges>,
+    links: Links,
+    control: Control,
+    /// The queue of the disk thread. It needs no bound of its own, since both the logs and catch-up take no more
+    /// until the disk has caught up.
+    disk: std::sync::mpsc::Sender<DiskBatch>,
+    /// Who waits for each request that the state machine has not answered yet.
+    responders: FxHashMap<ReplyId, Responder>,
+    /// The key in `responders` of the latest request.
+    last_reply: ReplyId,
 }
 
 /// Unlike `Instant`, this clock runs while the machine is suspended, so a lease cannot outlive a sleep.
@@ -32,33 +53,14 @@ fn now() -> Time {
     Time::from_origin(Duration::try_from(clock_gettime(ClockId::Boottime)).unwrap_or_default())
 }
 
-struct Driver {
-    node: Node,
-    shared: Arc<Shared>,
-    links: Links,
-    control: Control,
-    /// Bounded, since both the logs and catch-up take no more until the disk has caught up.
-    disk: std::sync::mpsc::Sender<DiskBatch>,
-    responders: FxHashMap<ReplyId, Responder>,
-    last_request: ReplyId,
-}
-
+/// Runs the state machine. Returns only if the disk fails.
 pub(crate) async fn drive(
-    shared: Arc<Shared>,
+    parts: DriverParts,
     recovered: Recovered,
     mut queue: mpsc::Receiver<Event>,
     maps: MapFollower,
 ) -> Result<(), Error> {
-    let mut driver = Driver {
-        node: Node::new(shared.identity.id, rand::random(), recovered, now()),
-        links: Links::new(maps.coordinators().dialer().clone(), shared.identity.id),
-        control: Control::start(shared.clone(), maps),
-        disk: start_disk(shared.store.clone(), shared.events.clone())?,
-        shared,
-        responders: FxHashMap::default(),
-        last_request: ReplyId(0),
-    };
-    driver.links.set_addresses(driver.node.map());
+    let mut driver = Driver::start(parts, recovered, maps)?;
     let mut events = Vec::new();
     let mut ticks = interval(driver.node.patience());
     loop {
@@ -68,47 +70,56 @@ pub(crate) async fn drive(
             ticks.reset();
         }
         tokio::select! {
-            _ = queue.recv_many(&mut events, EVENT_QUEUE) => {}
+            _ = queue.recv_many(&mut events, inbox::CAPACITY) => {}
             _ = ticks.tick() => {}
         }
-        // Read after the events arrived: a lease that was good now was good during each request.
+
+        // The clock is read after the events arrived, so a lease that is good at this time was good during each request.
         let now = now();
-        events.drain(..).try_for_each(|event| driver.handle(event, now))?;
+        for event in events.drain(..) {
+            driver.handle(event, now)?;
+        }
         let effects = driver.node.flush(now);
         driver.carry_out(effects)?;
     }
 }
 
-fn start_disk(store: Arc<Store>, events: mpsc::Sender<Event>) -> Result<std::sync::mpsc::Sender<DiskBatch>, Error> {
-    let (sender, batches) = std::sync::mpsc::channel();
-    let work = move || {
-        while let Ok(first) = batches.recv() {
-            let done = store.commit(first, || batches.try_recv().ok());
-            let failed = done.is_err();
-            if events.blocking_send(Event::Disk(done)).is_err() || failed {
-                // Later batches assume this one, so none may be written.
-                batches.iter().for_each(drop);
-            }
-        }
-    };
-    std::thread::Builder::new().name("disk".to_owned()).spawn(work).map_err(Error::DiskThread)?;
-    Ok(sender)
-}
-
 impl Driver {
+    fn start(parts: DriverParts, recovered: Recovered, maps: MapFollower) -> Result<Driver, Error> {
+        let DriverParts { view, store, inbox, vitals, gauges } = parts;
+        let node = Node::new(view.id(), rand::random(), recovered, now());
+        let mut links = Links::new(maps.coordinators().dialer().clone(), view.id());
+        links.set_addresses(node.map());
+        let heartbeats = Heartbeats { view: view.clone(), store: store.clone(), vitals };
+        let control = Control::start(heartbeats, inbox.clone(), maps);
+        let disk = start_disk_thread(store, inbox)?;
+        Ok(Driver {
+            node,
+            view,
+            gauges,
+            links,
+            control,
+            disk,
+            responders: FxHashMap::default(),
+            last_reply: ReplyId(0),
+        })
+    }
+
     fn handle(&mut self, event: Event, now: Time) -> Result<(), DiskError> {
         match event {
             Event::Input(input) => self.node.handle(input, now),
             Event::Disk(done) => self.node.handle(Input::Disk(done?), now),
             Event::Peer(from, messages) => {
-                messages.iter().for_each(|message| self.shared.gauges.take_from(message));
-                messages.into_iter().for_each(|message| self.node.handle(Input::Peer(from, message), now));
+                for message in messages {
+                    self.gauges.take_from(&message);
+                    self.node.handle(Input::Peer(from, message), now);
+                }
             }
-            Event::Requests(requests) => {
-                for (request, responder) in requests {
-                    self.last_request.0 += 1;
-                    self.responders.insert(self.last_request, responder);
-                    self.node.handle(Input::Request(self.last_request, Default::default(), request), now);
+            Event::Requests(submissions) => {
+                for Submission { id, request, responder } in submissions {
+                    self.last_reply.0 += 1;
+                    self.responders.insert(self.last_reply, responder);
+                    self.node.handle(Input::Request(self.last_reply, id, request), now);
                 }
             }
         }
@@ -116,32 +127,63 @@ impl Driver {
     }
 
     fn carry_out(&mut self, effects: Effects) -> Result<(), Error> {
-        let map = self.node.map();
-        if map.epoch != self.shared.map.borrow().epoch {
-            tracing::debug!(epoch = %map.epoch, "adopted a map");
-            self.shared.map.send_replace(map.clone());
-            self.links.set_addresses(map);
-        }
-        // After the map, which a seal is the last word on.
-        if self.node.sealed() != *self.shared.sealed.borrow() {
-            self.shared.sealed.send_replace(self.node.sealed());
-        }
-        // After the map is shown, so that a read cannot miss that its copy is being dropped.
+        self.publish_map();
+        // The seal is published after the map, so that whoever sees the seal also sees the last map from before it.
+        self.view.publish_seal(self.node.sealed());
+
+        // The disk is written after the map is published, so that a read cannot miss that its copy is being dropped.
         if let Some(batch) = effects.disk {
             self.disk.send(batch).map_err(|_| Error::DiskThread(std::io::ErrorKind::BrokenPipe.into()))?;
         }
         for (to, mut message) in effects.messages {
-            if let Some(Body::ProbeReply(reply)) = &mut message.body {
-                reply.gauge = Some(*self.shared.gauge.borrow());
-            }
+            self.add_gauge(&mut message);
             self.links.send(to, message);
         }
-        for (id, answer) in effects.answers {
-            if let Some(responder) = self.responders.remove(&id) {
+        for (reply, answer) in effects.answers {
+            if let Some(responder) = self.responders.remove(&reply) {
                 responder.respond(answer);
             }
         }
-        effects.calls.into_iter().for_each(|call| self.control.call(call));
+        for call in effects.calls {
+            self.control.call(call);
+        }
         Ok(())
     }
+
+    /// Shows the rest of the node the state machine's map, if it has adopted another.
+    fn publish_map(&mut self) {
+        let map = self.node.map();
+        if map.epoch != self.view.epoch() {
+            tracing::debug!(epoch = %map.epoch, "adopted a map");
+            self.view.publish_map(map.clone());
+            self.links.set_addresses(map);
+        }
+    }
+
+    /// A probe's reply carries this node's gauge, of which the state machine knows nothing.
+    fn add_gauge(&self, message: &mut PeerMessage) {
+        if let Some(Body::ProbeReply(reply)) = &mut message.body {
+            reply.gauge = Some(self.gauges.own());
+        }
+    }
+}
+
+/// Starts the thread that does the state machine's disk batches in order, and returns its queue.
+fn start_disk_thread(store: Storage, inbox: Inbox) -> Result<std::sync::mpsc::Sender<DiskBatch>, Error> {
+    let (sender, batches) = std::sync::mpsc::channel();
+    let work = move || {
+        while let Ok(first) = batches.recv() {
+            let done = store.commit(first, || batches.try_recv().ok());
+            let has_failed = done.is_err();
+            let is_stopping = inbox.send_blocking(Event::Disk(done)).is_err();
+            if has_failed || is_stopping {
+                break;
+            }
+        }
+        // Later batches assume the one that failed, so none may be written. The queue stays open, so that the driver
+        // ends with the disk's error and not with that of a closed queue.
+        while batches.recv().is_ok() {}
+    };
+    std::thread::Builder::new().name("disk".to_owned()).spawn(work).map_err(Error::DiskThread)?;
+    Ok(sender)
 }

@@ -1,4 +1,12 @@
-//! Runs a data node: wires the state machine to the disk, the peers, the coordinators and the clients.
+//! Runs a data node: wires the state machine of `ebb-replication` to the disk, the peers, the coordinators and the
+//! clients. `docs/servers.md` describes a node as its operator sees it.
+//!
+//! A client's request comes in through `data`, and `session` checks it and puts it in the `inbox`. The `driver` hands
+//! it to the state machine, and carries out what that asks for: disk batches, messages over the `links` to other nodes,
+//! and calls to the coordinators through `control`. At last `responses` turns the answer into the client's response.
+//!
+//! Beside that run the background tasks: `upkeep`, `scrubber`, `fast`, `collector` and `ending`. `parts` makes the
+//! state that they share, and gives each service and task the parts that it uses.
 
 mod admission;
 mod collector;
@@ -9,43 +17,50 @@ mod driver;
 mod ending;
 mod fast;
 mod gauges;
+mod inbox;
 mod links;
+mod listing;
 mod monitoring;
+mod parse;
+mod parts;
 mod peer;
 mod processor;
+mod refusals;
+mod responses;
 mod scrubber;
 mod session;
+mod storage;
 mod upkeep;
+mod view;
+mod vitals;
 
+use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 
 pub use config::{Class, Config};
 use ebb_common::limits::{MAX_CONNECTIONS, MAX_REQUEST_BYTES};
-use ebb_common::{ClusterMap, Epoch, Gauge, Node, NodeClass, NodeId, Room};
+use ebb_common::{Node, NodeClass, NodeId};
 use ebb_disk::{DiskError, Space};
 use ebb_net::tls::TlsError;
 use ebb_net::{CallError, Coordinators, Dialer, MapFollower, sized};
 use ebb_proto::internal::peer_server::PeerServer;
 use ebb_proto::v1::data_server::DataServer;
 use ebb_server::{Listener, ServeError};
+use ebb_store::Store;
 use futures::FutureExt;
-use tokio::sync::{Semaphore, mpsc, watch};
 use tokio::task::JoinSet;
 use tonic::service::Routes;
-pub use upkeep::SetAside;
+pub use view::SetAside;
 
-use self::ending::Ending;
-use ebb_store::Store;
+use self::ending::{Ending, Shutdown};
+use self::inbox::Inbox;
+use self::parts::Parts;
+use self::view::View;
 
 /// The folder within the data directory that RocksDB is in.
 pub const STORE_DIR: &str = "store";
-/// Batches of events waiting for the state machine. Senders wait when it is full.
-const EVENT_QUEUE: usize = 256;
-/// What a node has in hand for its clients at once. Past each, more is refused.
-const READS_IN_FLIGHT: usize = 16 << 10;
-const LISTINGS_IN_FLIGHT: usize = 32;
 
+/// Why a data node could not start, or had to stop.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error(transparent)]
@@ -59,52 +74,14 @@ pub enum Error {
     Tls(#[from] TlsError),
     #[error(transparent)]
     Coordinators(#[from] CallError),
+    /// The configuration's `advertise` is not an address.
     #[error("{0}")]
     Advertise(String),
+    /// The node listens on every interface, and the configuration does not say which address others should use.
+    #[error("others cannot reach this node at {0}; set advertise to its HOST:PORT")]
+    NothingToAdvertise(SocketAddr),
     #[error("the disk thread cannot run: {0}")]
     DiskThread(std::io::Error),
-}
-
-/// What the services share.
-struct Shared {
-    identity: Node,
-    set_aside: Vec<SetAside>,
-    store: Arc<Store>,
-    events: mpsc::Sender<driver::Event>,
-    /// The map that the state machine acts on.
-    map: watch::Sender<Arc<ClusterMap>>,
-    sealed: watch::Sender<Epoch>,
-    room: watch::Sender<Room>,
-    gauge: watch::Sender<Gauge>,
-    gauges: gauges::Peers,
-    trouble: watch::Sender<Option<control::Trouble>>,
-    /// Ends the clients' sessions, each of which holds a receiver.
-    closing: watch::Sender<bool>,
-    session_slots: Arc<Semaphore>,
-    admission: admission::Admission,
-    read_slots: Arc<Semaphore>,
-    listing_slots: Semaphore,
-    reads: AtomicU64,
-    requests: monitoring::Requests,
-    scrubbed: scrubber::Scrubbed,
-    tier: fast::Tier,
-}
-
-impl Shared {
-    /// `since` is the epoch of its map.
-    fn introduction(&self) -> Node {
-        Node { since: self.map.borrow().epoch, ..self.identity.clone() }
-    }
-}
-
-fn advertised(config: &Config, listener: &Listener) -> Result<String, String> {
-    match (&config.advertise, listener.address()) {
-        (Some(address), _) => ebb_net::host_of(address).map(|_| address.clone()),
-        (None, bound) if bound.ip().is_unspecified() => {
-            Err(format!("others cannot reach this node at {bound}; set advertise to its HOST:PORT"))
-        }
-        (None, bound) => Ok(bound.to_string()),
-    }
 }
 
 /// Serves until `stop`, and then hands over. `ready` is called once it listens.
@@ -121,71 +98,91 @@ pub async fn run(
     let dialer = Dialer::new(config.cluster.clone(), config.tls.as_ref())?;
     let coordinators = Coordinators::new(dialer.clone(), &config.coordinators)?;
     let (store, recovered) = Store::open(&config.dir.join(STORE_DIR), config.min_free.map(|size| size.0))?;
+    let store = Arc::new(store);
+
     let listen = config.listen.clone().unwrap_or_else(|| format!("127.0.0.1:{}", Config::PORT));
-    let connections = config.max_connections.unwrap_or(MAX_CONNECTIONS);
-    let listener = Listener::bind(&listen, &dialer, config.insecure == Some(true), connections)?;
-    let address = advertised(&config, &listener).map_err(Error::Advertise)?;
+    let max_connections = config.max_connections.unwrap_or(MAX_CONNECTIONS);
+    let listener = Listener::bind(&listen, &dialer, config.insecure == Some(true), max_connections)?;
+    let address = advertised_address(&config, &listener)?;
     tracing::info!(name = config.name, %id, address, epoch = %recovered.map.epoch, "data node started");
 
-    let capacity = config.capacity.map_or_else(|| Space::total(&config.dir).unwrap_or(u64::MAX), |size| size.0);
-    let map = Arc::new(recovered.map.clone());
-    let maps = MapFollower::start(coordinators.clone(), map.clone());
-    let (events, queue) = mpsc::channel(EVENT_QUEUE);
-    let slots = |count: usize| Arc::new(Semaphore::new(count.min(Semaphore::MAX_PERMITS)));
-    let shared = Arc::new(Shared {
-        identity: Node {
-            id,
-            name: config.name,
-            address,
-            zone: config.zone.unwrap_or_default(),
-            capacity,
-            class: NodeClass::from(config.class.unwrap_or_default()),
-            ..Node::default()
-        },
-        set_aside,
-        store: Arc::new(store),
-        events,
-        map: watch::Sender::new(map),
-        sealed: watch::Sender::new(recovered.sealed),
-        room: watch::Sender::default(),
-        gauge: watch::Sender::default(),
-        gauges: gauges::Peers::default(),
-        trouble: watch::Sender::default(),
-        closing: watch::Sender::new(false),
-        session_slots: slots(connections),
-        admission: admission::Admission::new(),
-        read_slots: slots(READS_IN_FLIGHT),
-        listing_slots: Semaphore::new(LISTINGS_IN_FLIGHT),
-        reads: AtomicU64::new(0),
-        requests: monitoring::Requests::new(),
-        scrubbed: scrubber::Scrubbed::default(),
-        tier: fast::Tier::default(),
-    });
-    let data = DataServer::new(data::DataService(shared.clone())).max_decoding_message_size(MAX_REQUEST_BYTES);
-    let routes = Routes::new(data).add_service(sized!(PeerServer::new(peer::PeerService(shared.clone()))));
-    // As a task it shares a thread with the connections that feed it, which saves two wake-ups a request.
+    let view = Arc::new(View::new(identity(config, id, address), set_aside, &recovered));
+    let maps = MapFollower::start(coordinators.clone(), view.map());
+    let (inbox, events) = Inbox::new();
+    let parts = Parts::new(view.clone(), store.clone(), inbox);
+
+    let data = DataServer::new(parts.data_service(max_connections)).max_decoding_message_size(MAX_REQUEST_BYTES);
+    let routes = Routes::new(data).add_service(sized!(PeerServer::new(parts.peer_service())));
+    // As a task the driver shares a thread with the connections that feed it, which saves two wake-ups a request.
     let mut driver = JoinSet::new();
-    driver.spawn(driver::drive(shared.clone(), recovered, queue, maps));
+    driver.spawn(driver::drive(parts.driver_parts(), recovered, events, maps));
     ready();
+
     let stop = stop.shared();
+    let shutdown = parts.shutdown();
     let ended = tokio::select! {
-        failed = ebb_server::serve(listener, routes, shared.clone()) => failed.map_err(Error::from),
+        failed = ebb_server::serve(listener, routes, Arc::new(parts.monitor())) => failed.map_err(Error::from),
         Some(Ok(failed)) = driver.join_next() => failed,
-        failed = upkeep::keep_up(&shared) => Err(failed.into()),
-        never = scrubber::scrub(&shared) => match never {},
-        never = fast::keep_up(&shared) => match never {},
-        never = collector::collect(id, shared.store.clone(), shared.map.subscribe(), coordinators.clone()) => match never {},
-        ended = ending::end(&shared, stop.clone()) => match ended {
-            Ending::Stopped(synced) => synced.map_err(Error::from),
-            Ending::GivenUp(damage) => return Err(DiskError::Damaged(damage).into()),
+        failed = parts.upkeep().run() => Err(failed.into()),
+        never = parts.scrubber().run() => match never {},
+        never = parts.keep_up_fast_tier() => match never {},
+        never = collector::collect(id, store.clone(), view.subscribe(), coordinators.clone()) => match never {},
+        ending = shutdown.run(stop.clone()) => match ending {
+            Ending::Stopped { last_sync } => last_sync.map_err(Error::from),
+            Ending::StoreGivenUp { damage } => return Err(DiskError::Damaged(damage).into()),
         },
     };
     drop(driver);
-    let Err(Error::Disk(failure)) = &ended else { return ended };
-    let Some(damage) = failure.damage().map(str::to_owned) else { return ended };
-    let is_needless = tokio::select! {
-        is_needless = ending::await_rebuild(&shared, coordinators, &damage) => is_needless,
+
+    if let Err(Error::Disk(failure)) = &ended
+        && let Some(damage) = failure.damage()
+    {
+        return Err(after_damaged_write(&shutdown, coordinators, damage.to_owned(), stop).await);
+    }
+    ended
+}
+
+/// The address at which other servers and clients are told to reach this node.
+fn advertised_address(config: &Config, listener: &Listener) -> Result<String, Error> {
+    if let Some(address) = &config.advertise {
+        ebb_net::host_of(address).map_err(|error| Error::Advertise(error.to_string()))?;
+        return Ok(address.clone());
+    }
+
+    let bound = listener.address();
+    if bound.ip().is_unspecified() {
+        return Err(Error::NothingToAdvertise(bound));
+    }
+    Ok(bound.to_string())
+}
+
+/// This node as it describes itself to the cluster.
+fn identity(config: Config, id: NodeId, address: String) -> Node {
+    let capacity = match config.capacity {
+        Some(size) => size.0,
+        None => Space::total(&config.dir).unwrap_or(u64::MAX),
+    };
+    Node {
+        id,
+        name: config.name,
+        address,
+        zone: config.zone.unwrap_or_default(),
+        capacity,
+        class: NodeClass::from(config.class.unwrap_or_default()),
+        ..Node::default()
+    }
+}
+
+/// Waits for the other nodes to rebuild this one's data, and returns the error that says whether the store may go.
+async fn after_damaged_write(
+    shutdown: &Shutdown,
+    coordinators: Coordinators,
+    damage: String,
+    stop: impl Future<Output = ()>,
+) -> Error {
+    let others_have_all = tokio::select! {
+        others_have_all = shutdown.await_rebuild(coordinators, &damage) => others_have_all,
         () = stop => false,
     };
-    Err(if is_needless { DiskError::Damaged(damage).into() } else { Error::DamagedButNeeded(damage) })
+    if others_have_all { DiskError::Damaged(damage).into() } else { Error::DamagedButNeeded(damage) }
 }

@@ -15,10 +15,13 @@ use rustc_hash::FxHashMap;
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 
+/// The least time between the end of a stream and the next try.
 const REDIAL_PAUSE: Duration = Duration::from_millis(50);
+/// The further pause after a peer has turned this node away.
 const REFUSED_PAUSE: Duration = Duration::from_secs(1);
 
-/// Each has a connection of its own, so that catch-up does not delay writes, nor writes leases.
+/// A kind of traffic. Each has a connection of its own, so that catch-up does not delay writes, and writes do not delay
+/// the probes that renew leases.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Lane {
     Probes,
@@ -35,7 +38,7 @@ impl Lane {
         }
     }
 
-    /// In messages. Queued writes share their bytes with the logs, which bound them; pages do not.
+    /// How many messages may wait. Queued writes share their bytes with the logs, which bound them; pages do not.
     fn capacity(self) -> usize {
         match self {
             Lane::Probes => 64,
@@ -45,8 +48,10 @@ impl Lane {
     }
 }
 
+/// One lane to one peer. Dropping it closes the connection.
 struct Stream {
     queue: mpsc::Sender<PeerMessage>,
+    /// Sends what is queued, and ends when the connection breaks.
     task: JoinHandle<()>,
 }
 
@@ -56,9 +61,11 @@ impl Drop for Stream {
     }
 }
 
+/// This node's streams to its peers. Each is opened by the first message that needs it.
 pub(crate) struct Links {
     dialer: Dialer,
     me: NodeId,
+    /// The address of each member of the cluster, from the latest map.
     addresses: HashMap<NodeId, String>,
     streams: FxHashMap<(NodeId, Lane), Stream>,
 }
@@ -68,30 +75,38 @@ impl Links {
         Links { dialer, me, addresses: HashMap::new(), streams: FxHashMap::default() }
     }
 
+    /// Takes the addresses from a new map, and closes the streams to the nodes that have moved or left.
     pub fn set_addresses(&mut self, map: &ClusterMap) {
         let addresses: HashMap<_, _> = map.members().map(|node| (node.id, node.address.clone())).collect();
-        self.streams.retain(|(id, _), _| addresses.get(id) == self.addresses.get(id));
+        self.streams.retain(|(peer, _), _| addresses.get(peer) == self.addresses.get(peer));
         self.addresses = addresses;
     }
 
+    /// Never waits. The message is dropped if the peer's address is not known, or its lane is full.
     pub fn send(&mut self, to: NodeId, message: PeerMessage) {
         let lane = Lane::of(&message);
-        if self.streams.get(&(to, lane)).is_none_or(|stream| stream.task.is_finished()) {
-            let Some(address) = self.addresses.get(&to) else { return };
-            let (queue, messages) = mpsc::channel(lane.capacity());
-            let task = tokio::spawn(deliver(self.dialer.clone(), address.clone(), self.me, to, messages));
-            self.streams.insert((to, lane), Stream { queue, task });
-        }
-        if let Some(stream) = self.streams.get(&(to, lane)) {
+        if let Some(stream) = self.streams.get(&(to, lane))
+            && !stream.task.is_finished()
+        {
             stream.queue.try_send(message).ok();
+            return;
         }
+
+        let Some(address) = self.addresses.get(&to) else { return };
+        let (queue, messages) = mpsc::channel(lane.capacity());
+        let task = tokio::spawn(deliver(self.dialer.clone(), address.clone(), self.me, to, messages));
+        queue.try_send(message).ok();
+        self.streams.insert((to, lane), Stream { queue, task });
     }
 }
 
+/// Sends `messages` to a peer until the connection breaks. It pauses before it returns, since the next message
+/// after that opens a new stream.
 async fn deliver(dialer: Dialer, address: String, from: NodeId, to: NodeId, messages: mpsc::Receiver<PeerMessage>) {
     let frame = move |messages| Frame { from: Some(from), to: Some(to), messages };
     let frames = batches(messages, PeerMessage::encoded_len).map(frame);
-    if let Err(status) = async { PeerClient::new(dialer.link(&address)?).deliver(frames).await }.await {
+    let send_all = async { PeerClient::new(dialer.link(&address)?).deliver(frames).await };
+    if let Err(status) = send_all.await {
         if is_turned_away(&status) {
             tracing::warn!(address, "a peer refuses this node: {}", status.message());
             tokio::time::sleep(REFUSED_PAUSE).await;

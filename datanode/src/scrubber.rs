@@ -1,77 +1,134 @@
-//! Paces the scrub. It goes on only while the node is in use, so that an idle disk can spin down.
+//! Paces the scrub, which `docs/disk-faults.md` describes. It goes on only while the node is in use, so that an idle
+//! disk can spin down.
 
 use std::convert::Infallible;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
+use ebb_common::Settings;
+use ebb_store::Scrub;
 use jiff::Timestamp;
 use tokio::time::sleep;
-use tonic::Status;
 
-use crate::Shared;
-use ebb_store::Scrub;
+use crate::storage::{Storage, StorageError};
+use crate::view::View;
+use crate::vitals::Vitals;
 
 const STEPS_PER_SECOND: u64 = 10;
-const STEP: Duration = Duration::from_millis(1000 / STEPS_PER_SECOND);
+/// The time between two checks of whether to read on, while the scrub is not reading.
+const IDLE_PAUSE: Duration = Duration::from_millis(1000 / STEPS_PER_SECOND);
 const MOST_STEP_BYTES: u64 = 8 << 20;
 /// How long after a node last served a read, or stored anything, it counts as in use.
 const IN_USE: Duration = Duration::from_secs(2);
-/// The place is saved after this much, so that a node that sleeps every night gets through.
+/// The scrub's place is saved after this many bytes, so that a node that sleeps every night gets through.
 const SAVE_BYTES: u64 = 64 << 20;
-const RETRY: Duration = Duration::from_secs(60);
+/// The pause after an error, and the longest pause between two steps.
+const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 
+/// What the metrics show of the scrub.
 #[derive(Default)]
-pub(crate) struct Scrubbed {
+pub(crate) struct ScrubProgress {
+    /// The bytes that it has read since the node started.
     pub bytes: AtomicU64,
     /// When the last pass ended, or else the store was made, in seconds since 1970.
     pub finished: AtomicI64,
 }
 
-pub(crate) async fn scrub(shared: &Shared) -> Infallible {
-    loop {
-        // The store has noted the error. Damage ends the node soon, and anything else may pass.
-        let Err(_) = keep_scrubbing(shared).await;
-        sleep(RETRY).await;
+/// The task that reads the whole store once in every `scrub_interval`.
+pub(crate) struct Scrubber {
+    pub view: Arc<View>,
+    pub store: Storage,
+    pub vitals: Arc<Vitals>,
+    pub progress: Arc<ScrubProgress>,
+}
+
+/// Counts that change whenever the node uses its disk for something other than the scrub.
+#[derive(PartialEq, Eq)]
+struct Activity {
+    reads: u64,
+    batches: u64,
+}
+
+impl Scrubber {
+    pub async fn run(self) -> Infallible {
+        loop {
+            // The store has noted the error. Damage ends the node soon, and anything else may pass.
+            let Err(_) = self.scrub_until_error().await;
+            sleep(LONGEST_PAUSE).await;
+        }
+    }
+
+    async fn scrub_until_error(&self) -> Result<Infallible, StorageError> {
+        let mut scrub = self.load().await?;
+        let mut last_activity = self.activity();
+        let mut in_use_until = Instant::now();
+        let mut unsaved_bytes = 0;
+        let mut pause = IDLE_PAUSE;
+        loop {
+            sleep(pause).await;
+            let activity = self.activity();
+            if activity != last_activity {
+                last_activity = activity;
+                in_use_until = Instant::now() + IN_USE;
+            }
+
+            let map = self.view.map();
+            let rate = map.settings.scrub_rate;
+            let now = Timestamp::now().as_second();
+            let is_in_use = Instant::now() < in_use_until && map.is_on(self.view.id());
+            if rate == 0 || !is_in_use || !is_due(&scrub, now, &map.settings) {
+                pause = IDLE_PAUSE;
+                continue;
+            }
+
+            let bytes = self.step(&mut scrub, MOST_STEP_BYTES.min(rate / STEPS_PER_SECOND)).await?;
+            unsaved_bytes += bytes;
+            pause = Duration::from_secs_f64(bytes as f64 / rate as f64).min(LONGEST_PAUSE);
+
+            let has_finished = !scrub.is_under_way();
+            if has_finished {
+                scrub.finished = now;
+            }
+            if has_finished || unsaved_bytes >= SAVE_BYTES {
+                unsaved_bytes = 0;
+                self.save(&scrub).await?;
+            }
+        }
+    }
+
+    fn activity(&self) -> Activity {
+        Activity { reads: self.vitals.reads(), batches: self.store.batches() }
+    }
+
+    /// Reads about `limit` bytes from the scrub's place on, and returns how many.
+    async fn step(&self, scrub: &mut Scrub, limit: u64) -> Result<u64, StorageError> {
+        let mut place = scrub.clone();
+        let (bytes, place) = self.store.run(move |store| Ok((store.scrub(&mut place, limit)?, place))).await?;
+        *scrub = place;
+        self.progress.bytes.fetch_add(bytes, Ordering::Relaxed);
+        Ok(bytes)
+    }
+
+    /// Loads the scrub's place. A new store counts as just scrubbed.
+    async fn load(&self) -> Result<Scrub, StorageError> {
+        let mut scrub = self.store.run(|store| store.load_scrub()).await?.unwrap_or_default();
+        if scrub.finished == 0 {
+            scrub.finished = Timestamp::now().as_second();
+            self.save(&scrub).await?;
+        }
+        self.progress.finished.store(scrub.finished, Ordering::Relaxed);
+        Ok(scrub)
+    }
+
+    async fn save(&self, scrub: &Scrub) -> Result<(), StorageError> {
+        self.progress.finished.store(scrub.finished, Ordering::Relaxed);
+        let scrub = scrub.clone();
+        self.store.run(move |store| store.save_scrub(&scrub)).await
     }
 }
 
-async fn save(shared: &Shared, scrub: &Scrub) -> Result<(), Status> {
-    let scrub = scrub.clone();
-    shared.scrubbed.finished.store(scrub.finished, Ordering::Relaxed);
-    shared.read_store(move |store| store.save_scrub(&scrub)).await
-}
-
-async fn keep_scrubbing(shared: &Shared) -> Result<Infallible, Status> {
-    let mut scrub = shared.read_store(|store| store.load_scrub()).await?.unwrap_or_default();
-    if scrub.finished == 0 {
-        scrub.finished = Timestamp::now().as_second();
-        save(shared, &scrub).await?;
-    }
-    shared.scrubbed.finished.store(scrub.finished, Ordering::Relaxed);
-    let activity = || (shared.reads.load(Ordering::Relaxed), shared.store.batches());
-    let (mut seen, mut in_use_until, mut unsaved, mut pause) = (activity(), Instant::now(), 0, STEP);
-    loop {
-        sleep(std::mem::replace(&mut pause, STEP)).await;
-        if std::mem::replace(&mut seen, activity()) != seen {
-            in_use_until = Instant::now() + IN_USE;
-        }
-        let map = shared.map.borrow().clone();
-        let (rate, now) = (map.settings.scrub_rate, Timestamp::now().as_second());
-        let is_due = scrub.is_under_way() || now.abs_diff(scrub.finished) >= map.settings.scrub_interval_ms / 1000;
-        if !is_due || rate == 0 || Instant::now() >= in_use_until || !map.is_on(shared.identity.id) {
-            continue;
-        }
-        let limit = MOST_STEP_BYTES.min(rate / STEPS_PER_SECOND);
-        let bytes;
-        (bytes, scrub) = shared.read_store(move |store| Ok((store.scrub(&mut scrub, limit)?, scrub))).await?;
-        shared.scrubbed.bytes.fetch_add(bytes, Ordering::Relaxed);
-        (unsaved, pause) = (unsaved + bytes, Duration::from_secs_f64(bytes as f64 / rate as f64).min(RETRY));
-        if !scrub.is_under_way() {
-            scrub.finished = now;
-        }
-        if !scrub.is_under_way() || unsaved >= SAVE_BYTES {
-            unsaved = 0;
-            save(shared, &scrub).await?;
-        }
-    }
+/// Whether a pass is under way or should begin. `now` is in seconds since 1970.
+fn is_due(scrub: &Scrub, now: i64, settings: &Settings) -> bool {
+    scrub.is_under_way() || now.abs_diff(scrub.finished) >= settings.scrub_interval_ms / 1000
 }

@@ -1,81 +1,149 @@
-//! Watches a data node's disk space, and frees what it can.
+//! Watches a data node's disk space, and frees what it can. `docs/disk-faults.md` says what happens on a full disk.
 
-use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
-use ebb_common::{ClusterMap, NodeId, Room};
-use ebb_disk::DiskError;
+use ebb_common::{ClusterMap, Room};
+use ebb_disk::{DiskError, Free};
+use ebb_replication::Input;
 use tokio::task::{JoinSet, spawn_blocking};
 
-use crate::Shared;
-use crate::driver::Event;
-use crate::gauges::Meter;
-use ebb_replication::Input;
+use crate::gauges::{Gauges, Meter};
+use crate::inbox::Inbox;
+use crate::storage::Storage;
+use crate::view::{SetAside, View};
+use crate::vitals::Vitals;
 
+/// The time between two rounds.
 const INTERVAL: Duration = Duration::from_millis(100);
-/// A rewrite of the store is worth it once deletes have freed one part in this many: on a full disk, and on any.
-const WORTHWHILE_IF_FULL: u64 = 50;
+/// A rewrite of the store is worth it once deletes have freed one part in this many.
 const WORTHWHILE: u64 = 4;
-/// Less than this is left to RocksDB, unless the disk is full.
+/// The same share on a full disk.
+const WORTHWHILE_IF_FULL: u64 = 50;
+/// If deletes have freed less than this, it is left to RocksDB, unless the disk is full.
 const LEAST_BYTES: u64 = 32 << 20;
-/// Rounds without a further delete before that begins.
+/// A rewrite begins only after this many rounds in which the stored bytes have not changed.
 const QUIET_ROUNDS: u32 = 10;
 
-/// The damaged store of an identity that this node has given up.
-#[derive(Clone, Debug)]
-pub struct SetAside {
-    pub id: NodeId,
-    pub dir: PathBuf,
+/// The task that measures the node's room, tells the state machine when it runs out, and frees space.
+pub(crate) struct Upkeep {
+    pub view: Arc<View>,
+    pub store: Storage,
+    pub inbox: Inbox,
+    pub vitals: Arc<Vitals>,
+    pub gauges: Arc<Gauges>,
 }
 
-impl SetAside {
-    /// It is kept until it has been rebuilt, unless it is in the way of that and others have it all.
-    fn may_go(&self, map: &ClusterMap, is_short: bool) -> bool {
-        map.is_formed() && (map.node(self.id).is_none() || is_short && map.others_have_all_of(self.id))
+impl Upkeep {
+    /// Returns only if the disk fails.
+    pub async fn run(self) -> DiskError {
+        let mut set_aside = self.view.set_aside.clone();
+        let mut meter = Meter::new();
+        let mut history = SizeHistory::default();
+        let mut was_spent = false;
+        // Deletions and rewrites take long, so they run beside the rounds.
+        let mut jobs = JoinSet::new();
+        loop {
+            let free = match self.maintain_store().await {
+                Ok(free) => free,
+                Err(error) => return error,
+            };
+            let stored = self.store.stored_bytes();
+
+            self.publish_room(&mut meter, free, stored).await;
+            if free.is_spent != was_spent {
+                was_spent = free.is_spent;
+                self.inbox.tell(Input::Spent(free.is_spent)).await;
+            }
+
+            // The set keeps each job that has ended until it is joined.
+            while jobs.try_join_next().is_some() {}
+
+            let map = self.view.map();
+            for unneeded in set_aside.extract_if(.., |store| may_be_deleted(store, &map, free)) {
+                jobs.spawn_blocking(move || delete(&unneeded));
+            }
+
+            history.observe(stored);
+            if history.is_rewrite_worthwhile(free) && jobs.is_empty() && self.store.can_reclaim(free.bytes) {
+                history.note_rewrite();
+                let store = self.store.clone();
+                jobs.spawn_blocking(move || {
+                    if let Err(error) = store.reclaim() {
+                        tracing::warn!("{error}");
+                    }
+                });
+            }
+
+            tokio::time::sleep(INTERVAL).await;
+        }
+    }
+
+    async fn maintain_store(&self) -> Result<Free, DiskError> {
+        let store = self.store.clone();
+        match spawn_blocking(move || store.maintain()).await {
+            Ok(outcome) => outcome,
+            Err(error) => Err(DiskError::Failed(error.to_string())),
+        }
+    }
+
+    /// Updates the gauge and the room, and tells the state machine if the node has become full or has room again.
+    async fn publish_room(&self, meter: &mut Meter, free: Free, stored: u64) {
+        let identity = &self.view.identity;
+        let room = Room { free_bytes: free.bytes, full: free.is_past_watermark || stored >= identity.capacity };
+        self.gauges.set_own(meter.read(identity, stored, room));
+        let before = self.vitals.replace_room(room);
+        if room.full != before.full {
+            self.inbox.tell(Input::Full(room.full)).await;
+        }
     }
 }
 
-/// Returns only if the disk fails.
-pub(crate) async fn keep_up(shared: &Shared) -> DiskError {
-    let (mut kept, mut chores) = (shared.set_aside.clone(), JoinSet::new());
-    let mut meter = Meter::new();
-    let (mut peak, mut last, mut quiet, mut is_spent) = (0, 0, 0, false);
-    loop {
-        let store = shared.store.clone();
-        let free = match spawn_blocking(move || store.tend()).await {
-            Ok(Ok(free)) => free,
-            Ok(Err(error)) => return error,
-            Err(error) => return DiskError::Failed(error.to_string()),
+/// A damaged store is kept until it has been rebuilt, unless it is in the way of that and others have all its data.
+fn may_be_deleted(store: &SetAside, map: &ClusterMap, free: Free) -> bool {
+    if !map.is_formed() {
+        return false;
+    }
+    let is_rebuilt = map.node(store.id).is_none();
+    is_rebuilt || (free.is_past_watermark && map.others_have_all_of(store.id))
+}
+
+fn delete(store: &SetAside) {
+    match std::fs::remove_dir_all(&store.dir) {
+        Ok(()) => tracing::info!("the damaged store in {} is deleted", store.dir.display()),
+        Err(error) => tracing::warn!("cannot delete {}: {error}", store.dir.display()),
+    }
+}
+
+/// Follows the stored bytes from round to round, to tell how much deletes have freed and whether they have ended.
+#[derive(Default)]
+struct SizeHistory {
+    /// The most that was stored since the last rewrite began.
+    peak: u64,
+    /// What was stored in the latest round.
+    latest: u64,
+    /// For how many rounds that has not changed, up to [`QUIET_ROUNDS`].
+    quiet_rounds: u32,
+}
+
+impl SizeHistory {
+    fn observe(&mut self, stored: u64) {
+        self.quiet_rounds = if stored == self.latest { QUIET_ROUNDS.min(self.quiet_rounds + 1) } else { 0 };
+        self.latest = stored;
+        self.peak = self.peak.max(stored);
+    }
+
+    fn is_rewrite_worthwhile(&self, free: Free) -> bool {
+        let freed = self.peak - self.latest;
+        let enough = if free.is_past_watermark {
+            self.peak / WORTHWHILE_IF_FULL
+        } else {
+            LEAST_BYTES.max(self.peak / WORTHWHILE)
         };
-        let stored = shared.store.stored_bytes();
-        let room = Room { free_bytes: free.bytes, full: free.is_past_watermark || stored >= shared.identity.capacity };
-        shared.gauge.send_replace(meter.read(&shared.identity, stored, room));
-        if shared.room.send_replace(room).full != room.full {
-            shared.events.send(Event::Input(Input::Full(room.full))).await.ok();
-        }
+        self.quiet_rounds == QUIET_ROUNDS && freed > enough
+    }
 
-        if std::mem::replace(&mut is_spent, free.is_spent) != is_spent {
-            shared.events.send(Event::Input(Input::Spent(is_spent))).await.ok();
-        }
-
-        while chores.try_join_next().is_some() {}
-        let map = shared.map.borrow().clone();
-        for gone in kept.extract_if(.., |it| it.may_go(&map, free.is_past_watermark)) {
-            chores.spawn_blocking(move || match std::fs::remove_dir_all(&gone.dir) {
-                Ok(()) => tracing::info!("the damaged store in {} is deleted", gone.dir.display()),
-                Err(error) => tracing::warn!("cannot delete {}: {error}", gone.dir.display()),
-            });
-        }
-        quiet = if std::mem::replace(&mut last, stored) == stored { QUIET_ROUNDS.min(quiet + 1) } else { 0 };
-        peak = stored.max(peak);
-        let enough =
-            if free.is_past_watermark { peak / WORTHWHILE_IF_FULL } else { LEAST_BYTES.max(peak / WORTHWHILE) };
-        if quiet == QUIET_ROUNDS && peak - stored > enough && chores.is_empty() && shared.store.can_reclaim(free.bytes)
-        {
-            let store = shared.store.clone();
-            peak = stored;
-            chores.spawn_blocking(move || store.reclaim().unwrap_or_else(|error| tracing::warn!("{error}")));
-        }
-        tokio::time::sleep(INTERVAL).await;
+    fn note_rewrite(&mut self) {
+        self.peak = self.latest;
     }
 }

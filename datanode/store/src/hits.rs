@@ -1,4 +1,4 @@
-//! A fast node's index of hit counts, and its evictions.
+//! A fast node's index of how often each record is read. [`crate::heat`] decides from it what to evict.
 
 use ebb_common::{Key, Settings};
 use prost::Message;
@@ -8,18 +8,31 @@ use crate::heat::Heat;
 use crate::layout::Family;
 use crate::{Result, Store, decode};
 
+/// The most records that one call of [`Store::heats`] returns.
 const PAGE: usize = 1024;
 
+/// A live record, as an eviction sees it.
+pub struct RecordHeat {
+    pub key: Key,
+    /// What the record adds to the store's bytes.
+    pub bytes: u64,
+    pub heat: Heat,
+}
+
 impl Store {
-    /// The default for a record that has not been read.
+    /// The heat of a key's record. One that has not been read has the default.
     pub fn heat(&self, key: &Key) -> Result<Heat> {
-        let bytes = self.db.get_pinned_cf(self.family(Family::Heat)?, key.path())?;
-        bytes.map_or(Ok(Heat::default()), |bytes| decode(&*bytes))
+        match self.db.get_pinned_cf(self.family(Family::Heat)?, key.path())? {
+            Some(bytes) => decode(&*bytes),
+            None => Ok(Heat::default()),
+        }
     }
 
-    /// Reads of keys that have no record here are not kept.
+    /// Adds a number of reads to the heat of each key. Reads of keys that have no record here are not kept.
     pub fn count_reads(&self, reads: impl Iterator<Item = (Key, u32)>, now_ms: u64, settings: &Settings) -> Result<()> {
-        let (_writing, mut batch) = (self.writing(), WriteBatch::default());
+        // The lock keeps a record from being removed between the look at it and the write of its heat.
+        let _writing = self.writing();
+        let mut batch = WriteBatch::default();
         for (key, count) in reads {
             if self.head(&key)?.is_some() {
                 let heat = self.heat(&key)?.after(count, now_ms, settings);
@@ -29,9 +42,14 @@ impl Store {
         self.db.write(batch, false)
     }
 
-    /// The next live records in listing order, each with its bytes. None are left once this is empty.
-    pub fn heats(&self, after: &[u8]) -> Result<Vec<(Key, u64, Heat)>> {
-        let listed = self.list(&[], after, PAGE, |_| true)?.into_iter();
-        listed.map(|(key, head)| Ok((key.clone(), head.usage(&key), self.heat(&key)?))).collect()
+    /// The next live records after the path `after`, in listing order. An empty page means that none are left.
+    pub fn heats(&self, after: &[u8]) -> Result<Vec<RecordHeat>> {
+        let mut records = Vec::new();
+        for (key, head) in self.list(&[], after, PAGE, |_| true)? {
+            let bytes = head.usage(&key);
+            let heat = self.heat(&key)?;
+            records.push(RecordHeat { key, bytes, heat });
+        }
+        Ok(records)
     }
 }

@@ -20,6 +20,7 @@ use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 use byte_counts::ByteCounts;
 use ebb_common::{Key, Report, Token, TokenRange, Version};
 use ebb_disk::{Database, DiskError, Free};
+pub use hits::RecordHeat;
 pub use layout::Head;
 use layout::{Entry, Family};
 use prost::Message;
@@ -135,7 +136,7 @@ impl Store {
     }
 
     /// See [`Database::tend`].
-    pub fn tend(&self) -> Result<Free> {
+    pub fn maintain(&self) -> Result<Free> {
         self.delete_doomed_files()?;
         self.db.tend()
     }

@@ -172,7 +172,7 @@ fn large(name: &str, sequence: u64) -> Write {
 
 /// Those of the first ten that are left once the store has been tended.
 fn files(store: &Store) -> Vec<u64> {
-    store.tend().unwrap();
+    store.maintain().unwrap();
     (0..10).filter(|&number| store.values.path(number).exists()).collect()
 }
 
