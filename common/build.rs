@@ -4,8 +4,8 @@ use std::error::Error;
 use std::fmt::Write;
 use std::path::PathBuf;
 
-/// The messages that `src/ids.rs` and `src/record.rs` define.
-const HAND_WRITTEN: [&str; 7] = ["NodeId", "Epoch", "Token", "TokenRange", "Version", "Key", "Value"];
+/// The messages that `src/ids.rs`, `src/record.rs` and `src/release.rs` define.
+const HAND_WRITTEN: [&str; 8] = ["FeatureLevel", "NodeId", "Epoch", "Token", "TokenRange", "Version", "Key", "Value"];
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=../proto/ebb/model");

@@ -11,6 +11,7 @@ pub mod objects;
 pub mod placement;
 pub mod planted;
 mod record;
+mod release;
 pub mod schedule;
 pub mod settings;
 pub mod text;
@@ -24,6 +25,7 @@ mod model {
 pub use ids::{BadVersion, Epoch, NodeId, RequestId, Token, TokenRange, Version};
 pub use model::*;
 pub use record::{InvalidInput, Key, Value};
+pub use release::{FeatureLevel, TooOld};
 pub use time::Time;
 
 impl From<command::Kind> for Command {

@@ -14,6 +14,7 @@ use jiff::tz::TimeZone;
 use tonic::{Request, Response, Status};
 
 use crate::audit::Author;
+use crate::group::{ASK_TIMEOUT, check_release};
 use crate::{Shared, views};
 use ebb_control::operations_of;
 
@@ -56,6 +57,19 @@ impl AdminService {
         while !self.0.as_leader(|controller, state, now| {
             now >= asked + FRESH_WAIT || controller.has_heard_all(&state.map, asked)
         })? {
+            tokio::time::sleep(FRESH_POLL).await;
+        }
+        Ok(())
+    }
+
+    /// Gives the reconciler a moment to record the releases that have just been heard, so that the level is up to date.
+    async fn wait_for_releases(&self) -> Result<(), Status> {
+        let deadline = self.0.now() + FRESH_WAIT;
+        while self
+            .0
+            .as_leader(|controller, state, now| now < deadline && controller.has_releases_to_record(&state.map))?
+        {
+            self.0.wake.notify_one();
             tokio::time::sleep(FRESH_POLL).await;
         }
         Ok(())
@@ -140,6 +154,7 @@ impl Admin for AdminService {
         self.formed_map().await?;
         if request.into_inner().fresh {
             tokio::join!(self.wait_for_heartbeats(), self.0.survey(FRESH_SURVEY)).0?;
+            self.wait_for_releases().await?;
         }
         Ok(Response::new(self.0.status()?))
     }
@@ -269,6 +284,11 @@ impl Admin for AdminService {
         let found = ClusterMap { coordinators: self.0.addresses(), ..std::mem::take(&mut records.map) };
         let restore = |map: &ClusterMap| map.change("the coordinators are restored", Action::Restore(found.clone()));
         let map = self.current_map().await?;
+        for (seat, answer) in self.0.survey(ASK_TIMEOUT).await {
+            if let Some(coordinator) = answer {
+                check_release(&seat.address, &coordinator, found.level_to_apply())?;
+            }
+        }
         // If the cluster is formed, or is by now, `change` finds whether this call did that.
         if map.apply(&restore(&map)).is_ok() {
             self.0.consensus.propose(Kind::RestoreRecords(records).into()).await?.ok();

@@ -37,10 +37,12 @@ impl Control for ControlService {
         let why_not = if report.epoch == Epoch::ZERO { "this node is not a member of the cluster yet" } else { FENCED };
         let was_on = self.0.as_leader(|controller, state, now| {
             let was_on = state.map.node(report.node).map(Node::is_on);
-            controller.observe(state, report, now);
-            if state.map.is_formed() { was_on.ok_or(why_not) } else { Err("the cluster is not formed yet") }
-        })?;
-        let was_on = was_on.map_err(Status::failed_precondition)?;
+            controller.observe(state, report, now).map_err(|cause| ebb_net::too_old(&cause))?;
+            if !state.map.is_formed() {
+                return Err(Status::failed_precondition("the cluster is not formed yet"));
+            }
+            was_on.ok_or_else(|| Status::failed_precondition(why_not))
+        })??;
         if has_news || !was_on {
             self.0.wake.notify_one();
         }

@@ -1,11 +1,11 @@
 //! Keeps each coordinator in touch with the others: who answers, whose disk is full, and whether this
 //! one still belongs.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
-use ebb_common::Room;
+use ebb_common::{FeatureLevel, Release, Room};
 use ebb_disk::DiskError;
 use ebb_net::Link;
 use ebb_proto::internal::coordinator_client::CoordinatorClient;
@@ -41,7 +41,24 @@ fn is_full(answer: &Option<Description>) -> bool {
     answer.as_ref().and_then(|it| it.room).is_some_and(|room| room.full)
 }
 
+/// Refuses a coordinator whose release could not apply the changes of a map that needs this level.
+pub(crate) fn check_release(address: &str, coordinator: &Description, needed: FeatureLevel) -> Result<(), Status> {
+    let supported = Release::reported(coordinator.release.as_ref()).supports(needed);
+    supported.map_err(|cause| Status::failed_precondition(format!("the coordinator at {address} is refused: {cause}")))
+}
+
 impl Group {
+    /// The releases of the coordinators that answered the last survey, by address.
+    pub fn releases(&self) -> BTreeMap<String, Release> {
+        let mut releases = BTreeMap::new();
+        for (seat, answer) in self.survey.borrow().iter() {
+            if let Some(answer) = answer.as_ref().filter(|answer| answer.id == seat.id) {
+                releases.insert(seat.address.clone(), Release::reported(answer.release.as_ref()));
+            }
+        }
+        releases
+    }
+
     pub fn count_full(&self) -> usize {
         self.survey.borrow().iter().filter(|(_, answer)| is_full(answer)).count()
     }
@@ -57,7 +74,7 @@ impl Shared {
     fn describe(&self) -> Description {
         let (group, term, fenced) = (self.consensus.seats(), self.consensus.term(), self.fence.get().is_some());
         let (leads, room) = (self.consensus.term_led().is_ok(), Some(*self.group.room.borrow()));
-        Description { id: self.consensus.id(), group, term, leads, room, fenced }
+        Description { id: self.consensus.id(), group, term, leads, room, fenced, release: Some(Release::this()) }
     }
 
     pub(crate) async fn link(&self, address: &str) -> Result<Link, Status> {
@@ -84,6 +101,7 @@ impl Shared {
         };
         let survey = join_all(self.consensus.seats().into_iter().map(ask)).await;
         self.group.survey.send_replace(survey.clone());
+        self.as_leader(|controller, _, _| controller.observe_coordinators(self.group.releases())).ok();
         survey
     }
 
@@ -119,8 +137,11 @@ impl Shared {
     /// The leader's view of the data nodes and of the coordinators.
     pub(crate) fn status(&self) -> Result<v1::Status, NotLeader> {
         let mut status = self.as_leader(|controller, state, now| controller.status(state, now))?;
-        for (seat, answer) in self.group.survey.borrow().iter() {
+        let survey = self.group.survey.borrow().clone();
+        for (seat, answer) in &survey {
             let address = &seat.address;
+            let release =
+                self.as_leader(|controller, state, _| controller.version_of_coordinator(&state.map, address))?;
             let state = match answer {
                 _ if seat.id == self.consensus.id() => "leader",
                 Some(other) if other.id != seat.id && other.group.is_empty() => "wiped",
@@ -139,7 +160,13 @@ impl Shared {
                 _ => is_full(answer).then(|| format!("the disk of the coordinator at {address} is full")),
             });
             let (id, state) = (format!("{:x}", seat.id), state.to_owned());
-            status.coordinators.push(CoordinatorStatus { address: address.clone(), id, state, full: is_full(answer) });
+            status.coordinators.push(CoordinatorStatus {
+                address: address.clone(),
+                id,
+                state,
+                full: is_full(answer),
+                release,
+            });
         }
         Ok(status)
     }

@@ -54,6 +54,8 @@ pub enum Error {
     Serve(#[from] ServeError),
     #[error(transparent)]
     Tls(#[from] TlsError),
+    #[error(transparent)]
+    Unknown(#[from] raft::Unknown),
 }
 
 /// What the services and the reconciler share.
@@ -151,6 +153,7 @@ pub async fn run(config: Config, id: u64, ready: impl FnOnce(), stop: impl Futur
     tokio::select! {
         failed = ebb_server::serve(listener, routes.into(), shared.clone()) => Ok(failed?),
         failure = shared.consensus.failure() => Err(failure.into()),
+        unknown = shared.consensus.met_unknown() => Err(unknown.into()),
         failure = shared.keep_in_touch() => Err(failure.into()),
         stopped = work => Ok(stopped?),
     }

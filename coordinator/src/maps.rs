@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use ebb_common::{ClusterMap, Epoch};
+use ebb_common::{ClusterMap, Epoch, FeatureLevel};
 use ebb_proto::v1::map_update::Update;
 use ebb_proto::v1::maps_server::Maps;
 use ebb_proto::v1::{MapUpdate, WatchRequest};
@@ -13,25 +13,40 @@ use tonic::{Request, Response, Status};
 
 use crate::raft::Replicated;
 
+/// A stream ends after this long without a change, so that its caller tries another coordinator.
 const QUIET: Duration = Duration::from_secs(2);
 
 pub(crate) struct MapsService(pub Arc<Replicated>);
 
-/// The update that leads on from `epoch` and the epoch that it leads to, unless none comes in time.
-async fn next_update(replicated: &Replicated, epoch: Epoch) -> Option<(MapUpdate, Epoch)> {
-    let mut recent = replicated.recent.subscribe();
-    loop {
-        let change =
-            recent.borrow_and_update().iter().find(|(parent, _)| *parent == epoch).map(|(_, update)| update.clone());
-        if let Some(update) = change.filter(|_| epoch != Epoch::ZERO) {
-            return Some((update, epoch.next()));
+/// One caller's place in the sequence of maps.
+struct Follower {
+    replicated: Arc<Replicated>,
+    /// The epoch of the map that the caller has once it has taken all that was sent.
+    epoch: Epoch,
+    /// The highest level whose changes the caller can apply.
+    feature_level: FeatureLevel,
+}
+
+impl Follower {
+    /// Waits for the map to move on, and returns the update that takes the caller further.
+    async fn next_update(&mut self) -> Option<MapUpdate> {
+        let mut recent = self.replicated.recent.subscribe();
+        loop {
+            let change = recent.borrow_and_update().iter().find(|(parent, _)| *parent == self.epoch).cloned();
+            let map = self.replicated.state().map.clone();
+
+            // An older release would arrive at another map from the same change, but it can use a whole one.
+            let can_apply = self.epoch != Epoch::ZERO && self.feature_level >= map.level_to_apply();
+            if can_apply && let Some((_, update)) = change {
+                self.epoch = self.epoch.next();
+                return Some(update);
+            }
+            if map.epoch > self.epoch {
+                self.epoch = map.epoch;
+                return Some(MapUpdate { digest: map.digest(), update: Some(Update::Whole(ClusterMap::clone(&map))) });
+            }
+            tokio::time::timeout(QUIET, recent.changed()).await.ok()?.ok()?;
         }
-        let map = replicated.state().map.clone();
-        if map.epoch > epoch {
-            let whole = MapUpdate { digest: map.digest(), update: Some(Update::Whole(ClusterMap::clone(&map))) };
-            return Some((whole, map.epoch));
-        }
-        tokio::time::timeout(QUIET, recent.changed()).await.ok()?.ok()?;
     }
 }
 
@@ -40,10 +55,15 @@ impl Maps for MapsService {
     type WatchStream = BoxStream<'static, Result<MapUpdate, Status>>;
 
     async fn watch(&self, request: Request<WatchRequest>) -> Result<Response<Self::WatchStream>, Status> {
-        let start = (self.0.clone(), Epoch(request.into_inner().epoch));
-        let updates = futures::stream::unfold(start, |(replicated, epoch)| async move {
-            let (update, epoch) = next_update(&replicated, epoch).await?;
-            Some((Ok(update), (replicated, epoch)))
+        let request = request.into_inner();
+        let follower = Follower {
+            replicated: self.0.clone(),
+            epoch: Epoch(request.epoch),
+            feature_level: FeatureLevel(request.feature_level).max(FeatureLevel::FIRST),
+        };
+        let updates = futures::stream::unfold(follower, |mut follower| async move {
+            let update = follower.next_update().await?;
+            Some((Ok(update), follower))
         });
         Ok(Response::new(updates.boxed()))
     }

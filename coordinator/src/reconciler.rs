@@ -48,7 +48,8 @@ async fn pass(shared: &Arc<Shared>, hooks: &Arc<PowerHooks>, running: &mut JoinS
     let mut changed = false;
     let addresses = shared.addresses();
     let planned = shared.as_leader(|it, state, now| {
-        it.plan(state, calendar(&state.map), now).or_else(|| publish(&state.map, addresses))
+        // The list of coordinators goes first, since the feature level waits only for those that the map names.
+        publish(&state.map, addresses).or_else(|| it.plan(state, calendar(&state.map), now))
     })?;
     if let Some(change) = planned {
         let reason = change.reason.clone();

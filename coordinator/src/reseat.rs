@@ -1,7 +1,7 @@
 //! Adds, removes and replaces coordinators, one step to a call, so that any leader can go on with it.
 
-use ebb_common::Nothing;
 use ebb_common::command::Kind;
+use ebb_common::{FeatureLevel, Nothing};
 use ebb_net::cause;
 use ebb_proto::internal::{Description, Seat};
 use ebb_proto::v1::ReseatRequest;
@@ -9,7 +9,7 @@ use tonic::Status;
 
 use crate::Shared;
 use crate::audit::Author;
-use crate::group::{ASK_TIMEOUT, Survey};
+use crate::group::{ASK_TIMEOUT, Survey, check_release};
 use crate::raft::Step;
 
 pub(crate) const MOST_COORDINATORS: usize = 7;
@@ -81,7 +81,11 @@ impl Shared {
             let unreachable = |status| {
                 Status::failed_precondition(format!("cannot reach a coordinator at {address}: {}", cause(&status)))
             };
-            new = Some((address, self.ask(address, ASK_TIMEOUT).await.map_err(unreachable)?));
+            let coordinator = self.ask(address, ASK_TIMEOUT).await.map_err(unreachable)?;
+            // This leader may record releases at any moment, so it takes in no coordinator that would skip that.
+            let needed = self.consensus.replicated.state().map.level_to_apply().max(FeatureLevel::RECORDED_RELEASES);
+            check_release(address, &coordinator, needed)?;
+            new = Some((address, coordinator));
         }
         let (survey, new) = (self.survey(ASK_TIMEOUT).await, new.as_ref().map(|(address, new)| (*address, new)));
         let (step, what) = match next_step(&survey, new, request.remove.as_deref())

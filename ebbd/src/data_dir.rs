@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use crate::files::{make_private_dir, sync_dir, write_toml};
 
 /// Raised by any change that an earlier release could not read.
-const FORMAT: u32 = 1;
+const FORMAT: u32 = 2;
 const IDENTITY: &str = "identity.toml";
 const LOCK: &str = "ebbd.lock";
 /// With the id appended, an empty file in the store. One that has been emptied or swapped lacks it.
@@ -78,8 +78,12 @@ impl DataDir {
             }
             DataDir::lock(dir)?;
             if dir.join(IDENTITY).exists() {
-                let id = read_identity(dir, kind, cluster)?;
+                let (id, format) = read_identity(dir, kind, cluster)?;
                 if owner_file(dir, kind, id).exists() {
+                    // An earlier release must refuse the directory before this one writes anything to it.
+                    if format < FORMAT {
+                        write_identity(dir, kind, cluster, id)?;
+                    }
                     return Ok(DataDir { id, path: dir.to_owned() });
                 }
                 // An old identity on an empty store would vouch for writes and promises that are gone.
@@ -156,15 +160,17 @@ fn create(dir: &Path, kind: Kind, cluster: &ClusterId) -> Result<u64> {
     make_private_dir(&dir.join(kind.store()))?;
     File::create(owner_file(dir, kind, id))?;
     sync_dir(&dir.join(kind.store()))?;
-    write_toml(
-        &dir.join(IDENTITY),
-        &Identity { format: FORMAT, kind, cluster: cluster.clone(), id: format!("{id:x}") },
-    )?;
+    write_identity(dir, kind, cluster, id)?;
     sync_dir(&dir.join(".."))?;
     Ok(id)
 }
 
-fn read_identity(dir: &Path, kind: Kind, cluster: &ClusterId) -> Result<u64> {
+fn write_identity(dir: &Path, kind: Kind, cluster: &ClusterId, id: u64) -> Result<()> {
+    write_toml(&dir.join(IDENTITY), &Identity { format: FORMAT, kind, cluster: cluster.clone(), id: format!("{id:x}") })
+}
+
+/// Returns the server's id and the directory's format.
+fn read_identity(dir: &Path, kind: Kind, cluster: &ClusterId) -> Result<(u64, u32)> {
     let Format { format } = ebb_net::config::read(&dir.join(IDENTITY))?;
     if format > FORMAT {
         bail!("it has format {format}, which is newer than this release's {FORMAT}; run a newer ebbd");
@@ -172,7 +178,8 @@ fn read_identity(dir: &Path, kind: Kind, cluster: &ClusterId) -> Result<u64> {
     let found: Identity = ebb_net::config::read(&dir.join(IDENTITY))?;
     ensure!(found.cluster == *cluster, "it belongs to another cluster, {}, and not to {cluster}", found.cluster);
     ensure!(found.kind == kind, "it belongs to a {}", found.kind.word());
-    u64::from_str_radix(&found.id, 16).with_context(|| format!("the id in {IDENTITY} is damaged"))
+    let id = u64::from_str_radix(&found.id, 16).with_context(|| format!("the id in {IDENTITY} is damaged"))?;
+    Ok((id, format))
 }
 
 #[cfg(test)]
@@ -204,8 +211,21 @@ mod tests {
         assert!(open(&dir, Kind::Datanode, "a").unwrap_err().starts_with("its store/ folder is gone"));
         fs::create_dir(dir.path().join("store")).unwrap();
         assert!(open(&dir, Kind::Datanode, "a").unwrap_err().contains("emptied"));
-        fs::write(dir.path().join(IDENTITY), "format = 2\nshape = 'new'").unwrap();
-        assert!(open(&dir, Kind::Datanode, "a").unwrap_err().starts_with("it has format 2, which is newer"));
+        fs::write(dir.path().join(IDENTITY), "format = 3\nshape = 'new'").unwrap();
+        assert!(open(&dir, Kind::Datanode, "a").unwrap_err().starts_with("it has format 3, which is newer"));
+    }
+
+    #[test]
+    fn a_directory_of_an_earlier_format_is_marked_as_this_one() {
+        let dir = TempDir::new().unwrap();
+        let id = open(&dir, Kind::Datanode, "a").unwrap();
+        let path = dir.path().join(IDENTITY);
+        let identity = fs::read_to_string(&path).unwrap();
+        assert!(identity.contains("format = 2"));
+
+        fs::write(&path, identity.replace("format = 2", "format = 1")).unwrap();
+        assert_eq!(open(&dir, Kind::Datanode, "a"), Ok(id));
+        assert_eq!(fs::read_to_string(&path).unwrap(), identity);
     }
 
     #[test]

@@ -14,6 +14,19 @@ pub async fn status(cluster: &Cluster, out: Output) -> Result<()> {
     out.print(&status, || describe(&status))
 }
 
+/// The line on the feature level and the coordinators' releases. A leader of release 0.1.0 reports neither.
+fn describe_releases(status: &Status) -> Option<String> {
+    if status.feature_level == 0 {
+        return None;
+    }
+    let coordinators: Vec<String> = status
+        .coordinators
+        .iter()
+        .map(|coordinator| format!("{} at {}", coordinator.release, coordinator.address))
+        .collect();
+    Some(format!("features level {}; the coordinators run {}", status.feature_level, coordinators.join(", ")))
+}
+
 fn describe(status: &Status) -> String {
     let on = status.nodes_on;
     let mut lines = vec![
@@ -28,6 +41,7 @@ fn describe(status: &Status) -> String {
         format!("dirty    {}; {} copied so far", counted(status.dirty_entries, "entry"), size(status.copied_bytes)),
         format!("epoch    {}", status.epoch),
     ];
+    lines.extend(describe_releases(status));
     lines.extend((status.loans > 0).then(|| format!("loans    {}", status.loans)));
     lines.extend(status.warnings.iter().map(|warning| format!("warning  {warning}")));
     lines.extend(status.waiting.iter().map(|waiting| format!("waiting  {waiting}")));
@@ -42,10 +56,11 @@ fn describe(status: &Status) -> String {
             node.replicas.to_string(),
             size(node.bytes),
             node.reads.to_string(),
+            node.release.clone(),
             note,
         ]
     });
-    let nodes = table([">RANK", "NAME", "ROLE", "STATE", ">REPLICAS", ">STORED", ">READS", ""], rows);
+    let nodes = table([">RANK", "NAME", "ROLE", "STATE", ">REPLICAS", ">STORED", ">READS", "RELEASE", ""], rows);
     format!("{}\n\n{nodes}", lines.iter().map(|line| plain(line)).collect::<Vec<_>>().join("\n"))
 }
 

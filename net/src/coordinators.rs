@@ -3,6 +3,7 @@
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+use ebb_common::{FeatureLevel, TooOld};
 use tokio::time::{Instant, sleep, timeout};
 use tonic::service::Interceptor;
 use tonic::{Code, Request, Response, Status};
@@ -10,6 +11,7 @@ use tonic::{Code, Request, Response, Status};
 use crate::{Dialer, Link, cause, is_turned_away};
 
 const LEADER_HEADER: &str = "ebb-leader";
+const TOO_OLD_HEADER: &str = "ebb-too-old";
 const CALL_HEADER: &str = "ebb-call";
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
 /// Bounds what redirects can add to the list of coordinators.
@@ -32,6 +34,21 @@ pub fn not_leader(leader: Option<&str>) -> Status {
         status.metadata_mut().insert(LEADER_HEADER, address);
     }
     status
+}
+
+/// What a coordinator answers to a server whose release does not know the cluster's feature level.
+pub fn too_old(cause: &TooOld) -> Status {
+    let mut status = Status::failed_precondition(cause.to_string());
+    status.metadata_mut().insert(TOO_OLD_HEADER, cause.needed.0.into());
+    status
+}
+
+impl CallError {
+    /// The feature level that the cluster uses, if the call was refused because this release does not know it.
+    pub fn needed_level(&self) -> Option<FeatureLevel> {
+        let CallError::Refused(status) = self else { return None };
+        status.metadata().get(TOO_OLD_HEADER)?.to_str().ok()?.parse().ok().map(FeatureLevel)
+    }
 }
 
 /// Marks the tries of one call, so that a leader can tell when an earlier one was committed after all.

@@ -9,7 +9,7 @@ mod maps;
 pub mod tls;
 
 pub use batches::batches;
-pub use coordinators::{CallError, CallId, Coordinators, not_leader};
+pub use coordinators::{CallError, CallId, Coordinators, not_leader, too_old};
 pub use link::{ClusterId, Dialer, Link, PROTOCOL, cause, host_of, is_turned_away};
 pub use maps::MapFollower;
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{fmt, io};
 
+use ebb_common::FeatureLevel;
 use hyper_util::rt::TokioIo;
 use rustls::pki_types::ServerName;
 use serde::{Deserialize, Serialize};
@@ -19,8 +20,10 @@ use tonic::{Code, Request, Status};
 
 use crate::tls::{Credentials, SERVER_NAME, TlsError, TlsFiles};
 
-/// Raised by any change that an earlier release's servers would misread.
-pub const PROTOCOL: u32 = 1;
+/// The lowest feature level of a server that this release can talk to. Every call names it in a header.
+///
+/// What is new in a release waits for the cluster's feature level, so this stays put across a rolling upgrade.
+pub const PROTOCOL: u32 = FeatureLevel::FIRST.0;
 pub const PROTOCOL_HEADER: &str = "ebb-protocol";
 pub const CLUSTER_HEADER: &str = "ebb-cluster";
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use ebb_common::{ClusterMap, Epoch};
+use ebb_common::{ClusterMap, Epoch, FeatureLevel};
 use ebb_proto::v1::map_update::Update;
 use ebb_proto::v1::maps_client::MapsClient;
 use ebb_proto::v1::{MapUpdate, WatchRequest};
@@ -121,7 +121,8 @@ async fn follow_one(link: Link, latest: &Latest, wants_whole: &mut bool) -> Resu
 
 async fn open(link: Link, epoch: Epoch) -> Result<Streaming<MapUpdate>, Status> {
     let mut client = sized!(MapsClient::new(link));
-    let response = timeout(SILENCE, client.watch(WatchRequest { epoch: epoch.0 })).await;
+    let response =
+        timeout(SILENCE, client.watch(WatchRequest { epoch: epoch.0, feature_level: FeatureLevel::CURRENT.0 })).await;
     Ok(response.map_err(|_| Status::deadline_exceeded("timed out"))??.into_inner())
 }
 

@@ -21,9 +21,12 @@ impl ClusterMap {
         if change.parent != self.epoch {
             return Err(Rejection::Stale { planned: change.parent, current: self.epoch });
         }
+        let action = change.action.as_ref().ok_or(Rejection::UnknownAction)?;
+        self.require(action.feature_level())?;
+
         let mut next = self.clone();
         next.epoch = self.epoch.next();
-        match change.action.as_ref().ok_or(Rejection::UnknownAction)? {
+        match action {
             Action::Form(_) | Action::Restore(_) if self.is_formed() => return Err(Rejection::AlreadyFormed),
             Action::Form(first) => next = ClusterMap { epoch: next.epoch, ..first.clone() },
             Action::Restore(found) => next = found.restored()?,
@@ -52,10 +55,12 @@ impl ClusterMap {
             Action::AcceptLoss(id) => next.accept_loss(*id)?,
             Action::Replace(heir) => next.replace(heir)?,
             Action::SetCoordinators(list) => next.coordinators.clone_from(&list.addresses),
+            Action::RecordReleases(releases) => next.record_releases(releases)?,
         }
         next.resume_after_loss();
         next.reassign_holders();
         next.reassign_extra_readers();
+        next.raise_feature_level();
         next.check()?;
         Ok(next)
     }

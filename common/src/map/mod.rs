@@ -3,6 +3,7 @@
 mod apply;
 mod check;
 mod extras;
+mod features;
 mod form;
 mod holders;
 mod loss;
@@ -15,6 +16,7 @@ mod restore;
 use std::time::Duration;
 
 pub use check::{Violation, is_name};
+pub use features::list_of_servers;
 use prost::Message;
 pub use rejection::Rejection;
 pub use restore::Doubt;

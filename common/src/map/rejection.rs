@@ -3,7 +3,7 @@
 use super::Violation;
 use crate::limits::{MAX_NODES, MAX_REPLICAS};
 use crate::settings::BadSetting;
-use crate::{Epoch, NodeId};
+use crate::{Epoch, FeatureLevel, NodeId};
 
 /// Why a change leaves the map as it is.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -20,6 +20,8 @@ pub enum Rejection {
     UsedNode(String),
     #[error("the change is of a kind that this release does not know")]
     UnknownAction,
+    #[error("this needs feature level {level}; upgrade {servers}, and wake any of them that sleeps")]
+    NeedsUpgrade { level: FeatureLevel, servers: String },
     #[error("node {0} is not a member")]
     UnknownNode(NodeId),
     #[error("{0} has not told the new leader its sizes yet; try again in a few seconds")]

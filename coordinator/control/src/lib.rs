@@ -10,6 +10,7 @@ mod observations;
 mod operations;
 mod orders;
 pub mod planners;
+mod releases;
 pub mod state;
 mod status;
 mod steering;
@@ -17,7 +18,7 @@ mod switches;
 mod tallies;
 mod warnings;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 pub use chronicle::Chronicle;
@@ -25,14 +26,15 @@ use detector::Detector;
 use ebb_common::change::Action;
 use ebb_common::limits::HEARTBEAT;
 use ebb_common::{
-    Change, ClusterMap, Node, NodeClass, NodeId, NodeState, RecordProgress, Renew, Report, Sample, SetAddress,
-    SetStates, Tallies, Time,
+    Change, ClusterMap, Node, NodeClass, NodeId, NodeState, RecordProgress, Release, Renew, Report, Sample, SetAddress,
+    SetStates, Tallies, Time, TooOld,
 };
 use lending::Lender;
 use observations::Observations;
 use operations::departures;
 pub use orders::operations_of;
 use planners::{Loads, balance, power};
+use releases::HeardReleases;
 pub use steering::Calendar;
 use steering::Steering;
 use switches::Switches;
@@ -43,6 +45,7 @@ use crate::state::State;
 
 pub struct Controller {
     observations: Observations,
+    releases: HeardReleases,
     detector: Detector,
     switches: Switches,
     tallies: LiveTallies,
@@ -58,6 +61,7 @@ impl Controller {
     pub fn new(now: Time) -> Controller {
         Controller {
             observations: Observations::new(now),
+            releases: HeardReleases::default(),
             detector: Detector::default(),
             switches: Switches::default(),
             tallies: LiveTallies::default(),
@@ -69,7 +73,13 @@ impl Controller {
         }
     }
 
-    pub fn observe(&mut self, state: &State, report: Report, now: Time) {
+    /// Takes a data node's heartbeat. One from a release that is too old counts as silence, so that node serves nothing.
+    pub fn observe(&mut self, state: &State, report: Report, now: Time) -> Result<(), TooOld> {
+        let release = Release::reported(report.release.as_ref());
+        let is_supported = release.supports(state.map.feature_level());
+        self.releases.note_node(&state.map, report.node, release);
+        is_supported?;
+
         if let Some(node) = state.map.node(report.node) {
             self.steering.count(node, &report, now);
             self.tallies.observe(state, &report);
@@ -77,6 +87,22 @@ impl Controller {
         } else if let Some(outsider) = report.outsider {
             self.observations.record_outsider(outsider, now);
         }
+        Ok(())
+    }
+
+    /// Takes the releases of the coordinators that answer, by their addresses.
+    pub fn observe_coordinators(&mut self, releases: BTreeMap<String, Release>) {
+        self.releases.set_coordinators(releases);
+    }
+
+    /// The version that the coordinator at this address last reported, as `status` shows it.
+    pub fn version_of_coordinator(&self, map: &ClusterMap, address: &str) -> String {
+        status::version(self.releases.of_coordinator(map, address))
+    }
+
+    /// Whether this leader knows of a release that the map is about to record.
+    pub fn has_releases_to_record(&self, map: &ClusterMap) -> bool {
+        self.releases.plan(map).is_some()
     }
 
     /// The most urgent change that the map would accept. Call it again after each, until there is none.
@@ -86,6 +112,10 @@ impl Controller {
         let valid = |change: &Change| map.apply(change).is_ok();
         let urgent = self.moved(map).into_iter().chain(self.heir(map, now)).chain(failures);
         if let Some(change) = urgent.chain(self.renewals(map)).chain(departures(map)).find(valid) {
+            return Some(change);
+        }
+        // This comes before power, so that a node's release is on record by the time it sleeps.
+        if let Some(change) = self.releases.plan(map).filter(valid) {
             return Some(change);
         }
         if now >= self.loads.1 {

@@ -19,6 +19,9 @@ impl Controller {
     /// The next change that an order needs, or `None` once the map has it all.
     /// Ordering what is under way already thus changes nothing, so a call can be repeated.
     pub fn order(&self, map: &ClusterMap, order: &Order) -> Result<Option<Change>, Rejection> {
+        if let Order::Bootstrap(node) | Order::Replace(node) = order {
+            self.releases.check_joining(map, node)?;
+        }
         let loads = self.loads(map);
         let change = match order {
             Order::Bootstrap(node) if map.operation_on(node.id, OperationKind::Bootstrap).is_some() => return Ok(None),

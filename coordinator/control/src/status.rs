@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use ebb_common::{
-    ClusterMap, Epoch, LoanStage, Node, NodeClass, NodeId, NodeState, OperationKind, Partition, PowerMode, Report,
-    Settings, Time,
+    ClusterMap, Epoch, LoanStage, Node, NodeClass, NodeId, NodeState, OperationKind, Partition, PowerMode, Release,
+    Report, Settings, Time,
 };
 use ebb_messages::v1::{NodeStatus, Status};
 
@@ -61,6 +61,10 @@ fn state_word(map: &ClusterMap, node: &Node) -> &'static str {
         _ if map.is_leaving(node.id) && !node.state.is_down() => "leaving",
         _ => node.state.word(),
     }
+}
+
+pub(crate) fn version(release: Option<&Release>) -> String {
+    release.map_or("unknown", |release| &release.version).to_owned()
 }
 
 fn count(partitions: usize) -> String {
@@ -149,6 +153,7 @@ impl Controller {
             (!filling.is_empty()).then(|| format!("{} being lent to {}", count(filling.len()), map.names(&filling))),
         );
         waiting.extend(self.due_to_start(map, &loads, now).map(|change| change.reason));
+        waiting.extend(self.releases.plan(map).map(|change| change.reason));
         let reshard = sharding::plan(map, &loads);
         let due = reshard.splits.len() + 2 * reshard.merges.len();
         waiting.extend((due > 0).then(|| format!("{} due to split or merge", count(due))));
@@ -198,7 +203,8 @@ impl Controller {
             summary,
             settled: waiting.is_empty() && map.members_on().all(has_map),
             waiting,
-            advice: advice(map).into_iter().chain(self.lender.advice(map)).collect(),
+            advice: advice(map).into_iter().chain(self.lender.advice(map)).chain(self.releases.advice(map)).collect(),
+            feature_level: map.feature_level().0,
             power_mode: map.power_mode().word().to_owned(),
             power_reason: if map.power_mode() == PowerMode::Manual {
                 String::new()
@@ -275,6 +281,7 @@ impl Controller {
                 .to_owned(),
                 state: state_word(&state.map, node).to_owned(),
                 capacity: node.capacity,
+                release: version(self.releases.of_node(&state.map, node.id)),
                 note: notes.remove(&node.id).unwrap_or_default(),
                 address: node.address.clone(),
                 zone: node.zone.clone(),

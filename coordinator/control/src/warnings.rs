@@ -39,6 +39,7 @@ impl Controller {
                 warnings.push(format!("{name} is full, with {free} free on its disk: delete keys, or add space"));
             }
             if report.is_some_and(|report| report.damaged) {
+                warnings.extend(self.releases.warnings(map));
                 warnings
                     .push(format!("{name} has a damaged store, and starts anew once other nodes have all its data"));
             }

@@ -4,7 +4,7 @@ use std::fmt::Debug;
 use std::io;
 use std::ops::{Bound, RangeBounds};
 
-use ebb_proto::raft as pb;
+use bytes::Bytes;
 use openraft::storage::{IOFlushed, RaftLogStorage};
 use openraft::{LogState, RaftLogReader};
 use prost::Message;
@@ -12,6 +12,7 @@ use rocksdb::{IteratorMode, ReadOptions, WriteBatch};
 
 use super::Types;
 use super::disk::{COMMITTED, Disk, Durability, PURGED, VOTE, entry_key};
+use super::unknown::decode_entry;
 use super::wire::{Entry, LogId, Vote, Wire};
 
 #[derive(Clone)]
@@ -22,7 +23,7 @@ impl Log {
     fn entries(&self, start: u64, end: u64, mode: IteratorMode) -> impl Iterator<Item = io::Result<Entry>> {
         let mut options = ReadOptions::default();
         options.set_iterate_range(entry_key(start)..entry_key(end.max(start)));
-        let decode = |bytes: &[u8]| Entry::from_wire(pb::Entry::decode(bytes)?);
+        let decode = |bytes: &[u8]| Entry::from_wire(decode_entry(Bytes::copy_from_slice(bytes))?);
         self.0.0.iterator_opt(mode, options).map(move |entry| decode(&entry.map_err(io::Error::other)?.1))
     }
 }

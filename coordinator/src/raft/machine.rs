@@ -17,6 +17,7 @@ use prost::Message;
 use tokio::sync::{Mutex, watch};
 
 use super::disk::{Disk, Durability, SNAPSHOT};
+use super::unknown::{check_level, decode_image};
 use super::wire::{LeaderId, LogId, SnapshotMeta, StoredMembership, Wire};
 use super::{Applied, Proposal, Types};
 use ebb_control::state::State;
@@ -96,7 +97,7 @@ impl Machine {
         let snapshots = Snapshots { disk, saved: Arc::default() };
         let mut machine = Machine { snapshots, replicated: Arc::default(), applied: SnapshotMeta::default() };
         if let Some(Snapshot { meta, snapshot }) = machine.snapshots.load()? {
-            machine.replicated.replace(State::from_image(StateImage::decode(snapshot)?));
+            machine.replicated.replace(State::from_image(decode_image(snapshot)?));
             machine.applied = meta;
         }
         Ok(machine)
@@ -145,6 +146,7 @@ impl RaftStateMachine<Types> for Machine {
                 }
                 EntryPayload::Blank => None,
             };
+            check_level(&self.replicated.state().map)?;
             if let Some(responder) = responder {
                 responder.send(applied.unwrap_or_else(|| Ok(self.replicated.state().map.epoch)));
             }
@@ -161,7 +163,7 @@ impl RaftStateMachine<Types> for Machine {
     }
 
     async fn install_snapshot(&mut self, meta: &SnapshotMeta, image: Bytes) -> io::Result<()> {
-        let state = State::from_image(StateImage::decode(image.clone())?);
+        let state = State::from_image(decode_image(image.clone())?);
         self.snapshots.save(meta, image).await?;
         self.replicated.replace(state);
         self.applied = meta.clone();

@@ -7,6 +7,7 @@ mod membership;
 mod network;
 #[cfg(test)]
 mod tests;
+mod unknown;
 mod wire;
 
 use std::path::Path;
@@ -23,6 +24,8 @@ pub use machine::Replicated;
 pub use membership::Step;
 use openraft::async_runtime::WatchReceiver;
 use openraft::{BasicNode, Config, Instant, Raft, ReadPolicy, ServerState, SnapshotPolicy};
+use tokio::sync::watch;
+pub use unknown::Unknown;
 
 /// A leader that has not heard from a majority for this long may have been replaced.
 const QUORUM_SILENCE: Duration = Duration::from_millis(1000);
@@ -50,6 +53,8 @@ pub struct Consensus {
     raft: Raft<Types, machine::Machine>,
     pub replicated: Arc<Replicated>,
     pub database: Arc<Database>,
+    /// Set when the leader sends something that this release does not know.
+    unknown: watch::Sender<Option<Unknown>>,
 }
 
 impl Consensus {
@@ -80,11 +85,11 @@ impl Consensus {
         let machine = machine::Machine::open(disk.clone())?;
         let (replicated, database) = (machine.replicated(), disk.0.clone());
         let raft = Raft::new(id, config, network::Network(dialer), log::Log(disk), machine).await;
-        Ok(Consensus { raft: raft.map_err(io::Error::other)?, replicated, database })
+        Ok(Consensus { raft: raft.map_err(io::Error::other)?, replicated, database, unknown: watch::Sender::default() })
     }
 
     pub fn service(&self) -> RaftServer<network::Service> {
-        ebb_net::sized!(RaftServer::new(network::Service(self.raft.clone())))
+        ebb_net::sized!(RaftServer::new(network::Service { raft: self.raft.clone(), unknown: self.unknown.clone() }))
     }
 
     /// The term in which this coordinator leads, as far as it can tell without asking.
@@ -116,6 +121,18 @@ impl Consensus {
     async fn within_term<T, E>(&self, call: impl Future<Output = Result<T, E>>) -> Result<T, NotLeader> {
         let outcome = tokio::time::timeout(2 * QUORUM_SILENCE, call).await;
         outcome.ok().and_then(Result::ok).ok_or_else(|| self.term_led().err().unwrap_or(NotLeader(None)))
+    }
+
+    /// Returns when the leader has sent an entry or a snapshot that this release does not know. Nothing of it is stored.
+    pub async fn met_unknown(&self) -> Unknown {
+        let mut met = self.unknown.subscribe();
+        loop {
+            if let Some(unknown) = met.borrow_and_update().clone() {
+                return unknown;
+            }
+            // The sender is this struct's own, so it cannot close.
+            met.changed().await.ok();
+        }
     }
 
     /// Returns when Raft has stopped for good, as it does after a disk error.

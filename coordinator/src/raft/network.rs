@@ -15,10 +15,12 @@ use openraft::raft::{
 use openraft::{BasicNode, Raft, RaftNetworkFactory, RaftNetworkV2};
 use pb::raft_client::RaftClient;
 use prost::Message;
+use tokio::sync::watch;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::Types;
 use super::machine::{Machine, Snapshot};
+use super::unknown::{Unknown, decode_image};
 use super::wire::{Vote, Wire};
 
 /// Room for the largest dirty table that the settings allow.
@@ -120,12 +122,22 @@ impl RaftNetworkV2<Types> for Connection {
     }
 }
 
-pub struct Service(pub(super) Raft<Types, Machine>);
+/// Answers the Raft calls of the other coordinators.
+pub struct Service {
+    pub(super) raft: Raft<Types, Machine>,
+    pub(super) unknown: watch::Sender<Option<Unknown>>,
+}
 
 impl Service {
+    /// Refuses the call, and has the coordinator stop.
+    fn stop_at(&self, unknown: &Unknown) -> Status {
+        self.unknown.send_replace(Some(unknown.clone()));
+        Status::failed_precondition(unknown.to_string())
+    }
+
     fn open<T>(&self, request: Request<T>) -> Result<T, Status> {
         let to = request.metadata().get(TO_HEADER).and_then(|to| to.to_str().ok()?.parse().ok());
-        if to != Some(*self.0.node_id()) {
+        if to != Some(*self.raft.node_id()) {
             return Err(Status::failed_precondition("another coordinator lives at this address now"));
         }
         Ok(request.into_inner())
@@ -139,22 +151,28 @@ fn reply<T: Wire>(outcome: Result<T, impl Display>) -> Result<Response<T::Proto>
 #[tonic::async_trait]
 impl pb::raft_server::Raft for Service {
     async fn append(&self, request: Request<pb::AppendRequest>) -> Result<Response<pb::AppendResponse>, Status> {
-        reply(self.0.append_entries(Wire::from_wire(self.open(request)?)?).await)
+        let request = Wire::from_wire(self.open(request)?).map_err(|error| {
+            match error.get_ref().and_then(|cause| cause.downcast_ref()) {
+                Some(unknown) => self.stop_at(unknown),
+                None => Status::from(error),
+            }
+        })?;
+        reply(self.raft.append_entries(request).await)
     }
 
     async fn request_vote(&self, request: Request<pb::VoteRequest>) -> Result<Response<pb::VoteResponse>, Status> {
-        reply(self.0.vote(Wire::from_wire(self.open(request)?)?).await)
+        reply(self.raft.vote(Wire::from_wire(self.open(request)?)?).await)
     }
 
     async fn pre_vote(&self, request: Request<pb::VoteRequest>) -> Result<Response<pb::VoteResponse>, Status> {
-        reply(self.0.pre_vote(Wire::from_wire(self.open(request)?)?).await)
+        reply(self.raft.pre_vote(Wire::from_wire(self.open(request)?)?).await)
     }
 
     async fn transfer_leader(
         &self,
         request: Request<pb::TransferRequest>,
     ) -> Result<Response<pb::TransferResponse>, Status> {
-        reply(self.0.handle_transfer_leader(Wire::from_wire(self.open(request)?)?).await.map(drop))
+        reply(self.raft.handle_transfer_leader(Wire::from_wire(self.open(request)?)?).await.map(drop))
     }
 
     async fn install_snapshot(
@@ -167,9 +185,10 @@ impl pb::raft_server::Raft for Service {
             if bytes.len() as u64 >= chunk.total_bytes {
                 let saved = pb::Snapshot::decode(bytes.freeze())
                     .map_err(|error| Status::invalid_argument(error.to_string()))?;
+                decode_image(saved.image.clone()).map_err(|unknown| self.stop_at(&unknown))?;
                 let snapshot = Snapshot { meta: Wire::from_wire(saved.meta)?, snapshot: saved.image };
                 return reply(
-                    self.0.install_full_snapshot(Wire::from_wire(chunk.vote)?, snapshot).await.map(|it| it.vote),
+                    self.raft.install_full_snapshot(Wire::from_wire(chunk.vote)?, snapshot).await.map(|it| it.vote),
                 );
             }
         }

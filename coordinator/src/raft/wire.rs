@@ -9,6 +9,9 @@ use openraft::{BasicNode, EntryPayload};
 use pb::append_response::Result as AppendResult;
 use pb::entry::Payload;
 
+use prost::Message;
+
+use super::unknown::decode_entry;
 use super::{Proposal, Types};
 
 pub(super) type LeaderId = openraft::impls::leader_id_adv::LeaderId<u64, u64>;
@@ -133,7 +136,7 @@ impl Wire for AppendEntriesRequest<Types> {
         pb::AppendRequest {
             vote: self.vote.to_wire(),
             previous: self.prev_log_id.to_wire(),
-            entries: self.entries.into_iter().map(Wire::to_wire).collect(),
+            entries: self.entries.into_iter().map(|entry| entry.to_wire().encode_to_vec().into()).collect(),
             committed: self.leader_commit.to_wire(),
         }
     }
@@ -142,7 +145,11 @@ impl Wire for AppendEntriesRequest<Types> {
         Ok(AppendEntriesRequest {
             vote: Wire::from_wire(request.vote)?,
             prev_log_id: Wire::from_wire(request.previous)?,
-            entries: request.entries.into_iter().map(Wire::from_wire).collect::<io::Result<_>>()?,
+            entries: request
+                .entries
+                .into_iter()
+                .map(|bytes| Entry::from_wire(decode_entry(bytes)?))
+                .collect::<io::Result<_>>()?,
             leader_commit: Wire::from_wire(request.committed)?,
         })
     }

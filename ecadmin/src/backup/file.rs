@@ -10,7 +10,17 @@ use ebb_common::limits::MAX_MESSAGE_BYTES;
 use prost::Message;
 
 const MAGIC: &[u8] = b"ebbstore backup\n";
-const FORMAT: u32 = 1;
+const FORMAT: u32 = 2;
+
+/// From format 2 on the CRC covers the format's number too, so that a flipped bit cannot pass for another format.
+fn checksum(format: u32, body: &[u8]) -> u32 {
+    let mut hasher = crc32fast::Hasher::new();
+    if format >= 2 {
+        hasher.update(&format.to_be_bytes());
+    }
+    hasher.update(body);
+    hasher.finalize()
+}
 
 #[derive(PartialEq, Message)]
 pub struct Backup {
@@ -23,16 +33,19 @@ pub struct Backup {
 impl Backup {
     pub fn to_bytes(&self) -> Vec<u8> {
         let body = self.encode_to_vec();
-        [MAGIC, &FORMAT.to_be_bytes(), &crc32fast::hash(&body).to_be_bytes(), &body].concat()
+        [MAGIC, &FORMAT.to_be_bytes(), &checksum(FORMAT, &body).to_be_bytes(), &body].concat()
     }
 
     fn from_bytes(bytes: &[u8]) -> Result<Backup> {
         let rest = bytes.strip_prefix(MAGIC).context("it is not a backup that `ecadmin backup` wrote")?;
         let (format, rest) = rest.split_first_chunk().context("it is cut short")?;
         let format = u32::from_be_bytes(*format);
-        ensure!(format == FORMAT, "it has format {format}, and this release reads {FORMAT}; run a newer ecadmin");
+        ensure!(
+            (1..=FORMAT).contains(&format),
+            "it has format {format}, and this release reads up to {FORMAT}; run a newer ecadmin"
+        );
         let (crc, body) = rest.split_first_chunk().context("it is cut short")?;
-        ensure!(u32::from_be_bytes(*crc) == crc32fast::hash(body), "it is damaged or cut short");
+        ensure!(u32::from_be_bytes(*crc) == checksum(format, body), "it is damaged or cut short");
         Ok(Backup::decode(body)?)
     }
 

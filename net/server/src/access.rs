@@ -8,8 +8,9 @@ use http::request::Parts;
 use http::{Method, Version};
 use tonic::Status;
 
+use ebb_common::{FeatureLevel, Release};
 use ebb_net::ClusterId;
-use ebb_net::link::{CLUSTER_HEADER, PROTOCOL, PROTOCOL_HEADER};
+use ebb_net::link::{CLUSTER_HEADER, PROTOCOL_HEADER};
 use ebb_net::tls::Role::{self, Admin, Client, Monitor, Node};
 use ebb_net::tls::Subject;
 
@@ -82,15 +83,15 @@ fn check_headers(request: &Parts, cluster: &ClusterId) -> Result<(), String> {
     if header(CLUSTER_HEADER).is_some_and(|named| named != cluster.to_string()) {
         return Err(format!("the server belongs to another cluster, {cluster}"));
     }
-    // The public services go on serving every earlier release's clients.
-    let oldest = if request.uri.path().starts_with("/ebb.v1.") { 1 } else { PROTOCOL };
-    match header(PROTOCOL_HEADER).filter(|it| !it.parse().is_ok_and(|spoken| (oldest..=PROTOCOL).contains(&spoken))) {
-        Some(spoken) => Err(format!(
-            "the server is release {} and speaks protocol {PROTOCOL}, but the caller speaks {spoken:.16}; upgrade the older one",
-            env!("CARGO_PKG_VERSION")
-        )),
-        None => Ok(()),
+    // The header has the lowest feature level that the caller can talk to, so both older and newer callers pass.
+    let Some(needed) = header(PROTOCOL_HEADER) else { return Ok(()) };
+    let Release { version, feature_level } = Release::this();
+    if !needed.parse().is_ok_and(|level| (FeatureLevel::FIRST..=feature_level).contains(&FeatureLevel(level))) {
+        return Err(format!(
+            "the server is release {version} and speaks protocols up to {feature_level}, but the caller speaks {needed:.16}; upgrade the older one"
+        ));
     }
+    Ok(())
 }
 
 /// `fence` says why the server has been put out of its cluster, if it has.
@@ -183,8 +184,10 @@ mod tests {
     }
 
     #[test]
-    fn another_protocol_is_refused_with_both_versions() {
-        let refusal = ask(holder(Node), call("/ebb.raft.Raft/Append").header(PROTOCOL_HEADER, "2")).unwrap_err();
-        assert!(refusal.contains("speaks protocol 1, but the caller speaks 2"), "{refusal}");
+    fn only_a_protocol_that_is_too_new_is_refused_with_both_versions() {
+        let speak = |protocol| ask(holder(Node), call("/ebb.raft.Raft/Append").header(PROTOCOL_HEADER, protocol));
+        assert_eq!([speak("1"), speak("2")], [Ok(()), Ok(())]);
+        let refusal = speak("3").unwrap_err();
+        assert!(refusal.contains("speaks protocols up to 2, but the caller speaks 3"), "{refusal}");
     }
 }

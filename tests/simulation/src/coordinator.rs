@@ -7,7 +7,7 @@ use std::time::Duration;
 use ebb_common::change::Action;
 use ebb_common::command::Kind;
 use ebb_common::map::Rejection;
-use ebb_common::{ClusterMap, Command, DirtyAnswer, Epoch, NodeId, NodeState, SetStates, Time};
+use ebb_common::{ClusterMap, Command, DirtyAnswer, Epoch, NodeId, NodeState, Release, SetStates, Time};
 use ebb_control::state::State;
 use ebb_control::{Calendar, Controller, Hook, Switch};
 use ebb_messages::v1::Status;
@@ -138,6 +138,7 @@ impl World {
     pub(crate) fn call_coordinators(&mut self, from: NodeId, mut call: Call) {
         if let Call::Report(report) = &mut call {
             report.address = from.to_string();
+            report.release = Some(Release::this());
             self.disk(from).measure(report);
         }
         let event = || Event::Coordinator(CoordinatorEvent::Call(from, call.clone()));
@@ -165,7 +166,8 @@ impl World {
                 if report.epoch < self.map().epoch {
                     self.send_map(from);
                 }
-                self.coordinator.controller.observe(&self.coordinator.state, *report, self.now);
+                let observed = self.coordinator.controller.observe(&self.coordinator.state, *report, self.now);
+                assert_eq!(observed, Ok(()), "every simulated node runs this release");
             }
             CoordinatorEvent::Call(from, Call::ReadDirty(query)) => {
                 let answer = self.coordinator.state.dirty.answer(query);

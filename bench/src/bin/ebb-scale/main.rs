@@ -78,7 +78,8 @@ async fn power_change(group: &Group, fleet: &Fleet, level: u32) -> Result<[f64; 
     let (mut committed, mut bytes) = (None, 0);
     let watch = async {
         loop {
-            let request = WatchRequest { epoch: counted.borrow().0 };
+            let request =
+                WatchRequest { epoch: counted.borrow().0, feature_level: ebb_common::FeatureLevel::CURRENT.0 };
             let call = |link| async move { sized!(MapsClient::new(link)).watch(request).await };
             let mut updates = group.call(call).await?;
             while let Some(update) = updates.message().await? {
