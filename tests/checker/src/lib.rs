@@ -1,4 +1,5 @@
-//! Checks what clients saw of one key against a register with compare-and-set.
+//! Checks what clients saw of one key against a register with compare-and-set. This is the first promise of
+//! `docs/testing.md`: that a key is linearizable.
 
 use std::collections::BTreeSet;
 use std::fmt;
@@ -7,34 +8,42 @@ use std::time::Duration;
 use porcupine_rs::{CheckResult, Model, check_operations_timeout};
 use serde::{Deserialize, Serialize};
 
+/// How long each search may take while a violation is cut down to a few operations.
+const SHRINK_TIMEOUT: Duration = Duration::from_millis(200);
+
 /// A number that only one write ever stores, or `None` for an absent key.
 pub type Content = Option<u64>;
 
+/// What a client asked for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Action {
     Read,
-    /// A put, or a delete of `None`.
+    /// A put, or a delete if the content is `None`.
     Write(Content),
+    /// A write of `new` on the condition that the key holds `expected`.
     Swap {
         expected: Content,
         new: Content,
     },
 }
 
+/// What a client was told.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Outcome {
+    /// A read found this content.
     Saw(Content),
     Written,
+    /// The key did not hold what a swap expected.
     ConditionFailed,
-    /// It surely had no effect.
+    /// The request surely had no effect.
     Failed,
-    /// It may take effect at any later time.
+    /// The request may take effect at any later time, or never.
     Unknown,
 }
 
-/// Times are in microseconds, on one clock for all clients.
+/// One request and its answer. Times are in microseconds, on one clock for all clients.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Operation {
     pub action: Action,
@@ -43,32 +52,54 @@ pub struct Operation {
     pub returned: u64,
 }
 
+/// What [`check`] makes of a history.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Verdict {
     Linearizable,
-    /// With a few operations that are enough to show it.
+    /// The history is not linearizable, and these few operations are enough to show it.
     Violation(Vec<Operation>),
-    /// Not a pass.
+    /// The search did not end in time. This does not count as a pass.
     TimedOut,
 }
 
 impl Operation {
+    /// Whether the store gave a definite answer. A failed condition is one.
     pub fn succeeded(&self) -> bool {
         !matches!(self.outcome, Outcome::Failed | Outcome::Unknown)
     }
 
+    /// The content that the operation asks to store, unless it is a read.
+    fn new_content(&self) -> Option<Content> {
+        match self.action {
+            Action::Read => None,
+            Action::Write(new) | Action::Swap { new, .. } => Some(new),
+        }
+    }
+
+    /// Whether the operation has changed the key, or may yet.
     fn may_write(&self) -> bool {
         self.action != Action::Read && matches!(self.outcome, Outcome::Written | Outcome::Unknown)
+    }
+
+    /// The content that the operation proves the key to have held.
+    fn content_shown(&self) -> Option<Content> {
+        match (self.action, self.outcome) {
+            (_, Outcome::Saw(content)) => Some(content),
+            (Action::Swap { expected, .. }, Outcome::Written) => Some(expected),
+            _ => None,
+        }
     }
 }
 
 impl fmt::Display for Operation {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let [from, to] = [self.invoked, self.returned].map(|micros| micros as f64 / 1e6);
+        let from = self.invoked as f64 / 1e6;
+        let to = self.returned as f64 / 1e6;
         write!(formatter, "{from:.6}s to {to:.6}s: {:?} -> {:?}", self.action, self.outcome)
     }
 }
 
+/// How one key behaves when its requests come one at a time.
 #[derive(Clone)]
 struct Register;
 
@@ -81,19 +112,37 @@ impl Model for Register {
         None
     }
 
+    /// Returns whether the outcome is possible in this state, and the state that follows.
     fn step(&state: &Content, &(action, outcome): &Self::Op) -> (bool, Content) {
-        match (action, outcome) {
-            (Action::Read, outcome) => (outcome == Outcome::Saw(state), state),
-            (Action::Write(new), _) => (true, new),
-            (Action::Swap { expected, new }, outcome) if expected == state => {
-                (outcome != Outcome::ConditionFailed, new)
-            }
-            (Action::Swap { .. }, outcome) => (outcome != Outcome::Written, state),
+        match action {
+            Action::Read => (outcome == Outcome::Saw(state), state),
+            Action::Write(new) => (true, new),
+            Action::Swap { expected, new } if expected == state => (outcome != Outcome::ConditionFailed, new),
+            Action::Swap { .. } => (outcome != Outcome::Written, state),
         }
     }
 }
 
-fn run(operations: &[Operation], timeout: Duration) -> CheckResult {
+/// Checks every operation on one key that was absent at first.
+pub fn check(operations: &[Operation], timeout: Duration) -> Verdict {
+    let mut operations = operations.to_vec();
+    operations.retain(|operation| operation.succeeded() || operation.may_write());
+    operations.sort_by_key(|operation| operation.invoked);
+
+    // Each unknown write doubles the search. Most never happened, and a history that is right with
+    // some of them left out is right, so the likely ones are tried first.
+    if search(&without_unseen_unknown_writes(&operations), timeout) == CheckResult::Ok {
+        return Verdict::Linearizable;
+    }
+    match search(&operations, timeout) {
+        CheckResult::Ok => Verdict::Linearizable,
+        CheckResult::Unknown => Verdict::TimedOut,
+        CheckResult::Illegal => Verdict::Violation(shrink(operations)),
+    }
+}
+
+/// Searches for an order of the operations that a register allows.
+fn search(operations: &[Operation], timeout: Duration) -> CheckResult {
     let entry = |operation: &Operation| porcupine_rs::Operation::<Register> {
         client_id: None,
         call_time: operation.invoked as i64,
@@ -101,53 +150,28 @@ fn run(operations: &[Operation], timeout: Duration) -> CheckResult {
         op: (operation.action, operation.outcome),
         metadata: None,
     };
-    check_operations_timeout(&operations.iter().map(entry).collect::<Vec<_>>(), timeout)
+    let entries: Vec<_> = operations.iter().map(entry).collect();
+    check_operations_timeout(&entries, timeout)
 }
 
-/// Checks every operation on one key that was absent at first.
-pub fn check(operations: &[Operation], timeout: Duration) -> Verdict {
-    let mut operations: Vec<Operation> =
-        operations.iter().filter(|it| it.succeeded() || it.may_write()).copied().collect();
-    operations.sort_by_key(|operation| operation.invoked);
-
-    // Each unknown write doubles the search. Most never happened, and a history that is right with
-    // some of them left out is right, so the likely ones are tried first.
-    let seen: BTreeSet<Content> = operations.iter().filter_map(content_shown).collect();
-    let is_likely = |operation: &&Operation| match operation.action {
-        Action::Write(new) | Action::Swap { new, .. } if operation.outcome == Outcome::Unknown => seen.contains(&new),
-        _ => true,
+/// Leaves out each write with an unknown outcome whose content no client has seen.
+fn without_unseen_unknown_writes(operations: &[Operation]) -> Vec<Operation> {
+    let seen: BTreeSet<Content> = operations.iter().filter_map(Operation::content_shown).collect();
+    let is_unseen = |operation: &Operation| {
+        operation.outcome == Outcome::Unknown && operation.new_content().is_some_and(|new| !seen.contains(&new))
     };
-    if run(&operations.iter().filter(is_likely).copied().collect::<Vec<_>>(), timeout) == CheckResult::Ok {
-        return Verdict::Linearizable;
-    }
-    match run(&operations, timeout) {
-        CheckResult::Ok => Verdict::Linearizable,
-        CheckResult::Unknown => Verdict::TimedOut,
-        CheckResult::Illegal => Verdict::Violation(shrink(operations)),
-    }
-}
-
-/// What an operation shows that the key held.
-fn content_shown(operation: &Operation) -> Option<Content> {
-    match (operation.action, operation.outcome) {
-        (_, Outcome::Saw(content)) | (Action::Swap { expected: content, .. }, Outcome::Written) => Some(content),
-        _ => None,
-    }
+    operations.iter().copied().filter(|operation| !is_unseen(operation)).collect()
 }
 
 /// Drops operations for as long as the rest stays illegal, but never a write that another may have seen.
 fn shrink(mut operations: Vec<Operation>) -> Vec<Operation> {
-    const TIMEOUT: Duration = Duration::from_millis(200);
-    let is_needed = |write: &Operation, rest: &[Operation]| {
-        let (Action::Write(new) | Action::Swap { new, .. }) = write.action else { return false };
-        let may_have_seen = |it: &Operation| content_shown(it) == Some(new) || it.outcome == Outcome::ConditionFailed;
-        write.may_write() && rest.iter().any(|it| it.returned >= write.invoked && may_have_seen(it))
-    };
     loop {
         let before = operations.len();
         for index in (0..operations.len()).rev() {
             let dropped = operations.remove(index);
-            if is_needed(&dropped, &operations) || run(&operations, TIMEOUT) != CheckResult::Illegal {
+            let is_needed = may_have_been_seen(&dropped, &operations)
+                || search(&operations, SHRINK_TIMEOUT) != CheckResult::Illegal;
+            if is_needed {
                 operations.insert(index, dropped);
             }
         }
@@ -157,13 +181,22 @@ fn shrink(mut operations: Vec<Operation>) -> Vec<Operation> {
     }
 }
 
+/// Whether the answer to one of the `others` may rest on `write`.
+fn may_have_been_seen(write: &Operation, others: &[Operation]) -> bool {
+    if !write.may_write() {
+        return false;
+    }
+    let mut later = others.iter().filter(|other| other.returned >= write.invoked);
+    later.any(|other| other.content_shown() == write.new_content() || other.outcome == Outcome::ConditionFailed)
+}
+
 #[cfg(test)]
 mod tests {
     use super::Action::{Read, Swap, Write};
     use super::Outcome::{ConditionFailed, Failed, Saw, Unknown, Written};
     use super::*;
 
-    /// One after the other.
+    /// A history in which each step has returned before the next is invoked.
     fn history(steps: &[(Action, Outcome)]) -> Vec<Operation> {
         let operation = |(at, &(action, outcome))| Operation { action, outcome, invoked: at, returned: at + 1 };
         (0..).step_by(2).zip(steps).map(operation).collect()

@@ -1,4 +1,5 @@
-//! Deals out faults at random. Each seed has its own mix, since too many at once hide each other.
+//! Deals out the simulation's faults at random; `docs/testing.md` lists them. Each seed has its own mix, since too
+//! many at once hide each other.
 
 use std::time::Duration;
 
@@ -19,36 +20,46 @@ enum Fault {
     Crash,
     CrashAll,
     Freeze,
+    /// Some nodes reach only each other.
     Isolate,
+    /// One node's messages to two nodes are lost, but not those coming back.
     CutLink,
     /// The node's map goes stale, unless its peers pass it on.
     CutFromCoordinators,
+    /// Messages are lost, repeated and late.
     BadNetwork,
     SlowDisk,
+    /// The power level changes.
     Power,
     FailingHooks,
+    /// Another coordinator becomes the Raft leader.
     DeposeCoordinator,
     /// The failure detector is wrong about a node that is well.
     FalseAlarm,
-    /// New size limits, so that partitions split or merge.
+    /// The size limits change, so that partitions split or merge.
     Reshard,
     Bootstrap,
     Decommission,
+    /// A node's rank changes, or the number of primaries does.
     Rerank,
+    /// A long operation is cancelled.
     Cancel,
     /// A node is told to stop, and is restarted whether or not it has handed over.
     Stop,
     FullDisk,
     /// An empty node takes a member's place, though that one may be running.
     Replace,
+    /// The coordinators lose their state, and are restored.
     LoseCoordinators,
     AddFastNode,
     AddExtensionNode,
-    /// A new node capacity, so that loans begin or end.
+    /// The nodes' capacity changes, so that loans begin or end.
     Overload,
+    /// The autopilot takes over the power level.
     Autopilot,
 }
 
+/// The order is part of what a seed means.
 const FAULTS: [Fault; 25] = [
     Fault::Crash,
     Fault::CrashAll,
@@ -77,6 +88,7 @@ const FAULTS: [Fault; 25] = [
     Fault::Autopilot,
 ];
 
+/// What ends a fault.
 enum Remedy {
     Boot(NodeId),
     Restart(NodeId),
@@ -99,24 +111,16 @@ impl Remedy {
     }
 }
 
+/// Causes faults, and ends them when their time is up.
 pub(crate) struct Nemesis {
+    /// The faults of this seed. One that is listed several times comes up more often.
     mix: Vec<Fault>,
-    /// Of a fault at each step.
+    /// The chance of a fault at each step.
     chance: f64,
+    /// The remedies that are still to be applied, each with the time at which it is due.
     remedies: Vec<(Time, Remedy)>,
+    /// The epoch of the map at the last step.
     epoch: Epoch,
-}
-
-fn up_to(most: Duration, rng: &mut SmallRng) -> Duration {
-    most.mul_f64(rng.random())
-}
-
-/// The map may refuse what an operator asks for, but never because it would break itself.
-fn unless_refused(outcome: Result<(), Failure>) -> Result<(), Failure> {
-    match outcome {
-        Err(Failure::Rejected(rejection)) if !matches!(rejection, Rejection::Invalid(_)) => Ok(()),
-        outcome => outcome,
-    }
 }
 
 impl Nemesis {
@@ -124,145 +128,225 @@ impl Nemesis {
     pub const AFTERMATH: Duration = Duration::from_secs(3);
 
     pub fn new(rng: &mut SmallRng) -> Nemesis {
-        let mix =
-            FAULTS.into_iter().flat_map(|fault| vec![fault; *[0, 0, 1, 1, 3].choose(rng).unwrap_or(&0)]).collect();
+        let mut mix = Vec::new();
+        for fault in FAULTS {
+            let weight = *[0, 0, 1, 1, 3].choose(rng).unwrap_or(&0);
+            mix.extend(std::iter::repeat_n(fault, weight));
+        }
         Nemesis { mix, chance: rng.random_range(0.005..0.06), remedies: Vec::new(), epoch: Epoch::ZERO }
     }
 
+    /// Ends the faults whose time is up, and may cause a new one.
     pub fn step(&mut self, world: &mut World, rng: &mut SmallRng) -> Result<(), Failure> {
         let now = world.now;
-        self.remedies.extract_if(.., |(due, _)| *due <= now).try_for_each(|(_, remedy)| remedy.apply(world))?;
-        // The protocol is most exposed just after the map has changed.
-        let is_changing = std::mem::replace(&mut self.epoch, world.map().epoch) != world.map().epoch;
-        match self.mix.choose(rng) {
-            Some(&fault) if rng.random_bool(self.chance * if is_changing { 4.0 } else { 1.0 }) => {
-                self.strike(fault, world, rng)
-            }
-            _ => Ok(()),
+        for (_, remedy) in self.remedies.extract_if(.., |(due, _)| *due <= now) {
+            remedy.apply(world)?;
         }
+
+        // The protocol is most exposed just after the map has changed.
+        let has_map_changed = self.epoch != world.map().epoch;
+        self.epoch = world.map().epoch;
+        let chance = if has_map_changed { 4.0 * self.chance } else { self.chance };
+
+        let Some(&fault) = self.mix.choose(rng) else { return Ok(()) };
+        if rng.random_bool(chance) {
+            self.strike(fault, world, rng)?;
+        }
+        Ok(())
     }
 
     fn strike(&mut self, fault: Fault, world: &mut World, rng: &mut SmallRng) -> Result<(), Failure> {
         let all: Vec<NodeId> = world.node_ids().collect();
-        let holders = world.map().partitions.choose(rng).map(|it| Vec::from_iter(it.followers())).unwrap_or_default();
-        let pool = if rng.random_bool(0.7) { &holders } else { &all };
-        let count = rng.random_range(1..=pool.len().min(3));
-        let victims: Vec<NodeId> = pool.sample(rng, count).copied().collect();
-        let (victim, lasts) = (victims[0], up_to(Nemesis::AFTERMATH, rng));
-        let heal = (world.now + 2 * lasts, Remedy::HealNetwork);
-        let spare = all.iter().copied().find(|&id| !world.coordinator.maps.iter().any(|map| map.node(id).is_some()));
+        let victims = choose_victims(world, &all, rng);
+        let victim = victims[0];
+        let lasts = up_to(Nemesis::AFTERMATH, rng);
+
         match fault {
             Fault::Crash => self.crash(&victims, world, rng),
-            Fault::CrashAll if rng.random_bool(0.3) => self.crash(&all, world, rng),
-            Fault::CrashAll => {}
-            Fault::Freeze => victims.iter().for_each(|&id| world.freeze(id, lasts)),
-            Fault::Isolate => world.isolate(&victims),
-            Fault::CutLink => {
-                all.sample(rng, 2).for_each(|&to| world.network.cut_one_way(Party::Node(victim), Party::Node(to)))
+            Fault::CrashAll => {
+                if rng.random_bool(0.3) {
+                    self.crash(&all, world, rng);
+                }
             }
-            Fault::CutFromCoordinators => {
-                victims.iter().for_each(|&id| world.network.cut(Party::Node(id), Party::Coordinators))
+            Fault::Freeze => {
+                for &id in &victims {
+                    world.freeze(id, lasts);
+                }
             }
-            Fault::BadNetwork => {
-                let network = &mut world.network;
-                [network.loss, network.duplication, network.lateness] = [0.3; 3].map(|most| most * rng.random::<f64>());
-                network.long_delay = lasts.mul_f64(rng.random());
+            Fault::Stop => {
+                for &id in &victims {
+                    world.tell(id, Input::HandOver)?;
+                    self.remedies.push((world.now + lasts, Remedy::Restart(id)));
+                }
+            }
+            Fault::FullDisk => {
+                for &id in &victims {
+                    world.tell(id, Input::Full(true))?;
+                    self.remedies.push((world.now + lasts, Remedy::MakeRoom(id)));
+                }
             }
             Fault::SlowDisk => world.slow_down_disk(victim, up_to(Duration::from_millis(80), rng)),
-            Fault::Power => {
-                let (floor, nodes) = (world.map().power_floor(), world.map().shape().nodes);
-                let level = if rng.random() { floor } else { rng.random_range(floor..=nodes) };
-                unless_refused(world.change(Action::SetPowerLevel(level)))?;
+
+            Fault::Isolate => world.isolate(&victims),
+            Fault::CutLink => {
+                for &to in all.sample(rng, 2) {
+                    world.network.cut_one_way(Party::Node(victim), Party::Node(to));
+                }
             }
+            Fault::CutFromCoordinators => {
+                for &id in &victims {
+                    world.network.cut(Party::Node(id), Party::Coordinators);
+                }
+            }
+            Fault::BadNetwork => degrade_network(world, lasts, rng),
+
             Fault::FailingHooks => world.set_hook_failures(rng.random_range(0.0..0.8)),
             Fault::DeposeCoordinator => world.depose_coordinator(lasts),
-            Fault::Reshard => {
-                let (partition_min_size, partition_max_size) =
-                    if rng.random() { (0, rng.random_range(2..60)) } else { (500, 1000) };
-                world.change(Action::SetSettings(Settings {
-                    partition_min_size,
-                    partition_max_size,
-                    ..world.map().settings
-                }))?;
+            Fault::LoseCoordinators => world.lose_and_restore_coordinators(&victims)?,
+            Fault::FalseAlarm => mark_down(world, &victims)?,
+
+            Fault::Power => change_power_level(world, rng)?,
+            Fault::Autopilot => {
+                world.change(Action::SetPowerPolicy(PowerPolicy { mode: PowerMode::Auto, schedule: None }))?;
             }
-            Fault::Bootstrap => {
-                spare.into_iter().try_for_each(|spare| world.order(&Order::Bootstrap(identity(spare))))?
-            }
-            Fault::AddFastNode | Fault::AddExtensionNode => {
-                let class = if matches!(fault, Fault::AddFastNode) { NodeClass::Fast } else { NodeClass::Extension };
-                spare.into_iter().try_for_each(|spare| world.add_extra(spare, class))?;
-            }
+            Fault::Reshard => change_partition_sizes(world, rng)?,
             Fault::Overload => {
                 let node_capacity = *[2, 4, 8, 16, 5000].choose(rng).unwrap_or(&1);
                 world.change(Action::SetSettings(Settings { node_capacity, ..world.map().settings }))?;
             }
-            Fault::Autopilot => {
-                world.change(Action::SetPowerPolicy(PowerPolicy { mode: PowerMode::Auto, schedule: None }))?;
-            }
-            Fault::Replace => {
-                if let Some((spare, old)) = spare.zip(world.map().node(victim).cloned()) {
-                    world.set_states(&[victim][..usize::from(old.is_on())], NodeState::Down)?;
-                    unless_refused(world.order(&Order::Replace(Node { name: old.name, ..identity(spare) })))?;
-                }
-            }
-            Fault::Stop | Fault::FullDisk => {
-                for id in victims {
-                    let (input, remedy) = match fault {
-                        Fault::Stop => (Input::HandOver, Remedy::Restart(id)),
-                        _ => (Input::Full(true), Remedy::MakeRoom(id)),
-                    };
-                    world.tell(id, input)?;
-                    self.remedies.push((world.now + lasts, remedy));
-                }
-            }
-            Fault::LoseCoordinators => world.lose_and_restore_coordinators(&victims)?,
-            Fault::Decommission => unless_refused(world.order(&Order::Decommission(world.map().name(victim))))?,
-            Fault::Rerank => {
-                let rerank =
-                    Rerank { node: world.map().name(victim), rank: rng.random_range(1..=world.map().shape().nodes) };
-                unless_refused(world.order(&if rng.random() {
-                    Order::Rerank(rerank)
-                } else {
-                    Order::Primaries(rerank.rank)
-                }))?;
-            }
+            Fault::Bootstrap => bootstrap(world)?,
+            Fault::AddFastNode => add_extra(world, NodeClass::Fast)?,
+            Fault::AddExtensionNode => add_extra(world, NodeClass::Extension)?,
+            Fault::Replace => replace(world, victim)?,
+            Fault::Decommission => allow_refusal(world.order(&Order::Decommission(world.map().name(victim))))?,
+            Fault::Rerank => rerank(world, victim, rng)?,
             Fault::Cancel => {
                 if let Some(id) = world.map().operations.choose(rng).map(|operation| operation.id) {
                     world.change(Action::Cancel(id))?;
                 }
             }
-            Fault::FalseAlarm => {
-                let on: Vec<NodeId> = victims.into_iter().filter(|&id| world.map().is_on(id)).collect();
-                world.set_states(&on, NodeState::Down)?;
-            }
         }
+
         if matches!(fault, Fault::Isolate | Fault::CutLink | Fault::CutFromCoordinators | Fault::BadNetwork) {
-            self.remedies.push(heal);
+            self.remedies.push((world.now + 2 * lasts, Remedy::HealNetwork));
         }
         Ok(())
     }
 
     fn crash(&mut self, victims: &[NodeId], world: &mut World, rng: &mut SmallRng) {
-        for &id in victims.iter().filter(|&&id| world.is_running(id)).collect::<Vec<_>>() {
+        let running: Vec<NodeId> = victims.iter().copied().filter(|&id| world.is_running(id)).collect();
+        for id in running {
             world.crash(id);
-            // Back before anyone notices, or long after.
-            let outage = up_to(if rng.random() { Duration::from_millis(300) } else { Duration::from_secs(6) }, rng);
-            self.remedies.push((world.now + outage, Remedy::Boot(id)));
+            // The node is back before anyone notices, or long after.
+            let longest = if rng.random() { Duration::from_millis(300) } else { Duration::from_secs(6) };
+            self.remedies.push((world.now + up_to(longest, rng), Remedy::Boot(id)));
         }
     }
 
+    /// Ends every fault at once.
     pub fn stop(self, world: &mut World) -> Result<(), Failure> {
-        self.remedies.into_iter().try_for_each(|(_, remedy)| remedy.apply(world))?;
+        for (_, remedy) in self.remedies {
+            remedy.apply(world)?;
+        }
         world.network.heal();
         world.set_hook_failures(0.0);
-        // So that the cluster can come to rest.
+
+        // The autopilot and the loans would keep the cluster from coming to rest.
         world.change(Action::SetPowerPolicy(PowerPolicy::default()))?;
-        world.change(Action::SetSettings(Settings {
-            node_capacity: 5000,
-            loan_memory_ms: 0,
-            ..world.map().settings
-        }))?;
-        world.node_ids().for_each(|id| world.slow_down_disk(id, Duration::ZERO));
+        let settings = Settings { node_capacity: 5000, loan_memory_ms: 0, ..world.map().settings };
+        world.change(Action::SetSettings(settings))?;
+
+        for id in world.node_ids() {
+            world.slow_down_disk(id, Duration::ZERO);
+        }
         Ok(())
     }
+}
+
+fn up_to(most: Duration, rng: &mut SmallRng) -> Duration {
+    most.mul_f64(rng.random())
+}
+
+/// Picks one to three nodes. They mostly follow the same partition, where their faults add up.
+fn choose_victims(world: &World, all: &[NodeId], rng: &mut SmallRng) -> Vec<NodeId> {
+    let followers: Vec<NodeId> = match world.map().partitions.choose(rng) {
+        Some(partition) => partition.followers().collect(),
+        None => Vec::new(),
+    };
+    let pool = if rng.random_bool(0.7) { &followers[..] } else { all };
+    let count = rng.random_range(1..=pool.len().min(3));
+    pool.sample(rng, count).copied().collect()
+}
+
+/// A node that has never been in any map.
+fn spare_node(world: &World) -> Option<NodeId> {
+    world.node_ids().find(|&id| world.coordinator.maps.iter().all(|map| map.node(id).is_none()))
+}
+
+/// The map may refuse what an operator asks for, but never because the result would be an invalid map.
+fn allow_refusal(outcome: Result<(), Failure>) -> Result<(), Failure> {
+    match outcome {
+        Err(Failure::Rejected(rejection)) if !matches!(rejection, Rejection::Invalid(_)) => Ok(()),
+        outcome => outcome,
+    }
+}
+
+fn degrade_network(world: &mut World, longest_delay: Duration, rng: &mut SmallRng) {
+    const WORST_SHARE: f64 = 0.3;
+    world.network.loss = WORST_SHARE * rng.random::<f64>();
+    world.network.duplication = WORST_SHARE * rng.random::<f64>();
+    world.network.lateness = WORST_SHARE * rng.random::<f64>();
+    world.network.long_delay = up_to(longest_delay, rng);
+}
+
+/// Has the map say that those of `nodes` that are on are down, whether or not they are running.
+fn mark_down(world: &mut World, nodes: &[NodeId]) -> Result<(), Failure> {
+    let on: Vec<NodeId> = nodes.iter().copied().filter(|&id| world.map().is_on(id)).collect();
+    world.set_states(&on, NodeState::Down)
+}
+
+fn change_power_level(world: &mut World, rng: &mut SmallRng) -> Result<(), Failure> {
+    let floor = world.map().power_floor();
+    let nodes = world.map().shape().nodes;
+    let level = if rng.random() { floor } else { rng.random_range(floor..=nodes) };
+    allow_refusal(world.change(Action::SetPowerLevel(level)))
+}
+
+fn change_partition_sizes(world: &mut World, rng: &mut SmallRng) -> Result<(), Failure> {
+    let old = world.map().settings;
+    let should_split: bool = rng.random();
+    let new = if should_split {
+        Settings { partition_min_size: 0, partition_max_size: rng.random_range(2..60), ..old }
+    } else {
+        Settings { partition_min_size: 500, partition_max_size: 1000, ..old }
+    };
+    world.change(Action::SetSettings(new))
+}
+
+fn bootstrap(world: &mut World) -> Result<(), Failure> {
+    let Some(spare) = spare_node(world) else { return Ok(()) };
+    world.order(&Order::Bootstrap(identity(spare)))
+}
+
+fn add_extra(world: &mut World, class: NodeClass) -> Result<(), Failure> {
+    let Some(spare) = spare_node(world) else { return Ok(()) };
+    world.add_extra(spare, class)
+}
+
+fn replace(world: &mut World, victim: NodeId) -> Result<(), Failure> {
+    let Some(spare) = spare_node(world) else { return Ok(()) };
+    let Some(old) = world.map().node(victim) else { return Ok(()) };
+    let replacement = Node { name: old.name.clone(), ..identity(spare) };
+    mark_down(world, &[victim])?;
+    allow_refusal(world.order(&Order::Replace(replacement)))
+}
+
+fn rerank(world: &mut World, victim: NodeId, rng: &mut SmallRng) -> Result<(), Failure> {
+    let rank = rng.random_range(1..=world.map().shape().nodes);
+    let order = if rng.random() {
+        Order::Rerank(Rerank { node: world.map().name(victim), rank })
+    } else {
+        Order::Primaries(rank)
+    };
+    allow_refusal(world.order(&order))
 }

@@ -8,64 +8,105 @@ use std::collections::BTreeMap;
 use ebb_checker::{Action, Content, Operation, Outcome};
 use ebb_common::Version;
 
-/// A write that some node has settled, and when the first did, in microseconds.
+/// A write that some node has settled.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Commit {
     pub content: Content,
+    /// When the first node settled it, in microseconds.
     pub at: u64,
 }
 
-/// `operations` come with the version that an acknowledged write was given.
+/// The state of a key before its first write.
+const ABSENT: Commit = Commit { content: None, at: 0 };
+
+/// Checks one key, and returns what is wrong in words. Each of the `operations` that is an acknowledged write comes
+/// with the version that it was given.
 pub(crate) fn check(
     commits: &BTreeMap<Version, Commit>,
     operations: &[(Operation, Option<Version>)],
 ) -> Result<(), String> {
-    let states: Vec<Commit> =
-        std::iter::once(Commit { content: None, at: 0 }).chain(commits.values().copied()).collect();
-    let mut acknowledged: BTreeMap<Version, Operation> =
-        operations.iter().filter_map(|&(it, at)| Some((at?, it))).collect();
-    let mut unanswered: Vec<Operation> =
-        operations.iter().map(|it| it.0).filter(|it| it.outcome == Outcome::Unknown).collect();
+    match_commits_to_requests(commits, operations)?;
 
-    for ((version, commit), before) in commits.iter().zip(&states) {
-        let explains = |operation: &Operation| {
-            operation.invoked <= commit.at
-                && match operation.action {
-                    Action::Read => false,
-                    Action::Write(new) => new == commit.content,
-                    Action::Swap { expected, new } => new == commit.content && expected == before.content,
-                }
-        };
+    let mut states = vec![ABSENT];
+    states.extend(commits.values());
+    for (operation, _) in operations {
+        check_answer(operation, &states)?;
+    }
+    Ok(())
+}
+
+/// Every commit needs a request of its own that made it, and every acknowledged write needs its commit.
+fn match_commits_to_requests(
+    commits: &BTreeMap<Version, Commit>,
+    operations: &[(Operation, Option<Version>)],
+) -> Result<(), String> {
+    let mut acknowledged = BTreeMap::new();
+    let mut unanswered = Vec::new();
+    for &(operation, version) in operations {
+        if let Some(version) = version {
+            acknowledged.insert(version, operation);
+        }
+        if operation.outcome == Outcome::Unknown {
+            unanswered.push(operation);
+        }
+    }
+
+    let mut before = &ABSENT;
+    for (version, commit) in commits {
         let is_explained = match acknowledged.remove(version) {
-            Some(write) => explains(&write) && commit.at <= write.returned,
-            None => {
-                // A swap fits fewer places than a plain write, so it is used up first.
-                let fitting = (0..unanswered.len()).filter(|&index| explains(&unanswered[index]));
-                let index = fitting.min_by_key(|&index| matches!(unanswered[index].action, Action::Write(_)));
-                index.map(|index| unanswered.swap_remove(index)).is_some()
-            }
+            Some(write) => may_have_made(&write, commit, before) && commit.at <= write.returned,
+            None => take_request_for(commit, before, &mut unanswered).is_some(),
         };
         if !is_explained || commit.at < before.at {
             return Err(format!("no request explains {commit:?} as version {version}, after {before:?}"));
         }
-    }
-    if let Some((version, write)) = acknowledged.first_key_value() {
-        return Err(format!("{write}, but version {version} never committed"));
+        before = commit;
     }
 
-    for (operation, _) in operations {
-        let first = states.partition_point(|state| state.at < operation.invoked).saturating_sub(1);
-        let during = &states[first..states.partition_point(|state| state.at <= operation.returned)];
-        let is_right = match (operation.action, operation.outcome) {
-            (_, Outcome::Saw(content)) => during.iter().any(|state| state.content == content),
-            (Action::Swap { expected, .. }, Outcome::ConditionFailed) => {
-                during.iter().any(|state| state.content != expected)
-            }
-            (_, outcome) => outcome != Outcome::ConditionFailed,
-        };
-        if !is_right {
-            return Err(format!("{operation}, while the key held {during:?}"));
+    match acknowledged.first_key_value() {
+        Some((version, write)) => Err(format!("{write}, but version {version} never committed")),
+        None => Ok(()),
+    }
+}
+
+/// Whether `request` could have taken the key from the state `before` to `commit`.
+fn may_have_made(request: &Operation, commit: &Commit, before: &Commit) -> bool {
+    if request.invoked > commit.at {
+        return false;
+    }
+    match request.action {
+        Action::Read => false,
+        Action::Write(new) => new == commit.content,
+        Action::Swap { expected, new } => new == commit.content && expected == before.content,
+    }
+}
+
+/// Removes from `unanswered` a request that may have made `commit`.
+fn take_request_for(commit: &Commit, before: &Commit, unanswered: &mut Vec<Operation>) -> Option<Operation> {
+    let fits = |request: &Operation| may_have_made(request, commit, before);
+    // A swap fits fewer places than a plain write, so it is used up first.
+    let swap = unanswered.iter().position(|request| matches!(request.action, Action::Swap { .. }) && fits(request));
+    let index = swap.or_else(|| unanswered.iter().position(fits))?;
+    Some(unanswered.swap_remove(index))
+}
+
+/// An answer must fit a state that the key had while the request was under way. `states` are in order of time.
+fn check_answer(operation: &Operation, states: &[Commit]) -> Result<(), String> {
+    let first = states.partition_point(|state| state.at < operation.invoked).saturating_sub(1);
+    let end = states.partition_point(|state| state.at <= operation.returned);
+    let during = &states[first..end];
+
+    let is_right = match (operation.action, operation.outcome) {
+        (_, Outcome::Saw(content)) => during.iter().any(|state| state.content == content),
+        (Action::Swap { expected, .. }, Outcome::ConditionFailed) => {
+            during.iter().any(|state| state.content != expected)
         }
+        // Only a swap has a condition.
+        (_, Outcome::ConditionFailed) => false,
+        (_, Outcome::Written | Outcome::Failed | Outcome::Unknown) => true,
+    };
+    if !is_right {
+        return Err(format!("{operation}, while the key held {during:?}"));
     }
     Ok(())
 }

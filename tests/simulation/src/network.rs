@@ -1,4 +1,4 @@
-//! A network that loses, repeats, delays and reorders.
+//! The simulated network, which loses, repeats, delays and reorders messages.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -6,26 +6,32 @@ use std::time::Duration;
 use ebb_common::{NodeId, PeerMessage};
 use rand::{Rng, RngExt};
 
+/// One end of a link. The coordinators count as one party, since Raft is not simulated.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Party {
     Coordinators,
     Node(NodeId),
 }
 
-/// Says which messages, from one node to another, are lost.
+/// Is given the sender, the receiver and the message, and says whether the message is lost.
 type Filter = Box<dyn Fn(NodeId, NodeId, &PeerMessage) -> bool>;
 
+/// The faults that the network has at present. By default it delivers each message once, within a millisecond.
 #[derive(Default)]
 pub struct Network {
+    /// The share of messages that are lost.
     pub loss: f64,
+    /// The share of messages that arrive twice.
     pub duplication: f64,
-    /// The share of messages that take up to `long_delay`.
+    /// The share of messages that are late.
     pub lateness: f64,
+    /// The most by which a late message is late.
     pub long_delay: Duration,
-    /// Added to every answer to a fetch, as on a link that bulk copies have filled.
+    /// This is added to every answer to a fetch, as on a link that bulk copies have filled.
     pub page_delay: Duration,
+    /// Lets a scripted test lose chosen messages between nodes.
     pub drops: Option<Filter>,
-    /// From, to.
+    /// The links that carry nothing, each as its sender and its receiver.
     cuts: BTreeSet<(Party, Party)>,
 }
 
@@ -34,29 +40,35 @@ impl Network {
         self.cuts.insert((from, to));
     }
 
+    /// Cuts a link in both directions.
     pub fn cut(&mut self, one: Party, other: Party) {
-        self.cuts.extend([(one, other), (other, one)]);
+        self.cut_one_way(one, other);
+        self.cut_one_way(other, one);
     }
 
+    /// Restores a link in both directions.
     pub fn mend(&mut self, one: Party, other: Party) {
-        self.cuts.retain(|&cut| cut != (one, other) && cut != (other, one));
+        self.cuts.remove(&(one, other));
+        self.cuts.remove(&(other, one));
     }
 
+    /// Ends every fault of the network.
     pub fn heal(&mut self) {
         *self = Network::default();
     }
 
-    /// When each copy of a message arrives, if any does.
+    /// How long each copy of a message takes to arrive. A message that is lost has no copies.
     pub(crate) fn delays(&self, from: Party, to: Party, rng: &mut impl Rng) -> Vec<Duration> {
         if self.cuts.contains(&(from, to)) || rng.random_bool(self.loss) {
             return Vec::new();
         }
-        let copies = 1 + usize::from(rng.random_bool(self.duplication));
-        let mut delay = || {
-            let extra =
-                if rng.random_bool(self.lateness) { self.long_delay.mul_f64(rng.random()) } else { Duration::ZERO };
-            Duration::from_micros(rng.random_range(50..1000)) + extra
-        };
-        (0..copies).map(|_| delay()).collect()
+        let copies = if rng.random_bool(self.duplication) { 2 } else { 1 };
+        (0..copies).map(|_| self.delay(rng)).collect()
+    }
+
+    fn delay(&self, rng: &mut impl Rng) -> Duration {
+        let is_late = rng.random_bool(self.lateness);
+        let extra = if is_late { self.long_delay.mul_f64(rng.random()) } else { Duration::ZERO };
+        Duration::from_micros(rng.random_range(50..1000)) + extra
     }
 }
