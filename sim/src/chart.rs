@@ -6,66 +6,119 @@ use plotters::prelude::*;
 
 use crate::power::Minute;
 
-const COLUMNS: usize = 96;
-const ROWS: u32 = 12;
-const POINTS: usize = 2000;
+const TEXT_COLUMNS: usize = 96;
+const TEXT_ROWS: u32 = 12;
+const SVG_POINTS: usize = 2000;
+const FONT: (&str, i32) = ("sans-serif", 16);
 
-/// The mean demand and the mean of the powered nodes in at most `count` equal stretches, and the minutes in one.
-fn thinned(minutes: &[Minute], count: usize) -> (Vec<[f64; 2]>, usize) {
-    let size = minutes.len().div_ceil(count).max(1);
-    let mean = |stretch: &[Minute], of: fn(&Minute) -> f64| stretch.iter().map(of).sum::<f64>() / stretch.len() as f64;
-    (minutes.chunks(size).map(|it| [mean(it, |it| it.demand), mean(it, |it| it.powered.into())]).collect(), size)
+/// The means over one stretch of time, in nodes.
+struct Point {
+    demand: f64,
+    powered: f64,
 }
 
-/// The name and the minutes of the unit that suits the length.
-fn time_unit(minutes: &[Minute]) -> (&'static str, f64) {
-    if minutes.len() > 3 * 24 * 60 { ("days", 24.0 * 60.0) } else { ("hours", 60.0) }
+/// A run, cut into stretches of equal length so that it fits a chart.
+struct Series {
+    points: Vec<Point>,
+    minutes_per_point: usize,
 }
 
-pub fn text(minutes: &[Minute], nodes: u32) -> String {
-    let ((columns, _), (unit, length)) = (thinned(minutes, COLUMNS), time_unit(minutes));
-    let row = |row: u32| {
-        let middle = (f64::from(row) - 0.5) / f64::from(ROWS) * f64::from(nodes);
-        let cell = |&[demand, powered]: &[f64; 2]| match (demand > middle, powered > middle) {
-            (true, _) => '█',
-            (false, true) => '░',
-            (false, false) => ' ',
+impl Series {
+    fn new(minutes: &[Minute], most_points: usize) -> Series {
+        let minutes_per_point = minutes.len().div_ceil(most_points).max(1);
+        let mean = |stretch: &[Minute]| {
+            let demand: f64 = stretch.iter().map(|minute| minute.demand).sum();
+            let powered: f64 = stretch.iter().map(|minute| f64::from(minute.powered)).sum();
+            Point { demand: demand / stretch.len() as f64, powered: powered / stretch.len() as f64 }
         };
-        let label = if row == ROWS { nodes.to_string() } else { String::new() };
-        format!("{label:>4} │{}\n", String::from_iter(columns.iter().map(cell)).trim_end())
-    };
-    let (rows, axis) = (String::from_iter((1..=ROWS).rev().map(row)), "─".repeat(columns.len()));
-    format!("{rows}   0 └{axis}\n      █ load and ░ nodes on, over {:.1} {unit}", minutes.len() as f64 / length)
+        Series { points: minutes.chunks(minutes_per_point).map(mean).collect(), minutes_per_point }
+    }
+
+    /// The corners of the area under one of the two curves.
+    fn outline(&self, axis: &TimeAxis, height: fn(&Point) -> f64) -> Vec<(f64, f64)> {
+        let mut corners = Vec::new();
+        for (index, point) in self.points.iter().enumerate() {
+            let time = (index * self.minutes_per_point) as f64 / axis.minutes_per_unit;
+            corners.push((time, height(point)));
+        }
+        corners.push((axis.length, 0.0));
+        corners.push((0.0, 0.0));
+        corners
+    }
 }
 
-pub fn svg(minutes: &[Minute], nodes: u32) -> Result<String, Box<dyn Error + Send + Sync>> {
-    let ((points, size), (unit, length), mut svg) = (thinned(minutes, POINTS), time_unit(minutes), String::new());
-    {
-        let area = SVGBackend::with_string(&mut svg, (1100, 380)).into_drawing_area();
-        area.fill(&WHITE)?;
-        let mut builder = ChartBuilder::on(&area);
-        builder.margin(15).x_label_area_size(40).y_label_area_size(55);
-        let mut chart = builder.build_cartesian_2d(0.0..minutes.len() as f64 / length, 0.0..f64::from(nodes))?;
-        chart
-            .configure_mesh()
-            .light_line_style(WHITE)
-            .label_style(("sans-serif", 16))
-            .x_desc(unit)
-            .y_desc("nodes")
-            .draw()?;
-        for (name, column, colour) in [("nodes on", 1, RGBColor(150, 205, 210)), ("load", 0, RGBColor(70, 70, 180))] {
-            let top = points.iter().enumerate().map(|(index, point)| ((index * size) as f64 / length, point[column]));
-            let outline: Vec<_> = top.chain([(minutes.len() as f64 / length, 0.0), (0.0, 0.0)]).collect();
-            let key = move |(x, y)| Rectangle::new([(x, y - 5), (x + 14, y + 5)], colour.filled());
-            chart.draw_series([Polygon::new(outline, colour)])?.label(name).legend(key);
-        }
-        let mut legend = chart.configure_series_labels();
-        legend
-            .position(SeriesLabelPosition::UpperLeft)
-            .label_font(("sans-serif", 16))
-            .background_style(WHITE)
-            .draw()?;
-        area.present()?;
+/// The horizontal axis, in a unit that suits the length of the run.
+struct TimeAxis {
+    unit: &'static str,
+    minutes_per_unit: f64,
+    /// The length of the run, in that unit.
+    length: f64,
+}
+
+impl TimeAxis {
+    fn new(minutes: &[Minute]) -> TimeAxis {
+        let is_long = minutes.len() > 3 * 24 * 60;
+        let (unit, minutes_per_unit) = if is_long { ("days", 24.0 * 60.0) } else { ("hours", 60.0) };
+        TimeAxis { unit, minutes_per_unit, length: minutes.len() as f64 / minutes_per_unit }
     }
+}
+
+/// Draws a run on a cluster of this many `nodes` in block characters.
+pub fn text(minutes: &[Minute], nodes: u32) -> String {
+    let columns = Series::new(minutes, TEXT_COLUMNS).points;
+    let rows: String = (1..=TEXT_ROWS).rev().map(|row| text_row(&columns, row, nodes)).collect();
+    let baseline = "─".repeat(columns.len());
+    let TimeAxis { unit, length, .. } = TimeAxis::new(minutes);
+    format!("{rows}   0 └{baseline}\n      █ load and ░ nodes on, over {length:.1} {unit}")
+}
+
+/// Rows count from 1 at the bottom. A cell is filled if its curve is above the middle of the row.
+fn text_row(columns: &[Point], row: u32, nodes: u32) -> String {
+    let middle = (f64::from(row) - 0.5) / f64::from(TEXT_ROWS) * f64::from(nodes);
+    let cell = |point: &Point| {
+        if point.demand > middle {
+            '█'
+        } else if point.powered > middle {
+            '░'
+        } else {
+            ' '
+        }
+    };
+    let cells: String = columns.iter().map(cell).collect();
+    let label = if row == TEXT_ROWS { nodes.to_string() } else { String::new() };
+    format!("{label:>4} │{}\n", cells.trim_end())
+}
+
+/// Draws a run on a cluster of this many `nodes` as an SVG document.
+pub fn svg(minutes: &[Minute], nodes: u32) -> Result<String, Box<dyn Error + Send + Sync>> {
+    let mut svg = String::new();
+    draw_svg(minutes, nodes, &mut svg)?;
     Ok(svg)
+}
+
+fn draw_svg(minutes: &[Minute], nodes: u32, svg: &mut String) -> Result<(), Box<dyn Error + Send + Sync>> {
+    let series = Series::new(minutes, SVG_POINTS);
+    let axis = TimeAxis::new(minutes);
+
+    let area = SVGBackend::with_string(svg, (1100, 380)).into_drawing_area();
+    area.fill(&WHITE)?;
+    let mut builder = ChartBuilder::on(&area);
+    builder.margin(15).x_label_area_size(40).y_label_area_size(55);
+    let mut chart = builder.build_cartesian_2d(0.0..axis.length, 0.0..f64::from(nodes))?;
+    chart.configure_mesh().light_line_style(WHITE).label_style(FONT).x_desc(axis.unit).y_desc("nodes").draw()?;
+
+    // The load is drawn last, so that it lies on top.
+    let layers = [
+        ("nodes on", series.outline(&axis, |point| point.powered), RGBColor(150, 205, 210)),
+        ("load", series.outline(&axis, |point| point.demand), RGBColor(70, 70, 180)),
+    ];
+    for (name, outline, colour) in layers {
+        let swatch = move |(x, y)| Rectangle::new([(x, y - 5), (x + 14, y + 5)], colour.filled());
+        chart.draw_series([Polygon::new(outline, colour)])?.label(name).legend(swatch);
+    }
+
+    let mut legend = chart.configure_series_labels();
+    legend.position(SeriesLabelPosition::UpperLeft).label_font(FONT).background_style(WHITE).draw()?;
+    area.present()?;
+    Ok(())
 }

@@ -1,4 +1,4 @@
-//! Flies the autopilot through a trace, a minute at a time.
+//! Runs the autopilot through a trace, a minute at a time, by the method of `docs/simulator.md`.
 
 use std::time::Duration;
 
@@ -8,11 +8,13 @@ use ebb_common::{Layout, Settings, Time};
 use ebb_control::planners::autopilot::{Autopilot, Situation};
 
 const MINUTE: Duration = Duration::from_mins(1);
+/// Caps the time that any copying takes, so that it fits a `Duration` whatever the settings are.
+const LONGEST_COPY_SECONDS: f64 = 1e9;
 
 /// What a change of power has to copy.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Copying {
-    /// As Ebbstore does: a woken node fetches what it has missed.
+    /// A woken node fetches what it has missed, as in Ebbstore.
     Selective,
     /// A woken node fetches all its share of this many bytes.
     Full(u64),
@@ -21,6 +23,7 @@ pub enum Copying {
     Plain(u64),
 }
 
+/// The cluster that is simulated, and how a trace's requests load it.
 #[derive(Clone, Copy)]
 pub struct Assumptions {
     pub nodes: u32,
@@ -33,114 +36,209 @@ pub struct Assumptions {
     pub copying: Copying,
 }
 
+/// The state of the cluster in one minute of a run.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Minute {
-    /// In nodes' worth.
+    /// The load, as the number of nodes that it would keep busy.
     pub demand: f64,
+    /// The nodes that draw power, including those that are still waking.
     pub powered: u32,
+    /// The nodes that have woken and caught up.
     pub serving: u32,
 }
 
+/// What happened in a run.
 pub struct Outcome {
     pub minutes: Vec<Minute>,
+    /// How often a node was switched on.
     pub wake_ups: u64,
 }
 
-#[derive(Clone, Copy, Default)]
-struct Node {
-    /// The minute from which it serves, if it is powered.
-    serves_from: Option<usize>,
-    missed_bytes: f64,
-}
-
 impl Assumptions {
-    /// Each of `settings` is NAME=VALUE.
+    /// Starts from the defaults of a new cluster. Each of `settings` is NAME=VALUE.
     pub fn new(nodes: u32, replicas: u32, settings: &[String]) -> Result<Assumptions, Rejection> {
         let settings = Settings::for_new_cluster(nodes as usize, replicas, Layout::EqualWork, settings)?;
         Ok(Assumptions { nodes, replicas, settings, window: 10, write_rate: 0, copying: Copying::Selective })
     }
 
+    /// The fewest nodes that can be on.
     pub fn floor(&self) -> u32 {
-        if let Copying::Plain(_) = self.copying { self.replicas } else { self.settings.primaries.max(self.replicas) }
+        match self.copying {
+            Copying::Plain(_) => self.replicas,
+            Copying::Selective | Copying::Full(_) => self.settings.primaries.max(self.replicas),
+        }
     }
 
-    /// At the start of each minute: the mean of those before it, scaled so that the peak needs every node.
-    fn demand(&self, requests: &[f64]) -> Vec<f64> {
-        let mean = |end: usize| {
+    /// Runs the autopilot through a trace that gives the `requests` of each minute.
+    pub fn simulate(&self, requests: &[f64]) -> Outcome {
+        let demands = self.demands(requests);
+        let mut cluster = Cluster::new(self, demands.first().copied().unwrap_or(0.0));
+        let mut minutes = Vec::new();
+        for (minute, demand) in demands.into_iter().enumerate() {
+            minutes.push(cluster.run_minute(minute, demand));
+        }
+        Outcome { minutes, wake_ups: cluster.wake_ups }
+    }
+
+    /// The demand at the start of each minute. It is the mean of the window that has just passed, scaled so that
+    /// the peak needs every node.
+    fn demands(&self, requests: &[f64]) -> Vec<f64> {
+        let mean_until = |end: usize| {
             let window = &requests[end.saturating_sub(self.window)..end];
             window.iter().sum::<f64>() / window.len() as f64
         };
-        let means: Vec<f64> = (1..=requests.len()).map(mean).collect();
+        let means: Vec<f64> = (1..=requests.len()).map(mean_until).collect();
         let peak = means.iter().copied().fold(f64::MIN_POSITIVE, f64::max);
         means.into_iter().map(|mean| mean / peak * f64::from(self.nodes)).collect()
     }
 
-    /// The time that a node with this share of the homes takes to fetch its data, with `level` nodes on.
-    fn catch_up(&self, node: &Node, share: f64, level: u32) -> Duration {
-        let bytes = match self.copying {
+    /// The time that a woken node takes to fetch its data, with `level` nodes on.
+    fn catch_up_time(&self, node: &Node, level: u32) -> Duration {
+        self.copy_time(match self.copying {
             Copying::Selective => node.missed_bytes,
-            Copying::Full(data) => data as f64 * share,
-            Copying::Plain(data) => data as f64 * f64::from(self.replicas) / f64::from(level),
-        };
-        Duration::from_secs_f64((bytes / self.settings.copy_rate as f64).min(1e9))
+            Copying::Full(data) => data as f64 * node.share,
+            Copying::Plain(data) => self.equal_share(data, level),
+        })
     }
 
-    pub fn simulate(&self, requests: &[f64]) -> Outcome {
-        let (demand, settings) = (self.demand(requests), &self.settings);
-        let shares = shares(&vec![1; self.nodes as usize], settings.primaries as usize, self.replicas as usize);
-        let first = demand.first().map_or(0.0, |demand| demand * settings.headroom()).ceil() as u32;
-        let level = first.clamp(self.floor(), self.nodes);
-        let mut at = Situation { level, floor: self.floor(), working: self.nodes, ..Situation::default() };
-        let mut nodes = Vec::from_iter(
-            (0..self.nodes).map(|index| Node { serves_from: (index < level).then_some(0), missed_bytes: 0.0 }),
-        );
-        let (mut pilot, mut outcome) = (Autopilot::new(settings, MINUTE), Outcome { minutes: Vec::new(), wake_ups: 0 });
-        // Under plain hashing, the minutes of copying that the next node to go off has had.
-        let mut drained = 0.0;
-        for (minute, demand) in demand.into_iter().enumerate() {
-            let next = nodes.iter().zip(&shares).find(|(node, _)| node.serves_from.is_none());
-            at.catch_up = next.map_or(Duration::ZERO, |(node, &share)| self.catch_up(node, share, at.level));
-            pilot.observe(demand);
-            at.level = pilot.decide(&at, settings, Time::from_origin(MINUTE * minute as u32)).level;
+    /// The bytes on each node, if the copies of `data` bytes are spread evenly over this many nodes.
+    fn equal_share(&self, data: u64, nodes: u32) -> f64 {
+        data as f64 * f64::from(self.replicas) / f64::from(nodes)
+    }
 
-            for (node, &share) in
-                nodes.iter_mut().zip(&shares).take(at.level as usize).filter(|it| it.0.serves_from.is_none())
-            {
-                let delay = settings.wake_time() + self.catch_up(node, share, at.level);
-                node.serves_from = Some(minute + delay.div_duration_f64(MINUTE).round() as usize);
-                outcome.wake_ups += 1;
-            }
-            let mut powered = nodes.iter().filter(|node| node.serves_from.is_some()).count() as u32;
-            drained = if powered > at.level { drained + 1.0 } else { 0.0 };
-            while powered > at.level {
-                if let Copying::Plain(_) = self.copying {
-                    // The nodes that stay share the copying.
-                    let due =
-                        self.catch_up(&Node::default(), 0.0, powered).div_duration_f64(MINUTE) / f64::from(powered - 1);
-                    if drained < due {
-                        break;
-                    }
-                    drained -= due;
-                }
-                powered -= 1;
-                nodes[powered as usize].serves_from = None;
-            }
+    fn copy_time(&self, bytes: f64) -> Duration {
+        Duration::from_secs_f64((bytes / self.settings.copy_rate as f64).min(LONGEST_COPY_SECONDS))
+    }
+}
 
-            let (written, mut serving) = (self.write_rate as f64 * 60.0 * demand / f64::from(self.nodes), 0);
-            for (node, share) in nodes.iter_mut().zip(&shares) {
-                let serves = node.serves_from.is_some_and(|from| from <= minute);
-                node.missed_bytes = if serves { 0.0 } else { node.missed_bytes + written * share };
-                serving += u32::from(serves);
-            }
-            let is_dirty = nodes.iter().any(|node| node.missed_bytes > 0.0);
-            at.backlog_age = if is_dirty { at.backlog_age + MINUTE } else { Duration::ZERO };
-            outcome.minutes.push(Minute { demand, powered, serving });
+/// One simulated data node.
+struct Node {
+    /// The share of all the data that it is a home of.
+    share: f64,
+    /// The minute from which it serves, or `None` while it is off.
+    serves_from: Option<usize>,
+    /// What has been written to its partitions since it last served.
+    missed_bytes: f64,
+}
+
+impl Node {
+    fn is_powered(&self) -> bool {
+        self.serves_from.is_some()
+    }
+}
+
+/// The simulated cluster during a run.
+struct Cluster<'a> {
+    assumptions: &'a Assumptions,
+    /// The nodes in rank order. Those that are powered come first.
+    nodes: Vec<Node>,
+    autopilot: Autopilot,
+    /// What the autopilot is told. Its level is the one that the autopilot last chose.
+    situation: Situation,
+    /// Under plain hashing, the minutes of copying that the next node to go off has had.
+    drained_minutes: f64,
+    wake_ups: u64,
+}
+
+impl Cluster<'_> {
+    /// Starts with enough nodes on for `first_demand`.
+    fn new(assumptions: &Assumptions, first_demand: f64) -> Cluster<'_> {
+        let settings = &assumptions.settings;
+        let floor = assumptions.floor();
+        let needed = (first_demand * settings.headroom()).ceil() as u32;
+        let level = needed.clamp(floor, assumptions.nodes);
+
+        let capacities = vec![1; assumptions.nodes as usize];
+        let mut nodes = Vec::new();
+        for share in shares(&capacities, settings.primaries as usize, assumptions.replicas as usize) {
+            let is_on = nodes.len() < level as usize;
+            nodes.push(Node { share, serves_from: is_on.then_some(0), missed_bytes: 0.0 });
         }
-        outcome
+
+        Cluster {
+            assumptions,
+            nodes,
+            autopilot: Autopilot::new(settings, MINUTE),
+            situation: Situation { level, floor, working: assumptions.nodes, ..Situation::default() },
+            drained_minutes: 0.0,
+            wake_ups: 0,
+        }
+    }
+
+    fn run_minute(&mut self, minute: usize, demand: f64) -> Minute {
+        self.choose_level(minute, demand);
+        self.wake_nodes(minute);
+        let powered = self.switch_off_nodes();
+        let serving = self.serve(minute, demand);
+        Minute { demand, powered, serving }
+    }
+
+    fn choose_level(&mut self, minute: usize, demand: f64) {
+        let next_to_wake = self.nodes.iter().find(|node| !node.is_powered());
+        self.situation.catch_up = match next_to_wake {
+            Some(node) => self.assumptions.catch_up_time(node, self.situation.level),
+            None => Duration::ZERO,
+        };
+        self.autopilot.observe(demand);
+        let now = Time::from_origin(MINUTE * minute as u32);
+        self.situation.level = self.autopilot.decide(&self.situation, &self.assumptions.settings, now).level;
+    }
+
+    /// Switches on the nodes up to the level that are off.
+    fn wake_nodes(&mut self, minute: usize) {
+        let level = self.situation.level;
+        for node in self.nodes.iter_mut().take(level as usize) {
+            if node.is_powered() {
+                continue;
+            }
+            let delay = self.assumptions.settings.wake_time() + self.assumptions.catch_up_time(node, level);
+            node.serves_from = Some(minute + delay.div_duration_f64(MINUTE).round() as usize);
+            self.wake_ups += 1;
+        }
+    }
+
+    /// Switches off the nodes above the level, highest rank first. Returns how many nodes stay powered.
+    fn switch_off_nodes(&mut self) -> u32 {
+        let level = self.situation.level;
+        let mut powered = self.nodes.iter().filter(|node| node.is_powered()).count() as u32;
+        self.drained_minutes = if powered > level { self.drained_minutes + 1.0 } else { 0.0 };
+        while powered > level {
+            if let Copying::Plain(data) = self.assumptions.copying {
+                // The nodes that stay share the copying.
+                let time_alone = self.assumptions.copy_time(self.assumptions.equal_share(data, powered));
+                let minutes_needed = time_alone.div_duration_f64(MINUTE) / f64::from(powered - 1);
+                if self.drained_minutes < minutes_needed {
+                    break;
+                }
+                self.drained_minutes -= minutes_needed;
+            }
+            powered -= 1;
+            self.nodes[powered as usize].serves_from = None;
+        }
+        powered
+    }
+
+    /// Adds the minute's writes to what the absent nodes have missed. Returns how many nodes serve.
+    fn serve(&mut self, minute: usize, demand: f64) -> u32 {
+        let written = self.assumptions.write_rate as f64 * 60.0 * demand / f64::from(self.assumptions.nodes);
+        let mut serving = 0;
+        for node in &mut self.nodes {
+            if node.serves_from.is_some_and(|from| from <= minute) {
+                node.missed_bytes = 0.0;
+                serving += 1;
+            } else {
+                node.missed_bytes += written * node.share;
+            }
+        }
+
+        let has_backlog = self.nodes.iter().any(|node| node.missed_bytes > 0.0);
+        self.situation.backlog_age = if has_backlog { self.situation.backlog_age + MINUTE } else { Duration::ZERO };
+        serving
     }
 }
 
 impl Outcome {
+    /// Adds up a number of nodes over the run, in machine hours.
     fn hours(&self, nodes: impl Fn(&Minute) -> f64) -> f64 {
         self.minutes.iter().map(nodes).sum::<f64>() / 60.0
     }
@@ -149,14 +247,17 @@ impl Outcome {
         self.hours(|minute| minute.powered.into())
     }
 
-    /// If every minute had just the nodes that it needs, and at least `floor`.
+    /// The machine hours if every minute had just the nodes that it needs, and at least `floor`.
     pub fn ideal_hours(&self, floor: u32) -> f64 {
-        self.hours(|minute| (minute.demand - 1e-9).ceil().max(floor.into()))
+        // A demand that is whole but for a rounding error must not cost one more node.
+        const TOLERANCE: f64 = 1e-9;
+        self.hours(|minute| (minute.demand - TOLERANCE).ceil().max(floor.into()))
     }
 
     /// The share of demand that is above what the serving nodes can take.
     pub fn late_share(&self) -> f64 {
-        self.hours(|minute| (minute.demand - f64::from(minute.serving)).max(0.0)) / self.hours(|minute| minute.demand)
+        let late = self.hours(|minute| (minute.demand - f64::from(minute.serving)).max(0.0));
+        late / self.hours(|minute| minute.demand)
     }
 }
 
@@ -171,7 +272,9 @@ mod tests {
         let outcome = assumptions.simulate(&[[0.0; 30], [7.0; 30]].concat());
         let minutes = [29, 30, 32, 33].map(|minute| (outcome.minutes[minute].powered, outcome.minutes[minute].serving));
         assert_eq!(minutes, [(3, 3), (10, 3), (10, 3), (10, 10)]);
-        assert_eq!((outcome.machine_hours(), outcome.ideal_hours(1), outcome.wake_ups), (6.5, 5.5, 7));
+        assert_eq!(outcome.machine_hours(), 6.5);
+        assert_eq!(outcome.ideal_hours(1), 5.5);
+        assert_eq!(outcome.wake_ups, 7);
         assert!((outcome.late_share() - 21.0 / 300.0).abs() < 1e-12);
 
         // Rank 10 is a home of 14% of the 30 minutes at 1 GiB a second that it misses.
@@ -182,7 +285,8 @@ mod tests {
 
     #[test]
     fn the_planner_sees_only_the_past() {
-        let (assumptions, mut trace) = (Assumptions::new(100, 3, &[]).unwrap(), Site::Web.trace(4, 1));
+        let assumptions = Assumptions::new(100, 3, &[]).unwrap();
+        let mut trace = Site::Web.trace(4, 1);
         trace[100] = 1e4;
         let whole = assumptions.simulate(&trace);
         trace[4000..].fill(0.0);
@@ -193,7 +297,8 @@ mod tests {
     fn every_kind_of_site_stays_near_the_ideal_with_little_load_late() {
         for (site, nodes) in Site::ALL.into_iter().flat_map(|site| [(site, 30), (site, 100), (site, 1000)]) {
             let outcome = Assumptions::new(nodes, 3, &[]).unwrap().simulate(&site.trace(14, nodes.into()));
-            let (ratio, late) = (outcome.machine_hours() / outcome.ideal_hours(1), outcome.late_share());
+            let ratio = outcome.machine_hours() / outcome.ideal_hours(1);
+            let late = outcome.late_share();
             println!("{site:?} on {nodes}: {ratio:.3}, {:.2}% late", 100.0 * late);
             assert!(ratio <= 1.15 && late <= 0.005);
         }

@@ -1,4 +1,7 @@
-//! Reads a trace of load: rows of a time and a count of requests.
+//! Reads a trace of load: rows of a time and a count of requests. `docs/simulator.md` lists what is accepted.
+//!
+//! `table` finds the two columns in the file, `times` and `counts` read their cells, and this module spreads the
+//! counts over minutes.
 
 mod counts;
 mod table;
@@ -8,12 +11,19 @@ mod times;
 
 use std::time::Duration;
 
+use counts::Notation;
 use table::{Row, Table};
-use times::Spelling;
 
+/// The largest file that a caller should hand to [`Trace::read`].
 pub const MAX_FILE_BYTES: u64 = 64 << 20;
+/// A trace may span five years.
 const MAX_MINUTES: f64 = 5.0 * 366.0 * 24.0 * 60.0;
+/// A row's count must be below this.
+const COUNT_LIMIT: f64 = 1e18;
+/// Two rows that are this many usual steps apart, or more, have a gap between them.
+const GAP_STEPS: f64 = 1.5;
 
+/// Why a file cannot be read as a trace.
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub enum BadTrace {
     #[error(
@@ -36,14 +46,16 @@ pub enum BadTrace {
     TooLong,
 }
 
+/// The user's choices about how to read a trace.
 #[derive(Clone, Copy, Default)]
 pub struct Reading {
     /// What a time counts if it is a bare number.
     pub time_unit: Option<Duration>,
-    /// Bridge each gap with a straight line, in place of taking it as idle.
+    /// Whether to bridge each gap with a straight line. Otherwise a gap counts as idle.
     pub fill_gaps: bool,
 }
 
+/// A load over time, from the earliest row of its file.
 #[derive(Debug, PartialEq)]
 pub struct Trace {
     /// The requests in each minute.
@@ -52,89 +64,96 @@ pub struct Trace {
     pub missing_minutes: f64,
 }
 
-/// The usual distance between sorted times.
-fn step(times: &[f64]) -> Option<f64> {
-    let mut steps: Vec<f64> = times.windows(2).map(|pair| (pair[1] - pair[0]).abs()).filter(|&it| it > 0.0).collect();
-    steps.sort_by(f64::total_cmp);
-    steps.get(steps.len().checked_sub(1)? / 2).copied()
-}
-
-fn span(times: &[f64]) -> f64 {
-    times.iter().copied().fold(f64::MIN, f64::max) - times.iter().copied().fold(f64::MAX, f64::min)
-}
-
-fn seconds(table: &Table, reading: Reading) -> Result<Vec<f64>, BadTrace> {
-    let spellings = Spelling::of(&table.rows.first().ok_or(BadTrace::Empty)?.time);
-    let are_numbers = matches!(spellings.first(), Some(Spelling::Number));
-    let number = counts::reader_for(table.rows.iter().map(|row| row.time.as_str()).filter(|_| are_numbers));
-    let read_all = |spelling: &Spelling| {
-        let read = |row: &'_ Row| {
-            if matches!(spelling, Spelling::Number) { number(&row.time) } else { spelling.read(&row.time) }
-        };
-        table.rows.iter().enumerate().map(|(index, row)| read(row).ok_or(index)).collect::<Result<Vec<f64>, usize>>()
-    };
-    let readings: Vec<_> = spellings.iter().take(if are_numbers { 1 } else { usize::MAX }).map(read_all).collect();
-    // If day and month could be swapped, the right way round has no gaps of a month.
-    let Some(times) = readings.iter().flatten().min_by(|one, other| span(one).total_cmp(&span(other))) else {
-        let row = &table.rows[readings.into_iter().filter_map(Result::err).max().unwrap_or(0)];
-        return Err(BadTrace::Time { line: row.line, text: row.time.clone() });
-    };
-    let step = step(times).ok_or(BadTrace::Empty)?;
-    let unit = match reading.time_unit.or_else(|| times::unit(&table.heading, times[0])) {
-        _ if !are_numbers => 1.0,
-        Some(unit) => unit.as_secs_f64(),
-        None if step == 1.0 => 60.0,
-        None => return Err(BadTrace::Unit(step)),
-    };
-    Ok(times.iter().map(|time| (time * unit * 1000.0).round() / 1000.0).collect())
+/// A row whose cells have been read.
+struct Sample<'a> {
+    /// The row's time, in seconds.
+    time: f64,
+    count: f64,
+    row: &'a Row,
 }
 
 impl Trace {
+    /// Reads the contents of a file.
     pub fn read(bytes: &[u8], reading: Reading) -> Result<Trace, BadTrace> {
-        // Only a title can be in a legacy encoding, since the data is ASCII.
-        let legacy = |_| bytes.iter().map(|&byte| char::from(byte)).collect::<String>().replace("\r\n", "\n");
-        let table = table::read(&ebb_common::text::decode(bytes).unwrap_or_else(legacy).replace('\r', "\n"))?;
-        let count = counts::reader_for(table.rows.iter().map(|row| row.count.as_str()));
-        let mut points = Vec::new();
-        for (time, row) in
-            seconds(&table, reading)?.into_iter().zip(&table.rows).filter(|(_, row)| !row.count.is_empty())
-        {
-            let bad = || BadTrace::Count { line: row.line, text: row.count.clone() };
-            points.push((time, count(&row.count).filter(|&count| count < 1e18).ok_or_else(bad)?, row));
+        let table = table::read(&decode(bytes))?;
+        let samples = sorted_samples(&table, reading)?;
+        if !samples.iter().any(|sample| sample.count > 0.0) {
+            return Err(BadTrace::Empty);
         }
-        points.sort_by(|one, other| one.0.total_cmp(&other.0));
-        if let Some([_, (_, _, row)]) = points.windows(2).find(|pair| pair[0].0 == pair[1].0) {
-            return Err(BadTrace::Twice { line: row.line, text: row.time.clone() });
-        }
-        let (times, counts): (Vec<f64>, Vec<f64>) = points.into_iter().map(|(time, count, _)| (time, count)).unzip();
-        let step = step(&times).filter(|_| counts.iter().any(|&count| count > 0.0)).ok_or(BadTrace::Empty)?;
-        Trace::by_the_minute(&times, &counts, step, reading.fill_gaps)
+        Trace::by_the_minute(&samples, reading.fill_gaps)
     }
 
-    /// A row's count is spread over the time to the next row, or over one `step` if a gap follows.
-    fn by_the_minute(times: &[f64], counts: &[f64], step: f64, fill_gaps: bool) -> Result<Trace, BadTrace> {
-        let length =
-            Some((span(times) + step) / 60.0).filter(|&length| length <= MAX_MINUTES).ok_or(BadTrace::TooLong)?;
+    /// Spreads each row's count over the time to the next row, or over one usual step if a gap follows.
+    fn by_the_minute(samples: &[Sample], fill_gaps: bool) -> Result<Trace, BadTrace> {
+        let times: Vec<f64> = samples.iter().map(|sample| sample.time).collect();
+        let step = times::usual_step(&times).ok_or(BadTrace::Empty)?;
+        let length = (times::span(&times) + step) / 60.0;
+        if length.is_nan() || length > MAX_MINUTES {
+            return Err(BadTrace::TooLong);
+        }
+
+        let origin = times[0];
         let mut trace = Trace { minutes: vec![0.0; length.ceil() as usize], missing_minutes: 0.0 };
-        for (index, (&time, &count)) in times.iter().zip(counts).enumerate() {
-            let (from, next) = (time - times[0], times.get(index + 1).map_or(time + step, |&next| next) - times[0]);
-            let to = if next - from < 1.5 * step { next } else { from + step };
-            trace.add(from, to, |_| count / (to - from));
-            trace.missing_minutes += (next - to) / 60.0;
-            if let Some(following) = counts.get(index + 1).filter(|_| fill_gaps) {
-                trace.add(to, next, |at| {
-                    (count + (following - count) * (at - from - step / 2.0) / (next - from)) / step
-                });
+        for (index, sample) in samples.iter().enumerate() {
+            let following = samples.get(index + 1);
+            let start = sample.time - origin;
+            let next_start = following.map_or(sample.time + step, |following| following.time) - origin;
+            let end = if next_start - start < GAP_STEPS * step { next_start } else { start + step };
+            trace.add(start, end, |_| sample.count / (end - start));
+
+            // Any time that is left between `end` and `next_start` is a gap.
+            trace.missing_minutes += (next_start - end) / 60.0;
+            if fill_gaps && let Some(following) = following {
+                // The line runs from the middle of this row's step to the middle of the following row's.
+                let rise = following.count - sample.count;
+                let count_at = |time: f64| sample.count + rise * (time - start - step / 2.0) / (next_start - start);
+                trace.add(end, next_start, |time| count_at(time) / step);
             }
         }
         Ok(trace)
     }
 
-    /// `rate` gives the requests a second at a time.
+    /// Adds the requests between two times, in seconds. `rate` gives the requests a second at any time.
     fn add(&mut self, from: f64, to: f64, rate: impl Fn(f64) -> f64) {
-        for minute in (from / 60.0) as usize..self.minutes.len().min((to / 60.0).ceil() as usize) {
-            let (start, end) = (from.max(minute as f64 * 60.0), to.min(minute as f64 * 60.0 + 60.0));
+        let first_minute = (from / 60.0) as usize;
+        let end_minute = self.minutes.len().min((to / 60.0).ceil() as usize);
+        for minute in first_minute..end_minute {
+            let start = from.max(minute as f64 * 60.0);
+            let end = to.min(minute as f64 * 60.0 + 60.0);
             self.minutes[minute] += rate(start.midpoint(end)) * (end - start);
         }
     }
+}
+
+/// The text of a file, with every line ending as `\n`.
+fn decode(bytes: &[u8]) -> String {
+    let text = ebb_common::text::decode(bytes).unwrap_or_else(|_| {
+        // Only a title can be in a legacy encoding, since the data is ASCII, so Latin-1 does for them all.
+        let latin1: String = bytes.iter().map(|&byte| char::from(byte)).collect();
+        latin1.replace("\r\n", "\n")
+    });
+    text.replace('\r', "\n")
+}
+
+/// Reads the rows that have a count, and puts them in order of time.
+fn sorted_samples(table: &Table, reading: Reading) -> Result<Vec<Sample<'_>>, BadTrace> {
+    let times = times::in_seconds(table, reading.time_unit)?;
+    let notation = Notation::of_column(table.rows.iter().map(|row| row.count.as_str()));
+
+    let mut samples = Vec::new();
+    for (row, time) in table.rows.iter().zip(times) {
+        if row.count.is_empty() {
+            continue;
+        }
+        match notation.read(&row.count) {
+            Some(count) if count < COUNT_LIMIT => samples.push(Sample { time, count, row }),
+            _ => return Err(BadTrace::Count { line: row.line, text: row.count.clone() }),
+        }
+    }
+
+    samples.sort_by(|one, other| one.time.total_cmp(&other.time));
+    if let Some([_, repeat]) = samples.windows(2).find(|pair| pair[0].time == pair[1].time) {
+        return Err(BadTrace::Twice { line: repeat.row.line, text: repeat.row.time.clone() });
+    }
+    Ok(samples)
 }

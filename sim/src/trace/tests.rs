@@ -1,3 +1,5 @@
+//! Reads whole traces, in every spelling and with every flaw.
+
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
