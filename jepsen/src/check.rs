@@ -1,78 +1,102 @@
-//! Judges a history. Nothing here needs the cluster, so a stored one can be judged again.
+//! Judges a history by the rules of `docs/testing.md`. Nothing here needs the cluster, so a stored history can be
+//! judged again.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use ebb_checker::{Action, Operation, Outcome, Verdict};
 
-use crate::history::{History, Plan, Via};
-use crate::nemesis::{Fault, REFUSED};
+use crate::history::{ByKey, Demand, History, Plan, Via};
+use crate::nemesis::{Fault, was_refused};
 use crate::workload::insert_name;
 
 const TIMEOUT_PER_KEY: Duration = Duration::from_secs(60);
 /// Fewer successful writes a second than this, to the registers or as inserts, prove too little.
 const LEAST_WRITE_RATE: f64 = 10.0;
-/// In a round of a minute or more.
+/// The same bound for the large objects. It applies only to a round of a minute or more.
 const LEAST_OBJECT_RATE: f64 = 0.1;
 /// No mix of faults lasts half as long, so writes must get through between them.
-const LONGEST_DROUGHT_SECONDS: f64 = 40.0;
+const MOST_SECONDS_WITHOUT_A_WRITE: f64 = 40.0;
+/// A round with fewer power changes than this may never have a stand-in to ask.
+const POWER_CHANGES_FOR_A_STAND_IN: usize = 8;
+/// The evidence shows this many failures of each kind.
 const MOST_EXAMPLES: usize = 5;
 
+/// One line of a round's verdict.
 pub struct Check {
+    /// What is demanded, as a statement that is true if the check passes.
     pub name: String,
     pub passed: bool,
     pub summary: String,
+    /// Lines that show what went wrong.
     pub evidence: Vec<String>,
 }
 
-fn check(name: &str, passed: bool, summary: String) -> Check {
-    Check { name: name.to_owned(), passed, summary, evidence: Vec::new() }
+impl Check {
+    fn new(name: &str, passed: bool, summary: String) -> Check {
+        Check { name: name.to_owned(), passed, summary, evidence: Vec::new() }
+    }
 }
 
+/// Runs every check. The round is clean if all of them pass.
 pub fn all(plan: &Plan, history: &History) -> Vec<Check> {
-    let demands = history.demands.iter().map(|demand| match &demand.outcome {
-        Ok(summary) | Err(summary) => check(&demand.name, demand.outcome.is_ok(), summary.clone()),
-    });
-    [
+    let mut checks = vec![
         linearizable("register", &history.registers),
         linearizable("large object", &history.objects),
         inserts(history),
-        enough(plan, history),
-        faults(plan, history),
-    ]
-    .into_iter()
-    .chain(demands)
-    .collect()
+        enough_succeeded(plan, history),
+        every_fault_ran(plan, history),
+    ];
+    checks.extend(history.demands.iter().map(demand_was_met));
+    checks
 }
 
-fn shown(title: String, operations: &[Operation]) -> impl Iterator<Item = String> {
-    std::iter::once(title).chain(operations.iter().map(|operation| format!("  {operation}")))
+fn demand_was_met(demand: &Demand) -> Check {
+    match &demand.outcome {
+        Ok(summary) => Check::new(&demand.name, true, summary.clone()),
+        Err(error) => Check::new(&demand.name, false, error.clone()),
+    }
 }
 
-/// One key at a time, since the checker starts a thread for each.
-fn linearizable(noun: &str, keys: &BTreeMap<u64, Vec<Operation>>) -> Check {
-    let (mut failures, mut evidence) = (0, Vec::new());
+/// The lines of evidence for one failure.
+fn example(title: String, operations: &[Operation]) -> Vec<String> {
+    let mut lines = vec![title];
+    lines.extend(operations.iter().map(|operation| format!("  {operation}")));
+    lines
+}
+
+/// Checks one key at a time, since the checker starts a thread for each.
+fn linearizable(noun: &str, keys: &ByKey) -> Check {
+    let mut failures = 0;
+    let mut evidence = Vec::new();
     for (key, operations) in keys {
         match ebb_checker::check(operations, TIMEOUT_PER_KEY) {
             Verdict::Linearizable => continue,
             Verdict::TimedOut => evidence.push(format!("{noun} {key}: the checker timed out")),
-            Verdict::Violation(few) => evidence.extend(shown(format!("{noun} {key}:"), &few)),
+            Verdict::Violation(few) => evidence.extend(example(format!("{noun} {key}:"), &few)),
         }
         failures += 1;
         if failures == MOST_EXAMPLES {
             break;
         }
     }
+
     let operations: usize = keys.values().map(Vec::len).sum();
     let summary = format!("{operations} operations on {} keys", keys.len());
-    Check { evidence, ..check(&format!("{noun}s are linearizable"), failures == 0, summary) }
+    Check { name: format!("{noun}s are linearizable"), passed: failures == 0, summary, evidence }
 }
 
-/// What is wrong with one key of the inserts, given whether the final listing shows it.
+/// What is wrong with one key of the inserts, in the report's words, given whether the final listing shows it.
 fn anomaly(key: u64, operations: &[Operation], is_listed: bool) -> Option<&'static str> {
-    let outcome = |action| operations.iter().find(|it| it.action == action).map_or(Outcome::Failed, |it| it.outcome);
-    let (insert, delete) = (outcome(Action::Write(Some(key))), outcome(Action::Write(None)));
-    let Outcome::Saw(content) = outcome(Action::Read) else { return Some("unread") };
+    // A request that was never sent had no effect, just like one that failed.
+    let outcome_of = |action| match operations.iter().find(|operation| operation.action == action) {
+        Some(operation) => operation.outcome,
+        None => Outcome::Failed,
+    };
+    let insert = outcome_of(Action::Write(Some(key)));
+    let delete = outcome_of(Action::Write(None));
+    let Outcome::Saw(content) = outcome_of(Action::Read) else { return Some("unread") };
+
     match content {
         None if insert == Outcome::Written && delete == Outcome::Failed => Some("lost"),
         Some(_) if delete == Outcome::Written => Some("revived"),
@@ -82,68 +106,114 @@ fn anomaly(key: u64, operations: &[Operation], is_listed: bool) -> Option<&'stat
     }
 }
 
-fn inserts(history: &History) -> Check {
-    const NAME: &str = "no insert is lost, revived or made up";
-    let Some(listing) = &history.listing else { return check(NAME, false, "there is no final listing".to_owned()) };
-    let mut listed: BTreeSet<&String> = listing.iter().collect();
-    let (mut counts, mut evidence) = (BTreeMap::<&str, usize>::new(), Vec::new());
-    let mut note = |kind, name: &str, operations: &[Operation]| {
-        let count = counts.entry(kind).or_default();
+/// The anomalies that have been found among the inserts.
+#[derive(Default)]
+struct Anomalies {
+    /// How many there are of each kind.
+    counts: BTreeMap<&'static str, usize>,
+    /// The first few of each kind.
+    evidence: Vec<String>,
+}
+
+impl Anomalies {
+    fn note(&mut self, kind: &'static str, name: &str, operations: &[Operation]) {
+        let count = self.counts.entry(kind).or_default();
         *count += 1;
         if *count <= MOST_EXAMPLES {
-            evidence.extend(shown(format!("{name}: {kind}"), operations));
+            self.evidence.extend(example(format!("{name}: {kind}"), operations));
         }
+    }
+}
+
+/// Compares what became of each insert with the final read of its key and with the final listing.
+fn inserts(history: &History) -> Check {
+    const NAME: &str = "no insert is lost, revived or made up";
+    let Some(listing) = &history.listing else {
+        return Check::new(NAME, false, "there is no final listing".to_owned());
     };
+
+    let mut anomalies = Anomalies::default();
+    let mut unclaimed: BTreeSet<&String> = listing.iter().collect();
     for (&key, operations) in &history.inserts {
         let name = insert_name(key);
-        anomaly(key, operations, listed.remove(&name)).into_iter().for_each(|kind| note(kind, &name, operations));
+        let is_listed = unclaimed.remove(&name);
+        if let Some(kind) = anomaly(key, operations, is_listed) {
+            anomalies.note(kind, &name, operations);
+        }
     }
-    listed.into_iter().for_each(|name| note("never written", name, &[]));
-    listing.windows(2).filter(|pair| pair[0] >= pair[1]).for_each(|pair| note("out of order", &pair[1], &[]));
+    for name in unclaimed {
+        anomalies.note("never written", name, &[]);
+    }
+    for pair in listing.windows(2) {
+        if pair[0] >= pair[1] {
+            anomalies.note("out of order", &pair[1], &[]);
+        }
+    }
 
-    let anomalies: String = counts.iter().map(|(kind, count)| format!(", {count} {kind}")).collect();
-    let summary = format!("{} keys tried, {} listed{anomalies}", history.inserts.len(), listing.len());
-    Check { evidence, ..check(NAME, counts.is_empty(), summary) }
+    let counts: String = anomalies.counts.iter().map(|(kind, count)| format!(", {count} {kind}")).collect();
+    let summary = format!("{} keys tried, {} listed{counts}", history.inserts.len(), listing.len());
+    Check { name: NAME.to_owned(), passed: anomalies.counts.is_empty(), summary, evidence: anomalies.evidence }
 }
 
-fn enough(plan: &Plan, history: &History) -> Check {
-    let seconds = history.outages.iter().map(|outage| outage.to).max().unwrap_or(0).max(1) as f64 / 1e6;
-    let rate = |keys: &BTreeMap<u64, Vec<Operation>>| {
-        keys.values().flatten().filter(|operation| operation.outcome == Outcome::Written).count() as f64 / seconds
-    };
-    let answers = |via| history.reads.get(&via).is_some_and(|&(_, answered)| answered > 0);
-    let written = history.operations().filter(|operation| operation.outcome == Outcome::Written);
-    let times: BTreeSet<u64> = written.map(|operation| operation.returned).chain([0, (seconds * 1e6) as u64]).collect();
-    let drought = times.iter().zip(times.iter().skip(1)).map(|(one, next)| next - one).max().unwrap_or(0) as f64 / 1e6;
-    // A round with few power changes may never have a stand-in to ask.
-    let asked_stand_ins = history.outages.iter().filter(|it| it.fault == Fault::Power).count() < 8
-        || history.reads.contains_key(&Via::StandIn);
-    let passed = drought <= LONGEST_DROUGHT_SECONDS
-        && asked_stand_ins
-        && (seconds < 60.0 || rate(&history.objects) >= LEAST_OBJECT_RATE)
-        && rate(&history.registers).min(rate(&history.inserts)) >= LEAST_WRITE_RATE
-        && [(Fault::FastNode, Via::FastNode), (Fault::Loans, Via::Borrower)]
-            .into_iter()
-            .all(|(fault, via)| answers(via) || !plan.faults.contains(&fault))
-        && [Via::Library, Via::Leader, Via::Follower].into_iter().all(answers);
-    let count = |of: fn(&Operation) -> bool| history.operations().filter(|operation| of(operation)).count();
-    let (ok, unknown) = (count(Operation::succeeded), count(|it| it.outcome == Outcome::Unknown));
-    let failed = count(|it| it.outcome == Outcome::Failed);
-    check(
-        "enough operations succeed",
-        passed,
-        format!(
-            "{ok} ok, {failed} failed and {unknown} unknown in {seconds:.0} s; at most {drought:.1} s without a write"
-        ),
-    )
+/// A store that refuses everything is linearizable too, so a round must show that work got done.
+fn enough_succeeded(plan: &Plan, history: &History) -> Check {
+    let end_of_faults = history.outages.iter().map(|outage| outage.to).max().unwrap_or(0);
+    let seconds = end_of_faults.max(1) as f64 / 1e6;
+    let stall = most_seconds_without_a_write(history, seconds);
+    let passed = stall <= MOST_SECONDS_WITHOUT_A_WRITE
+        && has_enough_writes(history, seconds)
+        && has_every_kind_of_reader(plan, history);
+
+    let ok = history.operations().filter(|operation| operation.succeeded()).count();
+    let failed = history.operations().filter(|operation| operation.outcome == Outcome::Failed).count();
+    let unknown = history.operations().filter(|operation| operation.outcome == Outcome::Unknown).count();
+    let summary = format!(
+        "{ok} ok, {failed} failed and {unknown} unknown in {seconds:.0} s; at most {stall:.1} s without a write"
+    );
+    Check::new("enough operations succeed", passed, summary)
 }
 
-fn faults(plan: &Plan, history: &History) -> Check {
-    let count =
-        |fault| history.outages.iter().filter(|outage| outage.fault == fault && !outage.what.contains(REFUSED)).count();
-    let counts: Vec<String> = plan.faults.iter().map(|&fault| format!("{} {fault}", count(fault))).collect();
-    let passed = history.is_whole && plan.faults.iter().all(|&fault| count(fault) > 0);
-    check("the round ran to its end, with every fault", passed, counts.join(", "))
+fn is_written(operation: &&Operation) -> bool {
+    operation.outcome == Outcome::Written
+}
+
+/// The start of the round, and the end of its faults after this many `seconds`, count as writes.
+fn most_seconds_without_a_write(history: &History, seconds: f64) -> f64 {
+    let mut times: Vec<u64> = history.operations().filter(is_written).map(|operation| operation.returned).collect();
+    times.extend([0, (seconds * 1e6) as u64]);
+    times.sort_unstable();
+    let longest = times.windows(2).map(|pair| pair[1] - pair[0]).max().unwrap_or(0);
+    longest as f64 / 1e6
+}
+
+fn has_enough_writes(history: &History, seconds: f64) -> bool {
+    let rate = |keys: &ByKey| keys.values().flatten().filter(is_written).count() as f64 / seconds;
+    let has_enough_objects = seconds < 60.0 || rate(&history.objects) >= LEAST_OBJECT_RATE;
+    has_enough_objects && rate(&history.registers) >= LEAST_WRITE_RATE && rate(&history.inserts) >= LEAST_WRITE_RATE
+}
+
+/// Whether each kind of node that can answer a read has answered one, and a stand-in has been asked.
+fn has_every_kind_of_reader(plan: &Plan, history: &History) -> bool {
+    let power_changes = history.outages.iter().filter(|outage| outage.fault == Fault::Power).count();
+    if power_changes >= POWER_CHANGES_FOR_A_STAND_IN && !history.reads.contains_key(&Via::StandIn) {
+        return false;
+    }
+
+    let mut must_answer = vec![Via::Library, Via::Leader, Via::Follower];
+    if plan.faults.contains(&Fault::FastNode) {
+        must_answer.push(Via::FastNode);
+    }
+    if plan.faults.contains(&Fault::Loans) {
+        must_answer.push(Via::Borrower);
+    }
+    must_answer.iter().all(|via| history.reads.get(via).is_some_and(|reads| reads.answered > 0))
+}
+
+fn every_fault_ran(plan: &Plan, history: &History) -> Check {
+    let runs = |fault| history.outages.iter().filter(|outage| outage.fault == fault && !was_refused(outage)).count();
+    let counts: Vec<String> = plan.faults.iter().map(|&fault| format!("{} {fault}", runs(fault))).collect();
+    let passed = history.is_whole && plan.faults.iter().all(|&fault| runs(fault) > 0);
+    Check::new("the round ran to its end, with every fault", passed, counts.join(", "))
 }
 
 #[cfg(test)]
@@ -178,6 +248,6 @@ mod tests {
 
     #[test]
     fn a_run_in_which_nothing_happens_fails() {
-        assert!(!enough(&Plan::default(), &History::default()).passed);
+        assert!(!enough_succeeded(&Plan::default(), &History::default()).passed);
     }
 }

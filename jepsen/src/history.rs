@@ -2,13 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
-use std::io::{BufRead, BufReader, BufWriter, Write};
+use std::io::{self, BufRead, BufReader, BufWriter, Write};
 use std::path::Path;
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use ebb_checker::Operation;
+use ebb_checker::{Action, Operation};
 use serde::{Deserialize, Serialize};
 
 use crate::nemesis::Fault;
@@ -16,14 +16,18 @@ use crate::nemesis::Fault;
 const PLAN: &str = "plan.json";
 const HISTORY: &str = "history.jsonl";
 
+/// What a round is to do.
 #[derive(Default, Serialize, Deserialize)]
 pub struct Plan {
     pub seed: u64,
+    /// How many ranked data nodes the cluster is formed with.
     pub nodes: u8,
+    /// The least time for which the faults go on.
     pub duration: Duration,
     pub faults: Vec<Fault>,
+    /// The faults that were asked for and that this machine cannot run, each with what it needs.
     pub left_out: Vec<String>,
-    /// Each server has a network namespace of its own.
+    /// Whether each server has a network namespace of its own.
     pub isolated: bool,
 }
 
@@ -33,18 +37,22 @@ pub struct Plan {
 pub enum Via {
     Library,
     Leader,
+    /// A reader other than the leader.
     Follower,
+    /// A home that is a holder, but not yet a reader.
     CatchingUp,
     StandIn,
+    /// A node that has a copy but is no holder, such as one that the map has given up.
     NoToken,
     FastNode,
     Borrower,
 }
 
-/// Times are in microseconds from the start of the round.
+/// One fault that was caused. Times are in microseconds from the start of the round.
 #[derive(Serialize, Deserialize)]
 pub struct Outage {
     pub fault: Fault,
+    /// The account of what was done, and to which servers.
     pub what: String,
     pub from: u64,
     pub to: u64,
@@ -54,6 +62,7 @@ pub struct Outage {
 #[derive(Serialize, Deserialize)]
 pub struct Demand {
     pub name: String,
+    /// A summary if the demand was met, and otherwise the error.
     pub outcome: Result<String, String>,
 }
 
@@ -82,16 +91,29 @@ pub enum Entry {
     End,
 }
 
+/// The operations of one workload, by the number of their key.
+pub type ByKey = BTreeMap<u64, Vec<Operation>>;
+
+/// Counts reads of the registers.
+#[derive(Default)]
+pub struct Reads {
+    pub sent: u64,
+    pub answered: u64,
+}
+
+/// The entries of a round, sorted by their kind.
 #[derive(Default)]
 pub struct History {
-    pub registers: BTreeMap<u64, Vec<Operation>>,
-    /// Reads sent, and reads answered.
-    pub reads: BTreeMap<Via, (u64, u64)>,
-    pub inserts: BTreeMap<u64, Vec<Operation>>,
-    pub objects: BTreeMap<u64, Vec<Operation>>,
+    pub registers: ByKey,
+    /// The reads of the registers, by how they found their node.
+    pub reads: BTreeMap<Via, Reads>,
+    pub inserts: ByKey,
+    pub objects: ByKey,
+    /// The final listing of the inserts, if the round got that far.
     pub listing: Option<Vec<String>>,
     pub outages: Vec<Outage>,
     pub demands: Vec<Demand>,
+    /// Whether the round ran to its end.
     pub is_whole: bool,
 }
 
@@ -104,18 +126,22 @@ impl Plan {
     }
 
     pub fn load(dir: &Path) -> Result<Plan> {
-        let load = || anyhow::Ok(serde_json::from_slice(&fs::read(dir.join(PLAN))?)?);
-        load().with_context(|| format!("cannot read {}", dir.join(PLAN).display()))
+        let path = dir.join(PLAN);
+        let cannot_read = || format!("cannot read {}", path.display());
+        let bytes = fs::read(&path).with_context(cannot_read)?;
+        serde_json::from_slice(&bytes).with_context(cannot_read)
     }
 }
 
 impl History {
     pub fn load(dir: &Path) -> Result<History> {
-        let (path, mut history) = (dir.join(HISTORY), History::default());
+        let path = dir.join(HISTORY);
         let file = File::open(&path).with_context(|| format!("cannot read {}", path.display()))?;
+        let mut history = History::default();
         for (number, line) in (1..).zip(BufReader::new(file).lines()) {
-            let entry = line.map_err(anyhow::Error::from).and_then(|line| Ok(serde_json::from_str(&line)?));
-            history.add(entry.with_context(|| format!("cannot read line {number} of {}", path.display()))?);
+            let cannot_read = || format!("cannot read line {number} of {}", path.display());
+            let line = line.with_context(cannot_read)?;
+            history.add(serde_json::from_str(&line).with_context(cannot_read)?);
         }
         Ok(history)
     }
@@ -124,9 +150,10 @@ impl History {
         match entry {
             Entry::Register { key, via, operation } => {
                 self.registers.entry(key).or_default().push(operation);
-                if operation.action == ebb_checker::Action::Read {
-                    let (sent, answered) = self.reads.entry(via).or_default();
-                    (*sent, *answered) = (*sent + 1, *answered + u64::from(operation.succeeded()));
+                if operation.action == Action::Read {
+                    let reads = self.reads.entry(via).or_default();
+                    reads.sent += 1;
+                    reads.answered += u64::from(operation.succeeded());
                 }
             }
             Entry::Insert { key, operation } => self.inserts.entry(key).or_default().push(operation),
@@ -138,6 +165,7 @@ impl History {
         }
     }
 
+    /// The operations of all three workloads.
     pub fn operations(&self) -> impl Iterator<Item = &Operation> {
         self.registers.values().chain(self.inserts.values()).chain(self.objects.values()).flatten()
     }
@@ -145,15 +173,20 @@ impl History {
 
 /// Writes the history as it happens.
 pub struct Recorder {
+    /// When the round began.
     origin: Instant,
-    file: Mutex<std::io::Result<BufWriter<File>>>,
+    /// The file, until the first error takes its place.
+    file: Mutex<io::Result<BufWriter<File>>>,
 }
 
 impl Recorder {
     pub fn create(dir: &Path) -> Result<Recorder> {
-        Ok(Recorder { origin: Instant::now(), file: Mutex::new(Ok(BufWriter::new(File::create(dir.join(HISTORY))?))) })
+        let origin = Instant::now();
+        let writer = BufWriter::new(File::create(dir.join(HISTORY))?);
+        Ok(Recorder { origin, file: Mutex::new(Ok(writer)) })
     }
 
+    /// The microseconds since the round began.
     pub fn now(&self) -> u64 {
         self.origin.elapsed().as_micros() as u64
     }
@@ -161,14 +194,13 @@ impl Recorder {
     /// A failure to write is kept for [`Recorder::finish`], since a history with a hole proves nothing.
     pub fn record(&self, entry: &Entry) {
         let mut file = self.file.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Ok(writer) = &mut *file
-            && let Err(error) =
-                serde_json::to_writer(&mut *writer, entry).map_err(Into::into).and_then(|()| writeln!(writer))
-        {
+        let Ok(writer) = &mut *file else { return };
+        if let Err(error) = write_line(writer, entry) {
             *file = Err(error);
         }
     }
 
+    /// Marks the history as whole, and fails if any of it could not be written.
     pub fn finish(&self) -> Result<()> {
         self.record(&Entry::End);
         match &mut *self.file.lock().unwrap_or_else(PoisonError::into_inner) {
@@ -176,4 +208,9 @@ impl Recorder {
             Err(error) => anyhow::bail!("cannot write the history: {error}"),
         }
     }
+}
+
+fn write_line(writer: &mut impl Write, entry: &Entry) -> io::Result<()> {
+    serde_json::to_writer(&mut *writer, entry)?;
+    writeln!(writer)
 }

@@ -1,4 +1,8 @@
 //! Runs real servers under faults, records what clients see, and checks it. See `docs/testing.md`.
+//!
+//! `run` writes a plan for each round, and starts this program again as `round`, inside the `sandbox`. The round
+//! starts a `cluster`, runs the `workload` while the `nemesis` causes faults, and writes a `history`. The first
+//! process then judges that history with `check`, and writes the `report`.
 
 mod check;
 mod cluster;
@@ -18,6 +22,7 @@ use clap::{Args, Parser, ValueEnum};
 use ebb_common::settings::parse_duration;
 use history::{History, Plan};
 use nemesis::Fault;
+use sandbox::Abilities;
 
 /// Jepsen-style tests of Ebbstore. It uses the ebbd and ecadmin that are beside it.
 #[derive(Parser)]
@@ -66,59 +71,82 @@ fn main() -> ExitCode {
         Command::Round { dir } => round::run(&dir),
         Command::Hook { socket, switch, name } => cluster::call_hook(&socket, &switch, &name),
     };
-    outcome.map_or_else(
-        |error| {
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
             eprintln!("error: {error:#}");
             ExitCode::FAILURE
-        },
-        |()| ExitCode::SUCCESS,
-    )
-}
-
-fn run(options: &Options) -> Result<()> {
-    let abilities = sandbox::Abilities::probe(options.unprivileged);
-    let asked = if options.faults.is_empty() { Fault::value_variants() } else { &options.faults };
-    let (mut faults, mut left_out) = (Vec::new(), Vec::new());
-    for &fault in asked {
-        match abilities.lack_for(fault) {
-            None => faults.push(fault),
-            Some(lack) => left_out.push(format!("{fault}, which needs {lack}")),
         }
     }
-    left_out.iter().for_each(|fault| println!("left out: {fault}"));
-    ensure!(!faults.is_empty(), "every fault was left out");
+}
 
-    let first = options.seed.unwrap_or_else(rand::random);
-    for seed in (0..options.rounds).map(|round| u64::from(first) + u64::from(round)) {
-        let free = (1..).map(|run| options.out.join(format!("seed-{seed}-run-{run}"))).find(|dir| !dir.exists());
-        let dir = std::path::absolute(free.context("no directory is free")?)?;
-        let Options { nodes, duration, .. } = *options;
-        Plan {
-            seed,
-            nodes,
-            duration,
-            faults: faults.clone(),
-            left_out: left_out.clone(),
-            isolated: abilities.namespaces,
-        }
-        .save(&dir)?;
-        println!("seed {seed}: running in {}", dir.display());
+/// Runs and judges the rounds, and stops at the first that fails.
+fn run(options: &Options) -> Result<()> {
+    let abilities = Abilities::probe(options.unprivileged);
+    let mut plan = first_plan(options, &abilities);
+    for fault in &plan.left_out {
+        println!("left out: {fault}");
+    }
+    ensure!(!plan.faults.is_empty(), "every fault was left out");
+
+    for _ in 0..options.rounds {
+        let dir = free_directory(&options.out, plan.seed)?;
+        plan.save(&dir)?;
+        println!("seed {}: running in {}", plan.seed, dir.display());
+
         // A round that broke off still gets its report.
         let ran = abilities.run_round(&dir);
-        ran.and(judge(&dir))?;
+        let judged = judge(&dir);
+        ran?;
+        judged?;
+        plan.seed += 1;
     }
     Ok(())
 }
 
+/// The plan of the first round, with those of the faults that this machine can run.
+fn first_plan(options: &Options, abilities: &Abilities) -> Plan {
+    let mut plan = Plan {
+        seed: options.seed.unwrap_or_else(rand::random).into(),
+        nodes: options.nodes,
+        duration: options.duration,
+        faults: Vec::new(),
+        left_out: Vec::new(),
+        isolated: abilities.namespaces,
+    };
+    let asked = if options.faults.is_empty() { Fault::value_variants() } else { &options.faults };
+    for &fault in asked {
+        match abilities.missing_for(fault) {
+            None => plan.faults.push(fault),
+            Some(missing) => plan.left_out.push(format!("{fault}, which needs {missing}")),
+        }
+    }
+    plan
+}
+
+/// The absolute path of a directory under `out` that no earlier round has used.
+fn free_directory(out: &Path, seed: u64) -> Result<PathBuf> {
+    let mut candidates = (1..).map(|run| out.join(format!("seed-{seed}-run-{run}")));
+    let free = candidates.find(|dir| !dir.exists()).context("no directory is free")?;
+    Ok(std::path::absolute(free)?)
+}
+
+/// Checks the round that is stored in `dir`, writes its report, and fails unless it is clean.
 fn judge(dir: &Path) -> Result<()> {
-    let (plan, history) = (Plan::load(dir)?, History::load(dir)?);
+    let plan = Plan::load(dir)?;
+    let history = History::load(dir)?;
     let checks = check::all(&plan, &history);
+
     let path = dir.join("report.html");
-    std::fs::write(&path, report::render(&plan, &history, &checks)?)
-        .with_context(|| format!("cannot write {}", path.display()))?;
+    let page = report::render(&plan, &history, &checks)?;
+    std::fs::write(&path, page).with_context(|| format!("cannot write {}", path.display()))?;
+
     for check in &checks {
-        println!("  {} {}: {}", if check.passed { "ok    " } else { "FAILED" }, check.name, check.summary);
-        check.evidence.iter().for_each(|line| println!("           {line}"));
+        let mark = if check.passed { "ok    " } else { "FAILED" };
+        println!("  {mark} {}: {}", check.name, check.summary);
+        for line in &check.evidence {
+            println!("           {line}");
+        }
     }
     ensure!(checks.iter().all(|check| check.passed), "seed {} fails; see {}", plan.seed, path.display());
     println!("seed {} is clean; see {}", plan.seed, path.display());

@@ -1,4 +1,4 @@
-//! A round's report, as one HTML file that needs no other.
+//! Writes a round's report, as one HTML file that needs no other.
 
 use std::collections::BTreeSet;
 
@@ -10,10 +10,12 @@ use plotters::prelude::*;
 use crate::check::Check;
 use crate::history::{History, Plan};
 
-const SIZE: (u32, u32) = (1200, 420);
+const PLOT_SIZE: (u32, u32) = (1200, 420);
+const FONT: (&str, i32) = ("sans-serif", 15);
 /// Operations that fall in one cell of this grid are drawn as one point.
 const COLUMNS: f64 = 400.0;
 const ROWS_PER_DECADE: f64 = 10.0;
+/// The plot shows a latency outside this range at its edge.
 const LATENCY_MS: std::ops::Range<f64> = 0.05..20_000.0;
 
 const STYLE: &str =
@@ -25,57 +27,81 @@ fn seconds(micros: u64) -> f64 {
     micros as f64 / 1e6
 }
 
+/// The operations that are drawn in one colour.
+struct Series {
+    label: &'static str,
+    colour: RGBColor,
+    includes: fn(&Operation) -> bool,
+}
+
+const SERIES: [Series; 3] = [
+    Series { label: "ok", colour: RGBColor(40, 110, 190), includes: Operation::succeeded },
+    Series { label: "failed", colour: RGBColor(230, 150, 20), includes: |it| it.outcome == Outcome::Failed },
+    Series { label: "unknown", colour: RGBColor(190, 30, 110), includes: |it| it.outcome == Outcome::Unknown },
+];
+
+impl Series {
+    /// A point, in seconds and milliseconds, for each cell of the grid that has an operation. The plot ends at `end`.
+    fn points(&self, history: &History, end: f64) -> Vec<(f64, f64)> {
+        let mut cells = BTreeSet::new();
+        for operation in history.operations().filter(|operation| (self.includes)(operation)) {
+            let latency_ms = 1e3 * seconds(operation.returned.saturating_sub(operation.invoked));
+            let decades = latency_ms.clamp(LATENCY_MS.start, LATENCY_MS.end).log10();
+            let column = (seconds(operation.invoked) / end * COLUMNS) as i64;
+            let row = (decades * ROWS_PER_DECADE).round() as i64;
+            cells.insert((column, row));
+        }
+
+        let point = |(column, row)| (column as f64 * end / COLUMNS, 10_f64.powf(row as f64 / ROWS_PER_DECADE));
+        cells.into_iter().map(point).collect()
+    }
+}
+
+/// Plots each operation's latency against the time at which it began, as SVG.
 fn latency_plot(history: &History) -> Result<String> {
-    let end = seconds(history.operations().map(|operation| operation.returned).max().unwrap_or(0)).max(1.0);
+    let last_answer = history.operations().map(|operation| operation.returned).max().unwrap_or(0);
+    let end = seconds(last_answer).max(1.0);
+
     let mut svg = String::new();
-    let area = SVGBackend::with_string(&mut svg, SIZE).into_drawing_area();
-    let mut chart = ChartBuilder::on(&area);
-    let mut chart = chart
-        .margin(10)
-        .x_label_area_size(40)
-        .y_label_area_size(70)
-        .build_cartesian_2d(0.0..end, LATENCY_MS.log_scale())?;
+    let area = SVGBackend::with_string(&mut svg, PLOT_SIZE).into_drawing_area();
+    let mut builder = ChartBuilder::on(&area);
+    builder.margin(10).x_label_area_size(40).y_label_area_size(70);
+    let mut chart = builder.build_cartesian_2d(0.0..end, LATENCY_MS.log_scale())?;
     let mut mesh = chart.configure_mesh();
-    mesh.disable_x_mesh().max_light_lines(0).label_style(("sans-serif", 15)).x_desc("seconds").y_desc("latency in ms");
+    mesh.disable_x_mesh().max_light_lines(0).label_style(FONT).x_desc("seconds").y_desc("latency in ms");
     mesh.x_label_formatter(&|at| format!("{at:.0}"))
         .y_label_formatter(&|ms| format!("{}", (ms * 10.0).round() / 10.0))
         .draw()?;
 
-    let shade = |from, to| {
-        Rectangle::new([(seconds(from), LATENCY_MS.start), (seconds(to), LATENCY_MS.end)], BLACK.mix(0.08).filled())
-    };
-    chart.draw_series(history.outages.iter().map(|outage| shade(outage.from, outage.to)))?;
-    type Kind = (&'static str, RGBColor, fn(&Operation) -> bool);
-    let kinds: [Kind; 3] = [
-        ("ok", RGBColor(40, 110, 190), Operation::succeeded),
-        ("failed", RGBColor(230, 150, 20), |it| it.outcome == Outcome::Failed),
-        ("unknown", RGBColor(190, 30, 110), |it| it.outcome == Outcome::Unknown),
-    ];
-    for (label, colour, is_kind) in kinds {
-        let cell = |operation: &Operation| {
-            let ms = (1e3 * seconds(operation.returned.saturating_sub(operation.invoked)))
-                .clamp(LATENCY_MS.start, LATENCY_MS.end);
-            ((seconds(operation.invoked) / end * COLUMNS) as i64, (ms.log10() * ROWS_PER_DECADE).round() as i64)
-        };
-        let cells: BTreeSet<_> = history.operations().filter(|operation| is_kind(operation)).map(cell).collect();
-        let place = |(column, row)| (column as f64 * end / COLUMNS, 10_f64.powf(row as f64 / ROWS_PER_DECADE));
-        let points = cells.into_iter().map(|cell| Circle::new(place(cell), 1, colour.filled()));
-        chart.draw_series(points)?.label(label).legend(move |at| Circle::new(at, 4, colour.filled()));
+    chart.draw_series(history.outages.iter().map(|outage| {
+        let corners = [(seconds(outage.from), LATENCY_MS.start), (seconds(outage.to), LATENCY_MS.end)];
+        Rectangle::new(corners, BLACK.mix(0.08).filled())
+    }))?;
+    for series in SERIES {
+        let style = series.colour.filled();
+        let dots = series.points(history, end).into_iter().map(|point| Circle::new(point, 1, style));
+        chart.draw_series(dots)?.label(series.label).legend(move |at| Circle::new(at, 4, style));
     }
+
     chart
         .configure_series_labels()
         .position(SeriesLabelPosition::UpperRight)
-        .label_font(("sans-serif", 15))
+        .label_font(FONT)
         .background_style(WHITE)
         .draw()?;
     area.present()?;
-    drop((chart, area));
+
+    // Both borrow the string.
+    drop(chart);
+    drop(area);
     Ok(svg)
 }
 
+/// Returns the whole page.
 pub fn render(plan: &Plan, history: &History, checks: &[Check]) -> Result<String> {
     let word = |passed| if passed { "ok" } else { "failed" };
-    let title = format!("Ebbstore under faults, seed {}: {}", plan.seed, word(checks.iter().all(|check| check.passed)));
+    let is_clean = checks.iter().all(|check| check.passed);
+    let title = format!("Ebbstore under faults, seed {}: {}", plan.seed, word(is_clean));
     let page = html! {
         (DOCTYPE)
         html lang="en" {
@@ -86,7 +112,11 @@ pub fn render(plan: &Plan, history: &History, checks: &[Check]) -> Result<String
                 @for fault in &plan.left_out { p { "Left out: " (fault) } }
                 table {
                     @for check in checks {
-                        tr { th class=(word(check.passed)) { (word(check.passed)) } td { (check.name) } td { (check.summary) } }
+                        tr {
+                            th class=(word(check.passed)) { (word(check.passed)) }
+                            td { (check.name) }
+                            td { (check.summary) }
+                        }
                     }
                 }
                 @for check in checks.iter().filter(|check| !check.evidence.is_empty()) {
@@ -98,7 +128,9 @@ pub fn render(plan: &Plan, history: &History, checks: &[Check]) -> Result<String
                 h2 { "Reads of registers, by the role of the node asked" }
                 table {
                     tr { th { "role" } th { "sent" } th { "answered" } }
-                    @for (via, (sent, answered)) in &history.reads { tr { td { (format!("{via:?}")) } td { (sent) } td { (answered) } } }
+                    @for (via, reads) in &history.reads {
+                        tr { td { (format!("{via:?}")) } td { (reads.sent) } td { (reads.answered) } }
+                    }
                 }
                 h2 { "Faults" }
                 table {

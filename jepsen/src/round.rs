@@ -4,32 +4,36 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, bail, ensure};
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
 
-use crate::cluster::Cluster;
+use crate::cluster::{Cluster, is_ranked, nodes_in};
 use crate::history::{Demand, Entry, Plan, Recorder};
 use crate::nemesis;
 use crate::workload::Workloads;
 
-/// From the end of the faults until every partition is served, with no operator.
+/// Once the faults have ended, every partition must be served within this time, with no operator.
 const SERVE_WITHIN: Duration = Duration::from_secs(30);
+/// The time that is allowed for emptying the dirty table, and again for collecting the unused chunks.
 const SETTLE_WITHIN: Duration = Duration::from_secs(120);
 const POLL: Duration = Duration::from_millis(100);
 
-/// The current directory is scratch space for the servers' data.
+/// Carries out the plan in `dir`, and writes the history there. The current directory is
+/// scratch space for the servers' data.
 pub fn run(dir: &Path) -> Result<()> {
     tokio::runtime::Runtime::new()?.block_on(async {
         let plan = Plan::load(dir)?;
         let mut rng = SmallRng::seed_from_u64(plan.seed);
         let cluster = Cluster::start(&plan, dir, &mut rng).await?;
-        let outcome = exercise(&plan, &cluster, Arc::new(Recorder::create(dir)?), &mut rng).await;
+        let recorder = Arc::new(Recorder::create(dir)?);
+        let outcome = exercise(&plan, &cluster, recorder, &mut rng).await;
         cluster.stop();
         outcome
     })
 }
 
+/// A demand that is not met goes into the history, and does not end the round.
 async fn exercise(plan: &Plan, cluster: &Cluster, recorder: Arc<Recorder>, rng: &mut SmallRng) -> Result<()> {
     let mut workloads = Workloads::start(&cluster.config, recorder.clone(), rng).await?;
     nemesis::run(plan, cluster, &recorder, rng).await?;
@@ -43,47 +47,55 @@ async fn exercise(plan: &Plan, cluster: &Cluster, recorder: Arc<Recorder>, rng: 
     demand("drains its dirty table", within(SETTLE_WITHIN, || drain(cluster)).await);
     demand("collects unused chunks", within(SETTLE_WITHIN, || workloads.check_collected()).await);
     demand("answers the final reads", workloads.read_everything().await);
-    let verified = cluster.ecadmin(&["verify"]).await;
-    demand("passes verify", verified.map(|found| format!("{} keys in {} copies", found["checked"], found["copies"])));
-    let status = cluster.ecadmin(&["status"]).await;
-    demand(
-        "ends healthy",
-        status.and_then(|status| {
-            ensure!(status["health"] == "healthy", "{}", status["summary"]);
-            Ok(format!(
-                "at epoch {}, with {} partitions and {} bytes copied",
-                status["epoch"], status["partitions"], status["copied_bytes"]
-            ))
-        }),
-    );
+    demand("passes verify", verify(cluster).await);
+    demand("ends healthy", check_healthy(cluster).await);
     demand("no server ends by itself", cluster.check_no_crash());
     recorder.finish()
 }
 
+/// Repeats `attempt` until it succeeds, which must be within `bound`. Returns how long it took, in words.
 async fn within<Fut: Future<Output = Result<()>>>(bound: Duration, mut attempt: impl FnMut() -> Fut) -> Result<String> {
     let start = Instant::now();
     loop {
-        match attempt().await {
-            Ok(()) if start.elapsed() <= bound => return Ok(format!("after {:.1} s", start.elapsed().as_secs_f64())),
-            Ok(()) => return Err(anyhow!("only after {:.1} s", start.elapsed().as_secs_f64())),
-            Err(error) if start.elapsed() > bound => {
-                return Err(error.context(format!("not within {} s", bound.as_secs())));
-            }
+        let outcome = attempt().await;
+        let elapsed = start.elapsed();
+        match outcome {
+            Ok(()) if elapsed <= bound => return Ok(format!("after {:.1} s", elapsed.as_secs_f64())),
+            Ok(()) => bail!("only after {:.1} s", elapsed.as_secs_f64()),
+            Err(error) if elapsed > bound => return Err(error.context(format!("not within {} s", bound.as_secs()))),
             Err(_) => tokio::time::sleep(POLL).await,
         }
     }
 }
 
+/// Ends the loans and wakes every ranked node. Succeeds if the dirty table is then empty.
 async fn drain(cluster: &Cluster) -> Result<()> {
-    // The off hook of a coordinator that was killed can land late, on a node that is wanted again.
     let status = cluster.ecadmin(&["status"]).await?;
-    for node in status["nodes"].as_array().into_iter().flatten().filter(|node| node["state"] == "down") {
-        cluster.switch(node["name"].as_str().unwrap_or_default(), true)?;
+    let nodes = nodes_in(&status);
+
+    // The off hook of a coordinator that was killed can land late, on a node that is wanted again.
+    for node in nodes.iter().filter(|node| node["state"] == "down") {
+        cluster.switch_on(node["name"].as_str().unwrap_or_default())?;
     }
-    let nodes = status["nodes"].as_array().into_iter().flatten().filter(|node| node["rank"] != 0).count();
+
+    let full_power = nodes.iter().filter(|node| is_ranked(node)).count();
     cluster.ecadmin(&["settings", "set", "node_capacity=1000000"]).await?;
-    cluster.ecadmin(&["power", "set", &nodes.to_string(), "--timeout", "10s"]).await?;
+    cluster.ecadmin(&["power", "set", &full_power.to_string(), "--timeout", "10s"]).await?;
     let settled = cluster.ecadmin(&["wait", "--timeout", "10s"]).await?;
     ensure!(settled["dirty_entries"] == 0, "{} entries are left", settled["dirty_entries"]);
     Ok(())
+}
+
+async fn verify(cluster: &Cluster) -> Result<String> {
+    let found = cluster.ecadmin(&["verify"]).await?;
+    Ok(format!("{} keys in {} copies", found["checked"], found["copies"]))
+}
+
+async fn check_healthy(cluster: &Cluster) -> Result<String> {
+    let status = cluster.ecadmin(&["status"]).await?;
+    ensure!(status["health"] == "healthy", "{}", status["summary"]);
+    Ok(format!(
+        "at epoch {}, with {} partitions and {} bytes copied",
+        status["epoch"], status["partitions"], status["copied_bytes"]
+    ))
 }

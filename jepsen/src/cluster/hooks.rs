@@ -1,6 +1,8 @@
 //! The coordinators' power hooks call back here, so that the harness owns every process.
+//!
+//! A hook connects to a Unix socket and sends one line: `on NAME` or `off NAME`. The answer is `done`, or an error.
 
-use std::io::{BufRead, BufReader, Read, Write};
+use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
 use std::sync::Arc;
@@ -11,31 +13,40 @@ use super::Server;
 
 const DONE: &str = "done";
 
+/// Switches the server of this name on or off.
 pub(super) fn switch(servers: &[Server], name: &str, on: bool) -> Result<()> {
-    servers
-        .iter()
-        .find(|server| server.name == name)
-        .with_context(|| format!("there is no server {name:?}"))?
-        .switch(on)
+    let server = servers.iter().find(|server| server.name == name);
+    server.with_context(|| format!("there is no server {name:?}"))?.switch(on)
 }
 
+/// Answers the hooks one at a time, on a thread that lasts as long as the process.
 pub(super) fn serve(socket: &Path, servers: Arc<[Server]>) -> Result<()> {
     let listener = UnixListener::bind(socket)?;
-    let answer = move |mut caller: UnixStream| {
-        let mut line = String::new();
-        BufReader::new(&caller).read_line(&mut line)?;
-        let (word, name) = line.trim().split_once(' ').unwrap_or_default();
-        let outcome = switch(&servers, name, word == "on");
-        caller.write_all(outcome.map_or_else(|error| format!("{error:#}"), |()| DONE.to_owned()).as_bytes())
-    };
-    // A caller that has gone was killed with its coordinator.
-    std::thread::spawn(move || listener.incoming().flatten().for_each(|caller| drop(answer(caller))));
+    std::thread::spawn(move || {
+        for caller in listener.incoming().flatten() {
+            // A caller that has gone was killed with its coordinator.
+            answer(caller, &servers).ok();
+        }
+    });
     Ok(())
 }
 
+fn answer(mut caller: UnixStream, servers: &[Server]) -> io::Result<()> {
+    let mut line = String::new();
+    BufReader::new(&caller).read_line(&mut line)?;
+    let (word, name) = line.trim().split_once(' ').unwrap_or_default();
+    let answer = match switch(servers, name, word == "on") {
+        Ok(()) => DONE.to_owned(),
+        Err(error) => format!("{error:#}"),
+    };
+    caller.write_all(answer.as_bytes())
+}
+
+/// The hook's side: asks the harness to switch a server `on` or `off`, and waits until it has.
 pub fn call_hook(socket: &Path, switch: &str, name: &str) -> Result<()> {
-    let (mut harness, mut answer) = (UnixStream::connect(socket)?, String::new());
+    let mut harness = UnixStream::connect(socket)?;
     harness.write_all(format!("{switch} {name}\n").as_bytes())?;
+    let mut answer = String::new();
     harness.read_to_string(&mut answer)?;
     ensure!(answer == DONE, "{answer}");
     Ok(())

@@ -9,23 +9,34 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Context, Result};
 use rustix::process::{Pid, Signal, kill_process};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::disk::Disk;
 use super::{COORDINATORS, Network, beside_this_program};
 use crate::sandbox::libfaketime;
 
+/// A server stops taking writes when its disk has less room than this.
+const MIN_FREE: &str = "16 MiB";
+
 /// What all the servers of a round have in common.
 pub(super) struct Site<'a> {
+    /// The directory for their data and their configuration files.
     pub scratch: &'a Path,
+    /// The directory for their logs.
     pub logs: &'a Path,
+    /// Names the cluster and its coordinators.
     pub cluster: &'a ebbstore::Config,
+    /// Where the power hooks reach the harness.
     pub hook_socket: &'a Path,
+    /// Whether each has its own network namespace.
     pub isolated: bool,
+    /// Whether each has its own file system, which can lose power.
     pub own_disks: bool,
+    /// Whether each has its own wall clock, which can jump.
     pub own_clocks: bool,
 }
 
+/// The class of a data node, as its configuration file spells it.
 #[derive(Clone, Copy, PartialEq, serde::Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Class {
@@ -34,103 +45,143 @@ pub enum Class {
     Extension,
 }
 
+/// A coordinator or a data node, through all the times that its process is started.
 pub struct Server {
     pub name: String,
     pub address: SocketAddr,
     pub class: Class,
+    /// The directory of its data.
     dir: PathBuf,
+    /// The file system that is mounted there, if it has its own.
     disk: Option<Disk>,
+    /// The file from which libfaketime reads the offset of its wall clock.
     clock: PathBuf,
     state: Mutex<State>,
 }
 
+/// What the faults and the power hooks change, from different threads.
 struct State {
+    /// Starts the process.
     command: Command,
+    /// The process, until it is known to have ended.
     process: Option<Child>,
+    /// Whether its power was last switched on.
     is_on: bool,
+    /// This is set by a fault that kills or stops it, and cleared when the fault ends.
     is_killed: bool,
+    /// How often the process has been started.
     starts: u64,
-    /// The times that it ended when nobody asked it to.
+    /// A message for each time that it ended when nobody asked it to.
     crashes: Vec<String>,
 }
 
-fn configuration(
-    site: &Site,
-    index: usize,
-    name: &str,
-    class: Class,
-    address: SocketAddr,
-    dir: &Path,
-) -> Result<String> {
-    let (cluster, coordinators, program) =
-        (&site.cluster.cluster, &site.cluster.coordinators, std::env::current_exe()?);
-    let hook = |switch| json!([program, "hook", site.hook_socket, switch, "{name}"]);
-    let (insecure, min_free) = (site.isolated, "16 MiB");
-    Ok(toml::to_string(&if index < COORDINATORS {
-        let power = json!({ "on": hook("on"), "off": hook("off") });
-        // Frequent snapshots, so that a coordinator that was away needs one.
-        json!({ "cluster": cluster, "dir": dir, "listen": address, "insecure": insecure, "min_free": min_free, "snapshot_every": 40, "power": power })
-    } else {
+impl Site<'_> {
+    fn coordinator_config(&self, dir: &Path, address: SocketAddr) -> Result<Value> {
+        let harness = std::env::current_exe()?;
+        let hook = |switch| json!([harness, "hook", self.hook_socket, switch, "{name}"]);
+        Ok(json!({
+            "cluster": self.cluster.cluster,
+            "dir": dir,
+            "listen": address,
+            "insecure": self.isolated,
+            "min_free": MIN_FREE,
+            // Snapshots are frequent, so that a coordinator that was away needs one.
+            "snapshot_every": 40,
+            "power": { "on": hook("on"), "off": hook("off") },
+        }))
+    }
+
+    fn data_node_config(&self, name: &str, class: Class, dir: &Path, address: SocketAddr) -> Value {
         // A fast node is small enough to evict all the time.
         let capacity = if class == Class::Fast { "8 MiB" } else { "1 TiB" };
-        json!({ "cluster": cluster, "name": name, "class": class, "capacity": capacity, "dir": dir, "listen": address, "insecure": insecure, "min_free": min_free, "coordinators": coordinators })
-    })?)
+        json!({
+            "cluster": self.cluster.cluster,
+            "name": name,
+            "class": class,
+            "capacity": capacity,
+            "dir": dir,
+            "listen": address,
+            "insecure": self.isolated,
+            "min_free": MIN_FREE,
+            "coordinators": self.cluster.coordinators,
+        })
+    }
+
+    /// The command that runs `ebbd` for the server with this index, so far without arguments.
+    fn ebbd(&self, index: usize) -> Result<Command> {
+        let ebbd = beside_this_program("ebbd")?;
+        if !self.isolated {
+            return Ok(Command::new(ebbd));
+        }
+        let mut command = Command::new("nsenter");
+        command.arg(format!("--net={}", Network::namespace_path(index))).arg(ebbd);
+        Ok(command)
+    }
+}
+
+/// Has the command's wall clock, and no other, follow the offset in the file `clock`.
+fn fake_wall_clock(command: &mut Command, clock: &Path) -> Result<()> {
+    command.env("LD_PRELOAD", libfaketime().context("libfaketime is missing")?);
+    command.env("FAKETIME_TIMESTAMP_FILE", clock);
+    command.env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
+    command.env("FAKETIME_CACHE_DURATION", "1");
+    command.env("FAKETIME_DISABLE_SHM", "1");
+    Ok(())
 }
 
 impl Server {
+    /// Prepares the files of the server with this index in the cluster. It starts out switched off.
     pub(super) fn new(site: &Site, index: usize, class: Class, address: SocketAddr) -> Result<Server> {
-        let (kind, name) = match index.checked_sub(COORDINATORS) {
-            None => ("coordinator", format!("coordinator-{}", index + 1)),
-            Some(below) => ("datanode", format!("node-{}", below + 1)),
+        let is_coordinator = index < COORDINATORS;
+        let (subcommand, name) = if is_coordinator {
+            ("coordinator", format!("coordinator-{}", index + 1))
+        } else {
+            ("datanode", format!("node-{}", index - COORDINATORS + 1))
         };
         let dir = site.scratch.join(&name);
-        let (config, clock) = (dir.with_extension("toml"), dir.with_extension("clock"));
-        fs::write(&config, configuration(site, index, &name, class, address, &dir)?)?;
+
+        let config = if is_coordinator {
+            site.coordinator_config(&dir, address)?
+        } else {
+            site.data_node_config(&name, class, &dir, address)
+        };
+        let config_path = dir.with_extension("toml");
+        fs::write(&config_path, toml::to_string(&config)?)?;
+        let clock = dir.with_extension("clock");
         fs::write(&clock, "+0")?;
         fs::create_dir_all(site.logs)?;
 
-        let ebbd = beside_this_program("ebbd")?;
-        let mut command = Command::new(if site.isolated { Path::new("nsenter") } else { &ebbd });
-        if site.isolated {
-            command.arg(format!("--net={}", Network::namespace_path(index))).arg(&ebbd);
-        }
-        command.args([kind, "--config"]).arg(config).stdin(Stdio::null()).stdout(Stdio::null());
-        command.stderr(File::options().create(true).append(true).open(site.logs.join(format!("{name}.log")))?);
+        let mut command = site.ebbd(index)?;
+        let log = File::options().create(true).append(true).open(site.logs.join(format!("{name}.log")))?;
+        command.args([subcommand, "--config"]).arg(config_path);
+        command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(log);
         if site.own_clocks {
-            command
-                .env("LD_PRELOAD", libfaketime().context("libfaketime is missing")?)
-                .env("FAKETIME_TIMESTAMP_FILE", &clock);
-            command.envs([
-                ("FAKETIME_DONT_FAKE_MONOTONIC", "1"),
-                ("FAKETIME_CACHE_DURATION", "1"),
-                ("FAKETIME_DISABLE_SHM", "1"),
-            ]);
+            fake_wall_clock(&mut command, &clock)?;
         }
+
+        let disk = if site.own_disks { Some(Disk::create(&dir)?) } else { None };
         let state = State { command, process: None, is_on: false, is_killed: false, starts: 0, crashes: Vec::new() };
-        Ok(Server {
-            disk: site.own_disks.then(|| Disk::create(&dir)).transpose()?,
-            dir,
-            name,
-            address,
-            class,
-            clock,
-            state: state.into(),
-        })
+        Ok(Server { name, address, class, dir, disk, clock, state: Mutex::new(state) })
     }
 
     /// Locks the state, and notes if the process has ended by itself.
     fn state(&self) -> MutexGuard<'_, State> {
         let mut state = self.state.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some(Ok(Some(status))) = state.process.as_mut().map(Child::try_wait) {
+        if let Some(process) = &mut state.process
+            && let Ok(Some(status)) = process.try_wait()
+        {
             state.process = None;
             // A signal that comes before the server has begun to listen for it ends it at once.
-            if !(state.is_killed && (status.success() || status.signal() == Some(Signal::TERM.as_raw()))) {
+            let has_obeyed = status.success() || status.signal() == Some(Signal::TERM.as_raw());
+            let was_expected = state.is_killed && has_obeyed;
+            if !was_expected {
                 state.crashes.push(format!("{} ended with {status}", self.name));
             }
         }
         state
     }
 
+    /// Switches the power. A server that a fault has killed does not start until it is restored.
     pub fn switch(&self, on: bool) -> Result<()> {
         let mut state = self.state();
         state.is_on = on;
@@ -140,23 +191,30 @@ impl Server {
         state.start_if_due()
     }
 
+    /// Kills the process, and keeps it from starting until [`Server::restore`].
     pub fn kill(&self) {
         let mut state = self.state();
         state.is_killed = true;
         state.end();
     }
 
+    /// Sends SIGTERM, unless a fault has killed or stopped the server already.
     pub fn ask_to_stop(&self) {
-        if !std::mem::replace(&mut self.state().is_killed, true) {
-            self.signal(Signal::TERM);
+        let mut state = self.state();
+        if state.is_killed {
+            return;
         }
+        state.is_killed = true;
+        drop(state);
+        self.signal(Signal::TERM);
     }
 
     /// Starts it again as a new, empty node.
     pub fn wipe(&self) -> Result<()> {
         let mut state = self.state();
         state.end();
-        fs::remove_file(self.dir.join("identity.toml")).and_then(|()| fs::remove_dir_all(self.dir.join("store")))?;
+        fs::remove_file(self.dir.join("identity.toml"))?;
+        fs::remove_dir_all(self.dir.join("store"))?;
         File::open(&self.dir)?.sync_all()?;
         state.start_if_due()
     }
@@ -165,26 +223,33 @@ impl Server {
     pub fn restore(&self) -> Result<()> {
         self.signal(Signal::CONT);
         let mut state = self.state();
-        if std::mem::take(&mut state.is_killed) {
+        if state.is_killed {
+            state.is_killed = false;
+            // A server that was asked to stop may not be done yet.
             state.end();
         }
         state.start_if_due()
     }
 
+    /// Signals the process, if there is one.
     pub fn signal(&self, signal: Signal) {
         if let Some(process) = &self.state().process {
             kill_process(Pid::from_child(process), signal).ok();
         }
     }
 
-    /// The server must have been killed.
+    /// Does to its disk what a loss of power would. The server must have been killed.
     pub fn drop_unsynced_bytes(&self) -> Result<()> {
         self.disk.as_ref().context("the server has no disk of its own")?.lose_power()
     }
 
+    /// Sets its wall clock this far from the real one.
     pub fn set_clock_offset(&self, seconds: i64) -> Result<()> {
+        // The rename keeps the server from reading half a file.
         let new = self.clock.with_extension("new");
-        Ok(fs::write(&new, format!("{seconds:+}")).and_then(|()| fs::rename(&new, &self.clock))?)
+        fs::write(&new, format!("{seconds:+}"))?;
+        fs::rename(&new, &self.clock)?;
+        Ok(())
     }
 
     pub(super) fn crashes(&self) -> Vec<String> {
@@ -205,6 +270,7 @@ impl State {
         Ok(())
     }
 
+    /// Kills the process, if there is one, and waits for it.
     fn end(&mut self) {
         if let Some(mut process) = self.process.take() {
             process.kill().and_then(|()| process.wait()).ok();
