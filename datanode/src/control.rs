@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use ebb_common::{DirtyAnswer, DirtyLists, DirtyQuery, Outsider, Report};
+use ebb_common::{DirtyAnswer, DirtyLists, DirtyQuery, Outsider, Release, Report, TooOld};
 use ebb_net::{CallError, Coordinators, MapFollower};
 use ebb_proto::internal::control_client::ControlClient;
 use ebb_replication::{Call, Input};
@@ -36,7 +36,7 @@ impl Control {
         let report = watch::Sender::default();
         let view = heartbeats.view.clone();
         let mut tasks = JoinSet::new();
-        tasks.spawn(heartbeats.run(coordinators.clone(), report.subscribe()));
+        tasks.spawn(heartbeats.run(coordinators.clone(), report.subscribe(), inbox.clone()));
         tasks.spawn(pass_on_maps(maps, view, inbox.clone()));
         Control { inbox, coordinators, report, tasks }
     }
@@ -101,7 +101,7 @@ pub(crate) struct Heartbeats {
 }
 
 impl Heartbeats {
-    async fn run(self, coordinators: Coordinators, mut reports: watch::Receiver<Report>) {
+    async fn run(self, coordinators: Coordinators, mut reports: watch::Receiver<Report>, inbox: Inbox) {
         let mut processor = Processor::new();
         while reports.changed().await.is_ok() {
             let mut report = reports.borrow_and_update().clone();
@@ -111,7 +111,12 @@ impl Heartbeats {
             let call = |link| async move { ControlClient::new(link).heartbeat(report.clone()).await };
             match coordinators.call(HEARTBEAT_TIMEOUT, Duration::ZERO, call).await {
                 Ok(_) => self.note_success(),
-                Err(error) => self.note_failure(&error),
+                Err(error) => match error.needed_level() {
+                    Some(needed) => {
+                        inbox.send(Event::TooOld(TooOld { release: Release::this(), needed })).await.ok();
+                    }
+                    None => self.note_failure(&error),
+                },
             }
         }
     }
@@ -119,6 +124,7 @@ impl Heartbeats {
     /// Adds what the state machine cannot know.
     fn complete(&self, report: &mut Report, processor: &mut Processor) {
         report.address.clone_from(&self.view.identity.address);
+        report.release = Some(Release::this());
         report.counters.reads = self.vitals.reads();
         self.store.measure(report);
         report.cpu_percent = processor.percent();

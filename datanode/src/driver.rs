@@ -4,8 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ebb_common::peer_message::Body;
-use ebb_common::{PeerMessage, Time};
-use ebb_disk::DiskError;
+use ebb_common::{ClusterMap, PeerMessage, Release, Time, TooOld};
 use ebb_net::MapFollower;
 use ebb_replication::{DiskBatch, Effects, Input, Node, Recovered, ReplyId};
 use rustc_hash::FxHashMap;
@@ -53,7 +52,12 @@ fn now() -> Time {
     Time::from_origin(Duration::try_from(clock_gettime(ClockId::Boottime)).unwrap_or_default())
 }
 
-/// Runs the state machine. Returns only if the disk fails.
+/// Fails on a map of a higher feature level. The node must neither act on it nor save the part that it understands.
+fn check_level(map: &ClusterMap) -> Result<(), TooOld> {
+    Release::this().supports(map.feature_level())
+}
+
+/// Runs the state machine. Returns only if the disk fails, or if this release is too old for the cluster.
 pub(crate) async fn drive(
     parts: DriverParts,
     recovered: Recovered,
@@ -87,6 +91,7 @@ pub(crate) async fn drive(
 impl Driver {
     fn start(parts: DriverParts, recovered: Recovered, maps: MapFollower) -> Result<Driver, Error> {
         let DriverParts { view, store, inbox, vitals, gauges } = parts;
+        check_level(&recovered.map)?;
         let node = Node::new(view.id(), rand::random(), recovered, now());
         let mut links = Links::new(maps.coordinators().dialer().clone(), view.id());
         links.set_addresses(node.map());
@@ -105,12 +110,21 @@ impl Driver {
         })
     }
 
-    fn handle(&mut self, event: Event, now: Time) -> Result<(), DiskError> {
+    fn handle(&mut self, event: Event, now: Time) -> Result<(), Error> {
         match event {
-            Event::Input(input) => self.node.handle(input, now),
+            Event::TooOld(cause) => return Err(cause.into()),
+            Event::Input(input) => {
+                if let Input::Map(map) = &input {
+                    check_level(map)?;
+                }
+                self.node.handle(input, now);
+            }
             Event::Disk(done) => self.node.handle(Input::Disk(done?), now),
             Event::Peer(from, messages) => {
                 for message in messages {
+                    if let Some(Body::Map(map)) = &message.body {
+                        check_level(map)?;
+                    }
                     self.gauges.take_from(&message);
                     self.node.handle(Input::Peer(from, message), now);
                 }

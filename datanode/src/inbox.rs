@@ -1,6 +1,6 @@
 //! The one queue through which everything reaches the state machine, and the way back for its answers.
 
-use ebb_common::{NodeId, PeerMessage, RequestId, Token};
+use ebb_common::{NodeId, PeerMessage, RequestId, Token, TooOld};
 use ebb_disk::DiskError;
 use ebb_replication::{Answer, DiskDone, Input, Request};
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
@@ -20,6 +20,8 @@ pub(crate) enum Event {
     Requests(Vec<Submission>),
     /// The disk thread has finished some batches, or has failed.
     Disk(Result<DiskDone, DiskError>),
+    /// The coordinators refuse this node's release, so it must stop.
+    TooOld(TooOld),
 }
 
 /// A client's request on its way to the state machine.

@@ -39,7 +39,7 @@ use std::sync::Arc;
 
 pub use config::{Class, Config};
 use ebb_common::limits::{MAX_CONNECTIONS, MAX_REQUEST_BYTES};
-use ebb_common::{Node, NodeClass, NodeId};
+use ebb_common::{Node, NodeClass, NodeId, TooOld};
 use ebb_disk::{DiskError, Space};
 use ebb_net::tls::TlsError;
 use ebb_net::{CallError, Coordinators, Dialer, MapFollower, sized};
@@ -80,6 +80,9 @@ pub enum Error {
     /// The node listens on every interface, and the configuration does not say which address others should use.
     #[error("others cannot reach this node at {0}; set advertise to its HOST:PORT")]
     NothingToAdvertise(SocketAddr),
+    /// The cluster uses a feature level that this release does not know.
+    #[error("this data node stops: {0}")]
+    TooOld(#[from] TooOld),
     #[error("the disk thread cannot run: {0}")]
     DiskThread(std::io::Error),
 }
