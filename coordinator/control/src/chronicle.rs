@@ -1,4 +1,7 @@
-//! Power and load over time: every few seconds in the leader's memory, and by the minute for the log.
+//! Records how many nodes were on, and how high the load was, over time.
+//!
+//! A sample is taken every few seconds and kept in the leader's memory. Once a minute their mean is saved
+//! in the replicated state. "The dashboard" in `docs/monitoring.md` shows both.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -7,66 +10,90 @@ use ebb_common::{ClusterMap, NodeState, Sample, Time, Timeline};
 
 use crate::state::extend_timeline;
 
-const FINE: Duration = Duration::from_secs(2);
-const FINE_SAMPLES: usize = 300;
+/// How often a sample is taken.
+const SAMPLE_INTERVAL: Duration = Duration::from_secs(2);
+/// How many of those samples the leader keeps, which is ten minutes' worth.
+const RECENT_SAMPLES: usize = 300;
+/// How much time a saved sample covers at least.
 const SAVED_SECONDS: f32 = 60.0;
-const SHOWN_SAMPLES: usize = 24 * 60;
+/// How many saved samples are shown, which is a day's worth.
+const SHOWN_SAVED_SAMPLES: usize = 24 * 60;
 
+/// The leader's recent samples of power and load, which are finer and newer than the saved [`Timeline`].
 pub struct Chronicle {
-    last: Time,
-    fine: VecDeque<Sample>,
-    /// All since the last one that was handed out for saving.
+    /// When the last sample ended, and so when the next one began.
+    last_sampled: Time,
+    /// The latest samples, oldest first.
+    recent: VecDeque<Sample>,
+    /// The mean of all the samples since the last one that was handed out for saving.
     unsaved: Sample,
-}
-
-fn joined(earlier: Sample, later: Sample) -> Sample {
-    let seconds = earlier.seconds + later.seconds;
-    let mean = |of: fn(Sample) -> f32| (of(earlier) * earlier.seconds + of(later) * later.seconds) / seconds;
-    Sample {
-        unix_seconds: later.unix_seconds,
-        seconds,
-        nodes_on: mean(|it| it.nodes_on),
-        nodes_off: mean(|it| it.nodes_off),
-        requests_per_second: mean(|it| it.requests_per_second),
-    }
 }
 
 impl Chronicle {
     pub(crate) fn new(now: Time) -> Chronicle {
-        Chronicle { last: now, fine: VecDeque::new(), unsaved: Sample::default() }
+        Chronicle { last_sampled: now, recent: VecDeque::new(), unsaved: Sample::default() }
     }
 
-    pub(crate) fn note(
+    /// Takes a sample if one is due, and calls `requests_per_second` only then. About once a minute it
+    /// returns a sample for the caller to save.
+    pub(crate) fn sample(
         &mut self,
         map: &ClusterMap,
-        load: impl FnOnce() -> f32,
+        requests_per_second: impl FnOnce() -> f32,
         now: Time,
         unix_seconds: i64,
     ) -> Option<Sample> {
-        if now < self.last + FINE {
+        if now < self.last_sampled + SAMPLE_INTERVAL {
             return None;
         }
-        let seconds = now.since(std::mem::replace(&mut self.last, now)).as_secs_f32();
+        let seconds = now.since(self.last_sampled).as_secs_f32();
+        self.last_sampled = now;
         if !map.is_formed() {
             return None;
         }
-        let count = |state| map.nodes.iter().filter(|node| node.state == state).count() as f32;
-        let (nodes_on, nodes_off) = (count(NodeState::On), count(NodeState::Off));
-        let sample = Sample { unix_seconds, seconds, nodes_on, nodes_off, requests_per_second: load() };
-        self.fine.drain(..self.fine.len().saturating_sub(FINE_SAMPLES - 1));
-        self.fine.push_back(sample);
-        self.unsaved = joined(self.unsaved, sample);
-        (self.unsaved.seconds >= SAVED_SECONDS).then(|| std::mem::take(&mut self.unsaved))
+
+        let nodes_in = |state| map.nodes.iter().filter(|node| node.state == state).count() as f32;
+        let sample = Sample {
+            unix_seconds,
+            seconds,
+            nodes_on: nodes_in(NodeState::On),
+            nodes_off: nodes_in(NodeState::Off),
+            requests_per_second: requests_per_second(),
+        };
+        if self.recent.len() == RECENT_SAMPLES {
+            self.recent.pop_front();
+        }
+        self.recent.push_back(sample);
+
+        self.unsaved = join(self.unsaved, sample);
+        if self.unsaved.seconds >= SAVED_SECONDS { Some(std::mem::take(&mut self.unsaved)) } else { None }
     }
 
     /// The last day of `saved`, brought up to this moment.
     pub fn timeline(&self, saved: &Timeline) -> Timeline {
+        // The totals take in the time that has not been saved yet.
         let mut timeline = Timeline { samples: Vec::new(), ..*saved };
         extend_timeline(&mut timeline, self.unsaved);
-        let fine_from = self.fine.front().map_or(i64::MAX, |first| first.unix_seconds);
-        let day = &saved.samples[saved.samples.len().saturating_sub(SHOWN_SAMPLES)..];
-        timeline.samples = day.iter().filter(|it| it.unix_seconds < fine_from).chain(&self.fine).copied().collect();
+
+        // The recent samples take the place of the saved ones that cover the same time.
+        let recent_from = self.recent.front().map_or(i64::MAX, |first| first.unix_seconds);
+        let last_day = &saved.samples[saved.samples.len().saturating_sub(SHOWN_SAVED_SAMPLES)..];
+        let before_recent = last_day.iter().filter(|sample| sample.unix_seconds < recent_from);
+        timeline.samples = before_recent.chain(&self.recent).copied().collect();
         timeline
+    }
+}
+
+/// One sample for the time of two that follow each other. Each counts by its length.
+fn join(earlier: Sample, later: Sample) -> Sample {
+    let seconds = earlier.seconds + later.seconds;
+    let mean = |first: f32, second: f32| (first * earlier.seconds + second * later.seconds) / seconds;
+    Sample {
+        unix_seconds: later.unix_seconds,
+        seconds,
+        nodes_on: mean(earlier.nodes_on, later.nodes_on),
+        nodes_off: mean(earlier.nodes_off, later.nodes_off),
+        requests_per_second: mean(earlier.requests_per_second, later.requests_per_second),
     }
 }
 
@@ -81,16 +108,23 @@ mod tests {
         let node = |state: NodeState| Node { state, ..Node::default() };
         let nodes = [NodeState::On, NodeState::Off, NodeState::Off, NodeState::Down].map(node).to_vec();
         let map = ClusterMap { epoch: Epoch(1), nodes, ..ClusterMap::default() };
-        let (mut chronicle, mut saved) = (Chronicle::new(Time::default()), Timeline::default());
+        let mut chronicle = Chronicle::new(Time::default());
+        let mut saved = Timeline::default();
         for second in 0..=150 {
             let now = Time::from_origin(Duration::from_secs(second));
-            chronicle.note(&map, || 7.0, now, second as i64).into_iter().for_each(|it| extend_timeline(&mut saved, it));
+            if let Some(sample) = chronicle.sample(&map, || 7.0, now, second as i64) {
+                extend_timeline(&mut saved, sample);
+            }
         }
-        assert_eq!(
-            saved.samples.iter().map(|it| (it.seconds, it.requests_per_second)).collect::<Vec<_>>(),
-            [(60.0, 7.0); 2]
-        );
+
+        assert_eq!(saved.samples.len(), 2);
+        for sample in &saved.samples {
+            assert_eq!(sample.seconds, 60.0);
+            assert_eq!(sample.requests_per_second, 7.0);
+        }
         let timeline = chronicle.timeline(&saved);
-        assert_eq!((timeline.node_seconds_on, timeline.node_seconds_off, timeline.samples.len()), (150.0, 300.0, 75));
+        assert_eq!(timeline.node_seconds_on, 150.0);
+        assert_eq!(timeline.node_seconds_off, 300.0);
+        assert_eq!(timeline.samples.len(), 75);
     }
 }

@@ -1,94 +1,187 @@
-//! Decides which nodes have failed, and which are back.
+//! The failure detector, which decides which nodes are down and which are back.
+//!
+//! See "Failures" in `docs/architecture.md`.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
-use ebb_common::{Change, ClusterMap, HandOver, NodeId, NodeState, Partition, Report, Time};
+use ebb_common::{Change, ClusterMap, HandOver, Node, NodeId, NodeState, Report, Time};
 
 use crate::observations::Observations;
 use crate::set_states;
 
-/// The lower id first.
-type Link = [NodeId; 2];
-
+/// Marks nodes down when they are silent, cut off or handing over, and on again when they are back.
 #[derive(Default)]
 pub(crate) struct Detector {
-    /// Pairs of live nodes that cannot reach each other, and since when.
+    /// The links between running nodes that one end reports as broken, and when each was first seen so.
+    /// It is brought up to date at every plan.
     broken_links: BTreeMap<Link, Time>,
 }
 
+/// The connection between two nodes, in either direction.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Link {
+    /// The lower id comes first.
+    ends: [NodeId; 2],
+}
+
 impl Detector {
-    pub fn plan(&mut self, map: &ClusterMap, seen: &Observations, now: Time) -> Vec<Change> {
+    /// The changes of state that are due, most urgent first.
+    pub fn plan(&mut self, map: &ClusterMap, observations: &Observations, now: Time) -> Vec<Change> {
+        self.update_broken_links(map, observations, now);
+        let cut_off = self.cut_off_ranked_node(map, now).or_else(|| self.cut_off_extra_node(map, now));
+        let handing_over = next_to_hand_over(map, observations, now);
         let timeout = map.settings.failure_timeout();
-        let cut_off = self.cut_off(map, seen, now);
-        let hand_over = |id| seen.recent_report(id, now).and_then(|report| report.hand_over);
-        let can_go = |&id: &NodeId| hand_over(id).is_some() && map.can_do_without(id);
-        // One at a time, since each may be what lets the other go.
-        let parting =
-            map.members_on().map(|node| node.id).find(|id| can_go(id) && hand_over(*id) == Some(HandOver::Ready));
+        let is_silent = |node: &Node| node.is_on() && observations.is_silent(node.id, timeout, now);
+
         let changes = [
-            set_states(map, NodeState::Down, "no heartbeat", |node| {
-                node.is_on() && seen.is_silent(node.id, timeout, now)
-            }),
+            set_states(map, NodeState::Down, "no heartbeat", is_silent),
             set_states(map, NodeState::Down, "cut off from a peer", |node| Some(node.id) == cut_off),
-            set_states(map, NodeState::Down, "handed over", |node| Some(node.id) == parting),
-            // Heartbeats alone would bring a node with a cut link straight back, again and again.
-            set_states(map, NodeState::On, "back", |node| {
-                node.state.is_down() && node.state != NodeState::Lost && seen.is_ready(node, now) && !can_go(&node.id)
-            }),
+            set_states(map, NodeState::Down, "handed over", |node| Some(node.id) == handing_over),
+            set_states(map, NodeState::On, "back", |node| is_back(map, observations, node, now)),
         ];
         changes.into_iter().flatten().collect()
     }
 
-    /// The node to give up so that writes can go on: the one in the most broken links, and of
-    /// equals the one that matters least. Nodes that are down but running have a say, or else one
-    /// bad node could outlast its peers by losing them one at a time.
-    fn cut_off(&mut self, map: &ClusterMap, seen: &Observations, now: Time) -> Option<NodeId> {
-        let live: BTreeMap<NodeId, &Report> =
-            map.members().filter_map(|node| Some((node.id, seen.recent_report(node.id, now)?))).collect();
-        let pairs = live.values().flat_map(|report| report.unreachable.iter().map(|&id| link(id, report.node)));
-        let since = |pair| (pair, self.broken_links.get(&pair).copied().unwrap_or(now));
-        self.broken_links = pairs.filter(|pair| pair.iter().all(|id| live.contains_key(id))).map(since).collect();
+    /// Takes the broken links from the recent reports. Nodes that are down but running have a say too, or
+    /// else one bad node could outlast its peers by having them marked down one at a time.
+    fn update_broken_links(&mut self, map: &ClusterMap, observations: &Observations, now: Time) {
+        let mut running: BTreeMap<NodeId, &Report> = BTreeMap::new();
+        for node in map.members() {
+            if let Some(report) = observations.recent_report(node.id, now) {
+                running.insert(node.id, report);
+            }
+        }
 
-        // Waiting lets every node's view arrive, so that a node cut off from all is told from its peers.
-        let patience = map.settings.failure_timeout() / 2;
-        let lasting = self.broken_links.iter().filter(|(_, since)| now >= **since + patience).map(|(&pair, _)| pair);
-        // An extra node goes for any broken link, and never costs a ranked node its place.
-        let is_ranked = |pair: &Link| !pair.iter().any(|&id| map.is_extra(id));
-        let (lasting, of_extras): (Vec<Link>, Vec<Link>) = lasting.partition(is_ranked);
-        // It waits longer, in case the other end is cut off from all.
-        let is_due =
-            |pair: &Link| pair.iter().all(|&id| map.is_on(id)) && now >= self.broken_links[pair] + 2 * patience;
-        let mut extras = of_extras.into_iter().filter(is_due).flatten();
-        let is_suspect = |&id: &NodeId| {
-            lasting.iter().any(|pair| pair.contains(&id) && blocks_writes(map, pair))
-                || self.blocks_returns(map, id, &lasting)
-        };
-        let links = |id: &NodeId| self.broken_links.keys().filter(|pair| pair.contains(id) && is_ranked(pair)).count();
-        map.nodes_on()
-            .map(|node| node.id)
-            .filter(is_suspect)
-            .max_by_key(links)
-            .or_else(|| extras.find(|&id| map.is_extra(id)))
+        let mut broken_links = BTreeMap::new();
+        for (&reporter, report) in &running {
+            for &peer in report.unreachable.iter().filter(|peer| running.contains_key(peer)) {
+                let link = Link::between(reporter, peer);
+                let broken_since = self.broken_links.get(&link).copied().unwrap_or(now);
+                broken_links.insert(link, broken_since);
+            }
+        }
+        self.broken_links = broken_links;
     }
 
-    /// Too few nodes are on to take a write, and this one alone keeps out two that reach each other.
-    fn blocks_returns(&self, map: &ClusterMap, id: NodeId, lasting: &[Link]) -> bool {
+    /// The ranked node to mark down so that writes can go on. Of those that are in the way, it is the one
+    /// with the most broken links, and of equals the one with the highest rank, which matters least.
+    fn cut_off_ranked_node(&self, map: &ClusterMap, now: Time) -> Option<NodeId> {
+        // A link to an extra node never costs a ranked node its place.
+        let lasting: Vec<Link> =
+            self.links_broken_for(link_patience(map), now).filter(|link| link.joins_ranked_nodes(map)).collect();
+
+        let blocks_writes = |id: NodeId| lasting.iter().any(|link| link.touches(id) && link.is_needed_for_writes(map));
+        let broken_links_of = |id: NodeId| {
+            self.broken_links.keys().filter(|link| link.touches(id) && link.joins_ranked_nodes(map)).count()
+        };
+
+        // The nodes come in the order of their ranks, and `max_by_key` picks the last of equals.
+        map.nodes_on()
+            .map(|node| node.id)
+            .filter(|&id| blocks_writes(id) || self.keeps_others_out(map, id, &lasting))
+            .max_by_key(|&id| broken_links_of(id))
+    }
+
+    /// An extra node to mark down. Any broken link to a node that is on is reason enough.
+    fn cut_off_extra_node(&self, map: &ClusterMap, now: Time) -> Option<NodeId> {
+        // This waits longer than for ranked nodes, in case it is the other end that is cut off from all.
+        for link in self.links_broken_for(2 * link_patience(map), now) {
+            let extra_end = link.ends.into_iter().find(|&id| map.is_extra(id));
+            if extra_end.is_some() && link.has_both_ends_on(map) {
+                return extra_end;
+            }
+        }
+        None
+    }
+
+    /// Whether too few nodes are on to take a write, and `suspect` alone keeps out two that reach each other.
+    /// `lasting` has the links between ranked nodes that have been broken for long enough to act on.
+    fn keeps_others_out(&self, map: &ClusterMap, suspect: NodeId, lasting: &[Link]) -> bool {
         if lasting.is_empty() || map.nodes_on().count() >= map.settings.min_copies as usize {
             return false;
         }
-        let works = |one, other| !self.broken_links.contains_key(&link(one, other));
-        let outsiders = map.nodes.iter().filter(|node| !node.is_on() && lasting.contains(&link(id, node.id)));
-        let only_here = |&outsider: &NodeId| map.nodes_on().all(|node| node.id == id || works(node.id, outsider));
-        let kept_out: Vec<NodeId> = outsiders.map(|node| node.id).filter(only_here).collect();
-        kept_out.iter().any(|&one| kept_out.iter().any(|&other| one != other && works(one, other)))
+
+        let mut kept_out = Vec::new();
+        for node in map.nodes.iter().filter(|node| !node.is_on()) {
+            if !lasting.contains(&Link::between(suspect, node.id)) {
+                continue;
+            }
+            let mut others_on = map.nodes_on().filter(|other| other.id != suspect);
+            if others_on.all(|other| self.link_works(other.id, node.id)) {
+                kept_out.push(node.id);
+            }
+        }
+
+        let reaches_another = |one: NodeId| kept_out.iter().any(|&other| one != other && self.link_works(one, other));
+        kept_out.iter().copied().any(reaches_another)
+    }
+
+    fn links_broken_for(&self, at_least: Duration, now: Time) -> impl Iterator<Item = Link> {
+        self.broken_links.iter().filter(move |(_, since)| now >= **since + at_least).map(|(&link, _)| link)
+    }
+
+    fn link_works(&self, one: NodeId, other: NodeId) -> bool {
+        !self.broken_links.contains_key(&Link::between(one, other))
     }
 }
 
-fn link(one: NodeId, other: NodeId) -> Link {
-    [one.min(other), one.max(other)]
+/// How long a link must stay broken before a ranked node is marked down for it. The wait lets every
+/// node's view arrive, so that a node that is cut off from all can be told from its peers.
+fn link_patience(map: &ClusterMap) -> Duration {
+    map.settings.failure_timeout() / 2
 }
 
-fn blocks_writes(map: &ClusterMap, pair: &Link) -> bool {
-    let joins = |it: &Partition| pair.contains(&it.leader) && pair.iter().all(|id| it.write.contains(id));
-    pair.iter().all(|&id| map.is_on(id)) && map.partitions.iter().any(joins)
+/// A node that is ready to stop, and that the others can do without. Such nodes go one at a time, since
+/// each may be what lets the other go.
+fn next_to_hand_over(map: &ClusterMap, observations: &Observations, now: Time) -> Option<NodeId> {
+    let is_ready = |id: NodeId| hand_over_stage(observations, id, now) == Some(HandOver::Ready);
+    map.members_on().map(|node| node.id).find(|&id| is_ready(id) && map.can_do_without(id))
+}
+
+/// Whether a node that is down should be on again.
+fn is_back(map: &ClusterMap, observations: &Observations, node: &Node, now: Time) -> bool {
+    if !node.state.is_down() || node.state == NodeState::Lost {
+        return false;
+    }
+
+    // Heartbeats alone would bring a node with a cut link straight back, again and again.
+    if !observations.is_ready(node, now) {
+        return false;
+    }
+
+    // A node that wants to stop comes back only if the others need it.
+    let wants_to_stop = hand_over_stage(observations, node.id, now).is_some();
+    !(wants_to_stop && map.can_do_without(node.id))
+}
+
+fn hand_over_stage(observations: &Observations, id: NodeId, now: Time) -> Option<HandOver> {
+    observations.recent_report(id, now)?.hand_over
+}
+
+impl Link {
+    fn between(one: NodeId, other: NodeId) -> Link {
+        Link { ends: [one.min(other), one.max(other)] }
+    }
+
+    fn touches(self, id: NodeId) -> bool {
+        self.ends.contains(&id)
+    }
+
+    fn joins_ranked_nodes(self, map: &ClusterMap) -> bool {
+        !self.ends.iter().any(|&id| map.is_extra(id))
+    }
+
+    fn has_both_ends_on(self, map: &ClusterMap) -> bool {
+        self.ends.iter().all(|&id| map.is_on(id))
+    }
+
+    /// Whether both ends are on and holders of some partition that one of them leads.
+    fn is_needed_for_writes(self, map: &ClusterMap) -> bool {
+        if !self.has_both_ends_on(map) {
+            return false;
+        }
+        let mut led_by_an_end = map.partitions.iter().filter(|partition| self.touches(partition.leader));
+        led_by_an_end.any(|partition| self.ends.iter().all(|id| partition.write.contains(id)))
+    }
 }

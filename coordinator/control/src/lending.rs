@@ -1,4 +1,6 @@
-//! Says when the planner of loans runs, and when parked loans are given up.
+//! Says when the [planner of loans](consolidation) runs, and when parked loans are given up.
+//!
+//! See "Loans" in `docs/extra-nodes.md`.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -6,75 +8,112 @@ use std::time::Duration;
 use ebb_common::change::Action;
 use ebb_common::{Change, ClusterMap, Epoch, Lending, Loan, Node, NodeClass, NodeId, Time, TokenRange};
 
-use crate::planners::autopilot::Cycles;
+use crate::planners::wake_ups::WakeUps;
 use crate::planners::{Loads, consolidation};
-use crate::switches::Switches;
+use crate::power_phases::PowerPhases;
 
-const INTERVAL: Duration = Duration::from_secs(1);
+/// How often the planner of loans runs.
+const PLAN_INTERVAL: Duration = Duration::from_secs(1);
 
+/// Keeps the times that loans depend on, which the planner itself knows nothing of.
 #[derive(Default)]
-pub(crate) struct Lender {
+pub(crate) struct LoanScheduler {
+    /// When the planner is next due to run.
     next_plan: Time,
-    /// Starts with this leader's first plan.
+    /// When loans were last packed onto fewer nodes. This leader's first plan counts as such a time.
     last_packed: Option<Time>,
     /// Since when each partition has had a parked loan, and so has kept its tombstones.
     parked_since: BTreeMap<TokenRange, Time>,
-    cycles: Cycles<NodeId>,
-    /// When each extension node was last seen to come on.
-    woken: BTreeMap<NodeId, Epoch>,
-    pub short: Vec<NodeId>,
+    /// The wake-ups of extension nodes that this leader has seen.
+    wake_ups: WakeUps<NodeId>,
+    /// The epoch in which each extension node last came on, as far as this leader has seen.
+    came_on_in: BTreeMap<NodeId, Epoch>,
+    /// The overloaded nodes that the last plan found no borrower for.
+    unrelieved: Vec<NodeId>,
 }
 
-fn extensions(map: &ClusterMap) -> impl Iterator<Item = &Node> {
-    map.extra_nodes.iter().filter(|node| node.class == NodeClass::Extension)
-}
-
-impl Lender {
-    pub fn plan(&mut self, map: &ClusterMap, loads: &Loads, switches: &Switches, now: Time) -> Option<Change> {
-        for node in extensions(map).filter(|node| node.is_on()) {
-            if self.woken.insert(node.id, node.since).is_some_and(|before| before != node.since) {
-                self.cycles.note_woken(node.id, now);
-            }
-        }
+impl LoanScheduler {
+    /// The change that begins, ends and forgets loans, if a plan is due and finds anything to do.
+    pub fn plan(&mut self, map: &ClusterMap, loads: &Loads, phases: &PowerPhases, now: Time) -> Option<Change> {
+        self.count_wake_ups(map, now);
         if now < self.next_plan {
             return None;
         }
-        self.next_plan = now + INTERVAL;
+        self.next_plan = now + PLAN_INTERVAL;
+
+        let may_be_emptied = self.begin_packing_if_due(map, phases, now);
+        let plan = consolidation::plan(map, loads, may_be_emptied.as_ref());
+        self.unrelieved = plan.short;
+
+        self.track_parked_loans(map, now);
+        let mut forget = self.parked_too_long(map, now);
+        forget.extend(plan.lending.forget);
+        lending_change(map, Lending { forget, ..plan.lending })
+    }
+
+    /// The extension nodes that stay on even without a loan, since they could not be woken again today.
+    pub fn out_of_wake_ups<'a>(&'a self, map: &'a ClusterMap, now: Time) -> impl Iterator<Item = NodeId> {
+        extension_nodes_on(map).map(|node| node.id).filter(move |id| self.wake_ups.are_used_up(id, &map.settings, now))
+    }
+
+    /// The overloaded nodes whose reads no extension node has room for.
+    pub fn unrelieved(&self) -> &[NodeId] {
+        &self.unrelieved
+    }
+
+    fn count_wake_ups(&mut self, map: &ClusterMap, now: Time) {
+        for node in extension_nodes_on(map) {
+            let previous = self.came_on_in.insert(node.id, node.since);
+            if previous.is_some_and(|epoch| epoch != node.since) {
+                self.wake_ups.record(node.id, now);
+            }
+        }
+    }
+
+    /// Loans are packed once per `sleep_delay`. When that is due, this returns the extension nodes that
+    /// may be emptied, which are those that have been on for that long.
+    fn begin_packing_if_due(&mut self, map: &ClusterMap, phases: &PowerPhases, now: Time) -> Option<BTreeSet<NodeId>> {
         let delay = map.settings.sleep_delay();
-        let is_settled = |node: &&Node| node.is_on() && switches.time_in_state(node, now) >= delay;
-        let packs = now >= *self.last_packed.get_or_insert(now) + delay;
-        let settled: Option<BTreeSet<NodeId>> =
-            packs.then(|| extensions(map).filter(is_settled).map(|it| it.id).collect());
-        self.last_packed = self.last_packed.max(packs.then_some(now));
+        let last_packed = *self.last_packed.get_or_insert(now);
+        if now < last_packed + delay {
+            return None;
+        }
+        self.last_packed = Some(now);
 
-        let plan = consolidation::plan(map, loads, settled.as_ref());
-        let lending = Lending { forget: [self.expired(map, now), plan.lending.forget].concat(), ..plan.lending };
-        self.short = plan.short;
-        let [begun, ended, forgotten] = [lending.begin.len(), lending.end.len(), lending.forget.len()];
-        let reason = format!("{begun} loans begin, {ended} end and {forgotten} parked ones are given up");
-        (begun + ended + forgotten > 0).then(|| map.change(reason, Action::Lend(lending)))
+        let on_for_long_enough = extension_nodes_on(map).filter(|node| phases.time_in_state(node, now) >= delay);
+        Some(on_for_long_enough.map(|node| node.id).collect())
     }
 
-    fn expired(&mut self, map: &ClusterMap, now: Time) -> Vec<TokenRange> {
-        let parked = map.partitions.iter().filter(|it| it.loans.iter().any(Loan::is_parked)).map(|it| it.range);
-        self.parked_since =
-            parked.map(|range| (range, self.parked_since.get(&range).copied().unwrap_or(now))).collect();
+    fn track_parked_loans(&mut self, map: &ClusterMap, now: Time) {
+        let mut parked_since = BTreeMap::new();
+        for partition in &map.partitions {
+            if partition.loans.iter().any(Loan::is_parked) {
+                let since = self.parked_since.get(&partition.range).copied().unwrap_or(now);
+                parked_since.insert(partition.range, since);
+            }
+        }
+        self.parked_since = parked_since;
+    }
+
+    /// The partitions that have had a parked loan for `loan_memory`.
+    fn parked_too_long(&self, map: &ClusterMap, now: Time) -> Vec<TokenRange> {
         let memory = Duration::from_millis(map.settings.loan_memory_ms);
-        self.parked_since.iter().filter(|(_, since)| now >= **since + memory).map(|(&range, _)| range).collect()
+        let expired = self.parked_since.iter().filter(|(_, since)| now >= **since + memory);
+        expired.map(|(&range, _)| range).collect()
     }
+}
 
-    /// The extension nodes that stay on without a loan, since they could not be woken again today.
-    pub fn spent<'a>(&'a self, map: &'a ClusterMap, now: Time) -> impl Iterator<Item = NodeId> {
-        let on = extensions(map).filter(|node| node.is_on()).map(|node| node.id);
-        on.filter(move |id| self.cycles.are_spent(id, &map.settings, now))
-    }
+fn extension_nodes_on(map: &ClusterMap) -> impl Iterator<Item = &Node> {
+    map.extra_nodes.iter().filter(|node| node.class == NodeClass::Extension && node.is_on())
+}
 
-    pub fn advice(&self, map: &ClusterMap) -> Option<String> {
-        let remedy = match map.nodes.iter().any(|node| node.state.is_asleep()) {
-            true if extensions(map).next().is_none() => "raise the power level, or add an extension node",
-            _ => "add an extension node",
-        };
-        (!self.short.is_empty())
-            .then(|| format!("the load on {} is above node_capacity: {remedy}", map.names(&self.short)))
+fn lending_change(map: &ClusterMap, lending: Lending) -> Option<Change> {
+    let begun = lending.begin.len();
+    let ended = lending.end.len();
+    let forgotten = lending.forget.len();
+    if begun + ended + forgotten == 0 {
+        return None;
     }
+    let reason = format!("{begun} loans begin, {ended} end and {forgotten} parked ones are given up");
+    Some(map.change(reason, Action::Lend(lending)))
 }

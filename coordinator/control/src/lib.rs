@@ -1,7 +1,8 @@
-//! How the Raft leader decides, with no I/O. The map is intent, and nodes' reports are observation.
+//! The coordinators' replicated [state], and every decision that their Raft leader makes, with no I/O.
 //!
-//! A [`Controller`] lasts for one term. It keeps nothing that the next leader cannot learn again
-//! from the replicated state and a round of heartbeats.
+//! The map says what should be, and the nodes' heartbeats say what is. A [`Controller`] compares the two
+//! and proposes one small change of the map at a time. [`Controller::plan`] is the place to start reading:
+//! it lists the kinds of change by urgency, and each kind has a module. See `docs/architecture.md`.
 
 mod chronicle;
 mod detector;
@@ -10,13 +11,15 @@ mod observations;
 mod operations;
 mod orders;
 pub mod planners;
+mod power_level;
+mod power_phases;
+mod preview;
+mod progress;
 mod releases;
+mod restarts;
 pub mod state;
 mod status;
-mod steering;
-mod switches;
 mod tallies;
-mod warnings;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -24,51 +27,62 @@ use std::sync::Arc;
 pub use chronicle::Chronicle;
 use detector::Detector;
 use ebb_common::change::Action;
-use ebb_common::limits::HEARTBEAT;
 use ebb_common::{
-    Change, ClusterMap, Node, NodeClass, NodeId, NodeState, RecordProgress, Release, Renew, Report, Sample, SetAddress,
-    SetStates, Tallies, Time, TooOld,
+    Change, ClusterMap, Node, NodeClass, NodeId, NodeState, Release, Report, Sample, SetStates, Tallies, Time, TooOld,
 };
-use lending::Lender;
+use lending::LoanScheduler;
 use observations::Observations;
-use operations::departures;
+use operations::Operations;
 pub use orders::operations_of;
 use planners::{Loads, balance, power};
+pub use power_level::Calendar;
+use power_level::LevelChooser;
+use power_phases::PowerPhases;
+pub use power_phases::{Hook, Switch};
+use progress::ProgressRecorder;
 use releases::HeardReleases;
-pub use steering::Calendar;
-use steering::Steering;
-use switches::Switches;
-pub use switches::{Hook, Switch};
 use tallies::LiveTallies;
 
 use crate::state::State;
 
+/// What the Raft leader has heard from the nodes, and the parts that decide from it.
+///
+/// A controller lasts for one term. It keeps nothing that the next leader cannot learn again from the
+/// replicated state and a round of heartbeats.
 pub struct Controller {
     observations: Observations,
     releases: HeardReleases,
-    detector: Detector,
-    switches: Switches,
     tallies: LiveTallies,
-    steering: Steering,
-    lender: Lender,
-    /// As last added up, and when that is next due.
-    loads: (Arc<Loads>, Time),
-    next_progress: Time,
+    recent_loads: RecentLoads,
+    detector: Detector,
+    phases: PowerPhases,
+    level_chooser: LevelChooser,
+    progress: ProgressRecorder,
+    loans: LoanScheduler,
+    /// The recent samples of power and load, which the dashboard shows.
     pub chronicle: Chronicle,
 }
 
+/// The loads as they were last added up. With many partitions that is too slow to do for every plan.
+struct RecentLoads {
+    loads: Arc<Loads>,
+    /// When they are next added up.
+    stale_at: Time,
+}
+
 impl Controller {
+    /// A controller for a term that begins at `now`.
     pub fn new(now: Time) -> Controller {
         Controller {
             observations: Observations::new(now),
             releases: HeardReleases::default(),
-            detector: Detector::default(),
-            switches: Switches::default(),
             tallies: LiveTallies::default(),
-            steering: Steering::default(),
-            lender: Lender::default(),
-            loads: (Arc::default(), now),
-            next_progress: now,
+            recent_loads: RecentLoads { loads: Arc::default(), stale_at: now },
+            detector: Detector::default(),
+            phases: PowerPhases::default(),
+            level_chooser: LevelChooser::default(),
+            progress: ProgressRecorder::new(now),
+            loans: LoanScheduler::default(),
             chronicle: Chronicle::new(now),
         }
     }
@@ -81,7 +95,7 @@ impl Controller {
         is_supported?;
 
         if let Some(node) = state.map.node(report.node) {
-            self.steering.count(node, &report, now);
+            self.level_chooser.observe(node, &report, now);
             self.tallies.observe(state, &report);
             self.observations.record(report, now);
         } else if let Some(outsider) = report.outsider {
@@ -108,122 +122,120 @@ impl Controller {
     /// The most urgent change that the map would accept. Call it again after each, until there is none.
     pub fn plan(&mut self, state: &State, calendar: Calendar, now: Time) -> Option<Change> {
         let map = &*state.map;
-        let failures = self.detector.plan(map, &self.observations, now);
-        let valid = |change: &Change| map.apply(change).is_ok();
-        let urgent = self.moved(map).into_iter().chain(self.heir(map, now)).chain(failures);
-        if let Some(change) = urgent.chain(self.renewals(map)).chain(departures(map)).find(valid) {
+        if let Some(change) = self.plan_membership(map, now) {
             return Some(change);
         }
+
         // This comes before power, so that a node's release is on record by the time it sleeps.
-        if let Some(change) = self.releases.plan(map).filter(valid) {
+        if let Some(change) = first_accepted(map, self.releases.plan(map)) {
             return Some(change);
         }
-        if now >= self.loads.1 {
-            self.loads = (Arc::new(self.loads(map)), now + map.usage_interval());
-        }
-        let loads = self.loads.0.clone();
-        let plan = balance::plan(map, &loads);
-        let power = self.switches.plan(map, &self.wanted(map, &plan, now), &self.observations, now);
+
+        let loads = self.recent_loads(map, now);
+        let moves = balance::plan(map, &loads);
+
         // Power comes before progress, of which a long catch-up has more to record at every turn.
-        (power.into_iter().find(valid))
-            .or_else(|| self.steering.plan(state, &self.observations, calendar, now))
-            .or_else(|| self.progress(map, now).filter(valid))
-            .or_else(|| self.operation_changes(map, &loads, &plan, now).into_iter().find(valid))
-            .or_else(|| self.lender.plan(map, &loads, &self.switches, now).filter(valid))
+        let wanted = self.wanted(map, &moves, now);
+        if let Some(change) = first_accepted(map, self.phases.plan(map, &wanted, &self.observations, now)) {
+            return Some(change);
+        }
+        if let Some(change) = self.level_chooser.plan(state, &self.observations, calendar, now) {
+            return Some(change);
+        }
+        if let Some(change) = first_accepted(map, self.progress.plan(map, &self.observations, now)) {
+            return Some(change);
+        }
+        if let Some(change) = first_accepted(map, self.operations(map, &loads, now).changes(&moves)) {
+            return Some(change);
+        }
+        first_accepted(map, self.loans.plan(map, &loads, &self.phases, now))
     }
 
+    /// The sizes and the load in the members' latest reports.
     pub fn loads(&self, map: &ClusterMap) -> Loads {
         Loads::new(map, map.members().filter_map(|node| self.observations.report(node.id)))
     }
 
     /// The power hooks to run now. Each must be followed by one call of [`Self::hook_finished`].
     pub fn start_hooks(&mut self, map: &ClusterMap, now: Time) -> Vec<Hook> {
-        self.switches.start_hooks(map, now)
+        self.phases.start_hooks(map, now)
     }
 
-    /// With no outcome, the hook was called off and is due again.
+    /// Records how a hook ended. Without an `outcome` it was called off, and so is due again.
     pub fn hook_finished(&mut self, hook: &Hook, outcome: Option<Result<(), String>>, now: Time) {
-        self.switches.hook_finished(hook, outcome, now);
+        self.phases.hook_finished(hook, outcome, now);
     }
 
-    /// The running totals that are worth a Raft entry now.
+    /// The nodes' running totals that are worth a Raft entry now.
     pub fn tallies_to_save(&mut self, state: &State, now: Time) -> Option<Tallies> {
-        self.tallies.due(state, now)
+        self.tallies.due_to_save(state, now)
     }
 
-    /// Adds the time since the last call to the chronicle. Returns a sample that is due to be saved.
+    /// Samples the power and the load, if that is due. About once a minute it returns a sample to be saved.
     pub fn sample(&mut self, map: &ClusterMap, now: Time, unix_seconds: i64) -> Option<Sample> {
-        let serving = map.members_on().filter(|node| node.class != NodeClass::Fast);
-        let reports = serving.filter_map(|node| self.observations.recent_report(node.id, now));
-        self.chronicle.note(map, || reports.flat_map(|it| &it.usage).map(|usage| usage.hits).sum(), now, unix_seconds)
+        let requests_per_second = || {
+            let counted = map.members_on().filter(|node| node.class != NodeClass::Fast);
+            let reports = counted.filter_map(|node| self.observations.recent_report(node.id, now));
+            reports.flat_map(|report| &report.usage).map(|usage| usage.hits).sum()
+        };
+        self.chronicle.sample(map, requests_per_second, now, unix_seconds)
+    }
+
+    /// The most urgent change for a node that has restarted, failed, come back or left.
+    fn plan_membership(&mut self, map: &ClusterMap, now: Time) -> Option<Change> {
+        // The detector runs at every plan, since it times the broken links.
+        let failures_and_returns = self.detector.plan(map, &self.observations, now);
+
+        first_accepted(map, restarts::new_address(map, &self.observations))
+            .or_else(|| first_accepted(map, restarts::replacement_after_damage(map, &self.observations, now)))
+            .or_else(|| first_accepted(map, failures_and_returns))
+            .or_else(|| first_accepted(map, restarts::new_generations(map, &self.observations)))
+            .or_else(|| first_accepted(map, operations::finished_decommissions(map)))
+    }
+
+    fn recent_loads(&mut self, map: &ClusterMap, now: Time) -> Arc<Loads> {
+        if now >= self.recent_loads.stale_at {
+            self.recent_loads = RecentLoads { loads: Arc::new(self.loads(map)), stale_at: now + map.usage_interval() };
+        }
+        self.recent_loads.loads.clone()
+    }
+
+    fn operations<'a>(&'a self, map: &'a ClusterMap, loads: &'a Loads, now: Time) -> Operations<'a> {
+        Operations { map, loads, phases: &self.phases, now }
     }
 
     /// The nodes that should be on.
-    fn wanted(&self, map: &ClusterMap, plan: &balance::Plan, now: Time) -> BTreeSet<NodeId> {
-        let is_stopping = |&id: &NodeId| self.observations.report(id).is_some_and(|report| report.hand_over.is_some());
-        let stopping = map.nodes_on().map(|node| node.id).filter(is_stopping).collect();
-        let needed = power::wanted(map, plan).into_iter().chain(power::successors(map, &stopping));
-        // Asleep, a full extension node could not say so, and would be woken for the next loan.
-        let is_full =
-            |&id: &NodeId| map.is_on(id) && self.observations.report(id).is_some_and(|report| report.room.full);
-        let full = map.extra_nodes.iter().map(|node| node.id).filter(is_full);
-        needed.chain(self.lender.spent(map, now)).chain(full).collect()
-    }
+    fn wanted(&self, map: &ClusterMap, moves: &balance::Plan, now: Time) -> BTreeSet<NodeId> {
+        let report = |node: &Node| self.observations.report(node.id);
+        let mut wanted = power::wanted(map, moves);
 
-    /// A node that has given up a damaged store takes the place of the identity that went with it.
-    fn heir(&self, map: &ClusterMap, now: Time) -> Option<Change> {
-        self.observations.outsiders(map, now).find_map(|outsider| {
-            let former =
-                outsider.predecessors.iter().filter(|&&id| !map.is_leaving(id)).find_map(|&id| map.node(id))?;
-            let heir = Node { name: former.name.clone(), ..outsider.node.clone() };
-            Some(map.change(format!("{} starts anew after damage to its store", heir.name), Action::Replace(heir)))
-        })
-    }
+        let is_handing_over = |node: &&Node| report(node).is_some_and(|report| report.hand_over.is_some());
+        let handing_over = map.nodes_on().filter(is_handing_over).map(|node| node.id).collect();
+        wanted.extend(power::successors(map, &handing_over));
 
-    fn moved(&self, map: &ClusterMap) -> Option<Change> {
-        map.members().find_map(|node| {
-            let address = &self.observations.report(node.id)?.address;
-            (*address != node.address).then(|| {
-                let moved = SetAddress { node: node.id, address: address.clone() };
-                map.change(format!("{} moved to {address}", node.name), Action::SetAddress(moved))
-            })
-        })
-    }
+        wanted.extend(self.loans.out_of_wake_ups(map, now));
 
-    fn renewals(&self, map: &ClusterMap) -> Option<Change> {
-        map.nodes_on().find_map(|node| {
-            let renew = Renew { leader: node.id, through: self.observations.report(node.id)?.renew_through? };
-            let due = map.partitions.iter().any(|it| it.leader == renew.leader && it.generation <= renew.through);
-            due.then(|| map.change(format!("{} restarted", node.name), Action::Renew(renew)))
-        })
-    }
-
-    /// Every node syncs every new map, so a long catch-up is recorded in few steps. An operation waits for each.
-    fn progress(&mut self, map: &ClusterMap, now: Time) -> Option<Change> {
-        let is_catching_up = || map.partitions.iter().any(|partition| partition.catching_up().next().is_some());
-        if now < self.next_progress && map.operations.is_empty() && is_catching_up() {
-            return None;
+        // Asleep, a full extension node could not say that it is full, and would be woken for the next loan.
+        for node in &map.extra_nodes {
+            if node.is_on() && report(node).is_some_and(|report| report.room.full) {
+                wanted.insert(node.id);
+            }
         }
-        let mut partitions = Vec::new();
-        for report in map.nodes.iter().filter_map(|node| self.observations.report(node.id)) {
-            let news = report.progress.iter().filter(|progress| {
-                let partition = map.partition(progress.range);
-                partition.is_some_and(|it| it.generation == progress.generation && it.learns_from(&progress.current))
-            });
-            partitions.extend(news.cloned());
-        }
-        if partitions.is_empty() {
-            return None;
-        }
-        self.next_progress = now + HEARTBEAT;
-        let reason = format!("{} partitions started or caught up", partitions.len());
-        Some(map.change(reason, Action::RecordProgress(RecordProgress { partitions })))
+        wanted
     }
 }
 
-/// Moves the nodes that `chosen` picks into `state`, if there are any.
-fn set_states(map: &ClusterMap, state: NodeState, why: &str, chosen: impl Fn(&Node) -> bool) -> Option<Change> {
-    let nodes: Vec<NodeId> = map.members().filter(|node| chosen(node)).map(|node| node.id).collect();
-    (!nodes.is_empty())
-        .then(|| map.change(format!("{why}: {}", map.names(&nodes)), Action::SetStates(SetStates { nodes, state })))
+/// The first of the changes that the map would accept.
+fn first_accepted(map: &ClusterMap, changes: impl IntoIterator<Item = Change>) -> Option<Change> {
+    changes.into_iter().find(|change| map.apply(change).is_ok())
+}
+
+/// The change that puts the members for which `is_chosen` holds into `state`, if there are any.
+fn set_states(map: &ClusterMap, state: NodeState, why: &str, is_chosen: impl Fn(&Node) -> bool) -> Option<Change> {
+    let nodes: Vec<NodeId> = map.members().filter(|node| is_chosen(node)).map(|node| node.id).collect();
+    if nodes.is_empty() {
+        return None;
+    }
+    let reason = format!("{why}: {}", map.names(&nodes));
+    Some(map.change(reason, Action::SetStates(SetStates { nodes, state })))
 }

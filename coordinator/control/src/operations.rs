@@ -1,154 +1,265 @@
-//! Takes the long operations forward: starts those that are due, feeds them moves, and ends them.
+//! Takes the long operations forward: starts those that are due, begins their moves, and ends them.
+//!
+//! The operations are bootstrap, decommission, repair and rebalance. [`balance`] picks their moves, and
+//! this module decides when each may begin. See `docs/resizing.md`.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use ebb_common::change::Action;
-use ebb_common::{Change, ClusterMap, Move, Moves, Node, NodeId, Operation, OperationKind, Rebalance, Time};
+use ebb_common::{Change, ClusterMap, Epoch, Move, Moves, Node, NodeId, Operation, OperationKind, Rebalance, Time};
 
-use crate::Controller;
 use crate::planners::balance::{self, Plan};
 use crate::planners::{Loads, sharding};
+use crate::power_phases::PowerPhases;
 
-/// Moves in flight to one node. A partition has an extra holder while it moves, so they are few.
+/// The most moves in flight to one node. A partition has an extra holder while it moves, so they are few.
 const MOVES_PER_TARGET: usize = 8;
 
 /// How long a move waits for a target that is down, if another node would do.
 const TARGET_PATIENCE: Duration = Duration::from_secs(30);
 
+/// Names an operation for a sentence, such as "repair of node-3".
 pub(crate) fn describe(map: &ClusterMap, operation: &Operation) -> String {
     let kind = operation.kind.word();
-    operation.node.map_or(kind.to_owned(), |node| format!("{kind} of {}", map.name(node)))
+    match operation.node {
+        Some(node) => format!("{kind} of {}", map.name(node)),
+        None => kind.to_owned(),
+    }
 }
 
-/// Ends each decommission whose node has no copy left. That must come before any node goes back to
-/// sleep, or the one that is leaving may have to stand in for it.
-pub(crate) fn departures(map: &ClusterMap) -> impl Iterator<Item = Change> {
-    let leaving = map.operations.iter().filter(|operation| operation.kind == OperationKind::Decommission);
-    let empty = leaving.filter(|it| it.node.is_some_and(|node| !map.names_a_copy_on(node)));
-    empty.map(|operation| map.change(format!("{} is over", describe(map, operation)), Action::Finish(operation.id)))
+/// The changes that end each decommission whose node has no copy left. They must come before any node
+/// goes back to sleep, or the node that is leaving may have to stand in for it.
+pub(crate) fn finished_decommissions(map: &ClusterMap) -> impl Iterator<Item = Change> {
+    let decommissions = map.operations.iter().filter(|operation| operation.kind == OperationKind::Decommission);
+    decommissions
+        .filter(|operation| operation.node.is_some_and(|node| !map.names_a_copy_on(node)))
+        .map(|operation| map.change(format!("{} is over", describe(map, operation)), Action::Finish(operation.id)))
 }
 
-impl Controller {
-    pub(crate) fn operation_changes(&self, map: &ClusterMap, loads: &Loads, plan: &Plan, now: Time) -> Vec<Change> {
-        let mut changes = Vec::from_iter(self.due_to_start(map, loads, now));
-        // A target takes every write, so one that is full would stop the partition's puts.
-        let is_doomed = |moving: &Move| {
-            loads.of_node(moving.to).is_full
-                || self.is_given_up(map, moving.to, now)
-                || self.has_a_better_target(map, moving, now)
-        };
-        let doomed: Vec<Move> = map.moves().filter(is_doomed).collect();
-        if !doomed.is_empty() {
-            // It changes nothing for a move that cannot be aborted, which must not make the loop spin.
-            let abort = map.change(
-                "moves to a node that is full or stays down are given up",
-                Action::AbortMoves(Moves { moves: doomed }),
-            );
-            changes.extend(
-                map.apply(&abort).is_ok_and(|next| next.moves().count() < map.moves().count()).then_some(abort),
-            );
+/// All that the operations' next steps depend on, at one moment.
+pub(crate) struct Operations<'a> {
+    pub map: &'a ClusterMap,
+    pub loads: &'a Loads,
+    /// Tells for how long each node has been down.
+    pub phases: &'a PowerPhases,
+    pub now: Time,
+}
+
+impl Operations<'_> {
+    /// The changes that are due, most urgent first. Splits and merges come last.
+    pub fn changes(&self, plan: &Plan) -> Vec<Change> {
+        let mut changes = Vec::new();
+        if let Some(start) = self.due_to_start() {
+            changes.push(start);
         }
-        // Sizes that the nodes have not reported yet would be taken for zero.
-        let knows_sizes =
-            || map.partitions.iter().all(|it| loads.partitions.contains_key(&it.range) || !map.is_readable(it));
-        for operation in
-            map.operations.iter().filter(|operation| self.is_over(map, operation, plan, now) && knows_sizes())
+        if let Some(abort) = self.abort_hopeless_moves() {
+            changes.push(abort);
+        }
+        for operation in &self.map.operations {
+            if self.is_phase_over(operation, plan) && self.knows_all_sizes() {
+                changes.push(finish_phase(self.map, operation));
+            }
+        }
+        if let Some(begin) = next_moves(self.map, plan, self.loads)
+            && self.knows_all_sizes()
         {
-            let what = if operation.urgent.is_empty() { "is over" } else { "has done what is urgent" };
-            changes.push(map.change(format!("{} {what}", describe(map, operation)), Action::Finish(operation.id)));
+            changes.push(begin);
         }
-        changes.extend(next_moves(map, plan, loads).filter(|_| knows_sizes()));
-        let reshard = sharding::plan(map, loads);
-        if !reshard.splits.is_empty() || !reshard.merges.is_empty() {
-            let reason = format!("{} splits and {} merges", reshard.splits.len(), reshard.merges.len());
-            changes.push(map.change(reason, Action::Reshard(reshard)));
+        if let Some(reshard) = reshard(self.map, self.loads) {
+            changes.push(reshard);
         }
         changes
     }
 
-    /// Only a bootstrap has to have one target.
-    fn has_a_better_target(&self, map: &ClusterMap, moving: &Move, now: Time) -> bool {
-        let is_late = |node: &Node| node.state.is_down() && self.switches.time_in_state(node, now) >= TARGET_PATIENCE;
-        map.operation_on(moving.to, OperationKind::Bootstrap).is_none() && map.node(moving.to).is_some_and(is_late)
-    }
-
-    fn is_given_up(&self, map: &ClusterMap, id: NodeId, now: Time) -> bool {
-        // A node that has just been added is down until it is heard, however short `repair_after` is.
-        let patience = map.settings.repair_after().max(2 * map.settings.failure_timeout());
-        let is_overdue = |node: &Node| node.state.is_down() && self.switches.time_in_state(node, now) >= patience;
-        map.is_leaving(id) || map.node(id).is_some_and(is_overdue)
-    }
-
-    /// A repair of a node that has stayed down, or a rebalance for one that is back after its repair.
-    pub(crate) fn due_to_start(&self, map: &ClusterMap, loads: &Loads, now: Time) -> Option<Change> {
-        map.nodes.iter().filter(|node| !map.is_leaving(node.id)).find_map(|node| {
+    /// An operation that starts without an order: the repair of a node that has stayed down, or a
+    /// rebalance for one that is back after its repair.
+    pub fn due_to_start(&self) -> Option<Change> {
+        for node in &self.map.nodes {
+            if self.map.is_leaving(node.id) {
+                continue;
+            }
             if node.owed && !node.state.is_down() {
-                return Some(
-                    map.change(
-                        format!("{} is due its quota again", node.name),
-                        Action::Rebalance(Rebalance::default()),
-                    ),
-                );
+                let reason = format!("{} is due its quota again", node.name);
+                return Some(self.map.change(reason, Action::Rebalance(Rebalance::default())));
             }
-            if node.spared
-                || !self.is_given_up(map, node.id, now)
-                || map.operation_on(node.id, OperationKind::Repair).is_some()
-            {
-                return None;
+            if let Some(repair) = self.start_repair(node) {
+                return Some(repair);
             }
-            let change = map.change(format!("{} stays down, so it is repaired", node.name), Action::Repair(node.id));
-            let next = map.names_a_copy_on(node.id).then(|| map.apply(&change).ok())??;
-            let plan = balance::plan(&next, loads);
-            (plan.moves_of(next.epoch).next().is_some() || can_be_whole(&next, node.id)).then_some(change)
-        })
+        }
+        None
     }
 
-    fn is_over(&self, map: &ClusterMap, operation: &Operation, plan: &Plan, now: Time) -> bool {
-        let has_moves =
-            plan.moves_of(operation.id).next().is_some() || map.moves().any(|it| it.operation == operation.id);
-        // A partition that another operation has now may still be wanted for this one.
-        let others_move =
-            map.moves().chain(plan.moves.iter().copied()).any(|it| it.operation != operation.id && !map.is_down(it.to));
+    fn start_repair(&self, node: &Node) -> Option<Change> {
+        let map = self.map;
+        // The operator has cancelled the repair for this outage.
+        if node.spared {
+            return None;
+        }
+        if !self.is_given_up(node.id) {
+            return None;
+        }
+        let is_under_way = map.operation_on(node.id, OperationKind::Repair).is_some();
+        if is_under_way || !map.names_a_copy_on(node.id) {
+            return None;
+        }
+
+        // A repair with nothing to do would end at once, only to be started again.
+        let change = map.change(format!("{} stays down, so it is repaired", node.name), Action::Repair(node.id));
+        let repairing = map.apply(&change).ok()?;
+        let repair_id = repairing.epoch;
+        let has_moves = balance::plan(&repairing, self.loads).moves_of(repair_id).next().is_some();
+        let has_work = has_moves || has_copy_that_catch_up_frees(&repairing, node.id);
+        has_work.then_some(change)
+    }
+
+    /// Gives up the moves in flight whose target is full or stays down.
+    fn abort_hopeless_moves(&self) -> Option<Change> {
+        let map = self.map;
+        let moves: Vec<Move> = map.moves().filter(|moving| self.is_hopeless_target(moving.to)).collect();
+        if moves.is_empty() {
+            return None;
+        }
+        let reason = "moves to a node that is full or stays down are given up";
+        let abort = map.change(reason, Action::AbortMoves(Moves { moves }));
+
+        // The map accepts the abort of a move that cannot be aborted, and keeps the move. Proposing an
+        // abort that changes nothing would make the reconciler spin.
+        let aborted = map.apply(&abort).ok()?;
+        let ends_a_move = aborted.moves().count() < map.moves().count();
+        ends_a_move.then_some(abort)
+    }
+
+    fn is_hopeless_target(&self, target: NodeId) -> bool {
+        // A target takes every write, so one that is full would stop the partition's puts.
+        if self.loads.of_node(target).is_full || self.is_given_up(target) {
+            return true;
+        }
+
+        // A bootstrap's moves have to go to the new node. Any other move can be planned again with another target.
+        let is_new_node = self.map.operation_on(target, OperationKind::Bootstrap).is_some();
+        !is_new_node && self.has_been_down_for(target, TARGET_PATIENCE)
+    }
+
+    /// Whether nothing should wait for the node any more, because it is leaving or has stayed down.
+    fn is_given_up(&self, id: NodeId) -> bool {
+        // A node that has just been added is down until it is heard, however short `repair_after` is.
+        let settings = &self.map.settings;
+        let patience = settings.repair_after().max(2 * settings.failure_timeout());
+        self.map.is_leaving(id) || self.has_been_down_for(id, patience)
+    }
+
+    fn has_been_down_for(&self, id: NodeId, at_least: Duration) -> bool {
+        let Some(node) = self.map.node(id) else { return false };
+        node.state.is_down() && self.phases.time_in_state(node, self.now) >= at_least
+    }
+
+    /// Whether the size of every readable partition has been reported. A plan takes the others for
+    /// empty, so it is not acted on until then.
+    fn knows_all_sizes(&self) -> bool {
+        let mut unknown = self.map.partitions.iter().filter(|it| !self.loads.partitions.contains_key(&it.range));
+        !unknown.any(|partition| self.map.is_readable(partition))
+    }
+
+    /// Whether the operation has nothing left to do, or, if it is in a bootstrap's urgent phase, that phase has not.
+    fn is_phase_over(&self, operation: &Operation, plan: &Plan) -> bool {
+        let map = self.map;
+        let in_flight_and_planned = || map.moves().chain(plan.moves.iter().copied());
+        let has_moves = in_flight_and_planned().any(|moving| moving.operation == operation.id);
+
+        // A partition that another operation is moving may be wanted for this one afterwards.
+        let others_have_moves =
+            in_flight_and_planned().any(|moving| moving.operation != operation.id && !map.is_down(moving.to));
+
         match (operation.kind, operation.node) {
+            // `finished_decommissions` ends these.
             (OperationKind::Decommission, _) => false,
-            (OperationKind::Repair, Some(node)) => !map.is_down(node) || !has_moves && !can_be_whole(map, node),
-            (_, Some(node)) if self.is_given_up(map, node, now) => true,
+            (OperationKind::Repair, Some(node)) if !map.is_down(node) => true,
+            (OperationKind::Repair, Some(node)) => !has_moves && !has_copy_that_catch_up_frees(map, node),
+            (_, Some(new_node)) if self.is_given_up(new_node) => true,
             (_, Some(_)) if !operation.urgent.is_empty() => !has_moves,
-            _ => !has_moves && !others_move,
+            _ => !has_moves && !others_have_moves,
         }
     }
 }
 
-/// Whether the node's copy as a stand-in waits only for homes that work.
-fn can_be_whole(map: &ClusterMap, node: NodeId) -> bool {
-    let stood_in = map.partitions.iter().filter(|it| it.parked.contains(&node) && map.is_readable(it));
-    stood_in.into_iter().any(|partition| !partition.homes.iter().any(|&id| map.is_down(id)))
+/// The change that ends an operation, or only the urgent phase of a bootstrap that is in it.
+fn finish_phase(map: &ClusterMap, operation: &Operation) -> Change {
+    let outcome = if operation.urgent.is_empty() { "is over" } else { "has done what is urgent" };
+    map.change(format!("{} {outcome}", describe(map, operation)), Action::Finish(operation.id))
 }
 
+fn reshard(map: &ClusterMap, loads: &Loads) -> Option<Change> {
+    let reshard = sharding::plan(map, loads);
+    if reshard.splits.is_empty() && reshard.merges.is_empty() {
+        return None;
+    }
+    let reason = format!("{} splits and {} merges", reshard.splits.len(), reshard.merges.len());
+    Some(map.change(reason, Action::Reshard(reshard)))
+}
+
+/// Whether the node has a copy from standing in that needs no move: the partition has a reader on and no
+/// home that is down, so the copy goes once the homes have caught up.
+fn has_copy_that_catch_up_frees(map: &ClusterMap, node: NodeId) -> bool {
+    let mut stood_in_for = map.partitions.iter().filter(|partition| partition.parked.contains(&node));
+    stood_in_for.any(|partition| map.is_readable(partition) && !partition.homes.iter().any(|&id| map.is_down(id)))
+}
+
+/// The change that begins those of the planned moves whose turn it is.
 pub(crate) fn next_moves(map: &ClusterMap, plan: &Plan, loads: &Loads) -> Option<Change> {
-    let mut in_flight = BTreeMap::<NodeId, usize>::new();
-    map.moves().for_each(|moving| *in_flight.entry(moving.to).or_default() += 1);
-    let (mut due_to_gain, mut due_to_lose) = (BTreeSet::new(), BTreeSet::new());
-    let has_turn = |planned: &&Move| {
-        // A new node's first partition has the node to itself, so that it serves soon.
-        let is_first = map.operation_on(planned.to, OperationKind::Bootstrap).is_some_and(|it| it.moves_done == 0);
-        let count = in_flight.entry(planned.to).or_default();
-        // A move that makes up for one that waits would do harm by itself, and the next plan would undo it.
-        let Move { operation, from, to, .. } = **planned;
-        let makes_up = due_to_gain.contains(&(operation, from)) || due_to_lose.contains(&(operation, to));
-        let goes = *count < if is_first { 1 } else { MOVES_PER_TARGET }
-            && map.is_on(to)
-            && loads.nodes.get(&to).is_some_and(|heard| !heard.is_full)
-            && !makes_up;
-        if goes {
-            *count += 1;
+    let mut in_flight_to = BTreeMap::<NodeId, usize>::new();
+    for moving in map.moves() {
+        *in_flight_to.entry(moving.to).or_default() += 1;
+    }
+
+    let mut waiting = WaitingMoves::default();
+    let mut moves = Vec::new();
+    for &planned in &plan.moves {
+        let in_flight = in_flight_to.entry(planned.to).or_default();
+        if can_take_a_move(map, loads, planned.to, *in_flight) && !waiting.are_offset_by(&planned) {
+            *in_flight += 1;
+            moves.push(planned);
         } else {
-            due_to_gain.insert((operation, to));
-            due_to_lose.insert((operation, from));
+            waiting.add(&planned);
         }
-        goes
-    };
-    let moves: Vec<Move> = plan.moves.iter().filter(has_turn).copied().collect();
-    (!moves.is_empty()).then(|| map.change(format!("{} moves begin", moves.len()), Action::BeginMoves(Moves { moves })))
+    }
+
+    if moves.is_empty() {
+        return None;
+    }
+    Some(map.change(format!("{} moves begin", moves.len()), Action::BeginMoves(Moves { moves })))
+}
+
+/// Whether one more move may begin to a target that has `in_flight` moves coming to it.
+fn can_take_a_move(map: &ClusterMap, loads: &Loads, target: NodeId, in_flight: usize) -> bool {
+    // A new node's first partition has the node to itself, so that the node serves soon.
+    let bootstrap = map.operation_on(target, OperationKind::Bootstrap);
+    let awaits_first_partition = bootstrap.is_some_and(|bootstrap| bootstrap.moves_done == 0);
+    let most_in_flight = if awaits_first_partition { 1 } else { MOVES_PER_TARGET };
+
+    // A target that has not reported may be full.
+    let has_space = loads.nodes.get(&target).is_some_and(|load| !load.is_full);
+
+    in_flight < most_in_flight && map.is_on(target) && has_space
+}
+
+/// The ends of the planned moves that cannot begin yet. Each end is kept with the id of its move's operation.
+#[derive(Default)]
+struct WaitingMoves {
+    targets: BTreeSet<(Epoch, NodeId)>,
+    sources: BTreeSet<(Epoch, NodeId)>,
+}
+
+impl WaitingMoves {
+    fn add(&mut self, planned: &Move) {
+        self.targets.insert((planned.operation, planned.to));
+        self.sources.insert((planned.operation, planned.from));
+    }
+
+    /// Whether the move takes from a node that a waiting move gives to, or gives to one that a waiting move
+    /// takes from. By itself such a move would do harm, and the next plan would undo it.
+    fn are_offset_by(&self, planned: &Move) -> bool {
+        self.targets.contains(&(planned.operation, planned.from))
+            || self.sources.contains(&(planned.operation, planned.to))
+    }
 }

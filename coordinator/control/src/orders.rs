@@ -1,209 +1,146 @@
-//! What an operator can order, and the preview of it, which the planners themselves work out.
-
-use std::collections::{BTreeMap, BTreeSet};
+//! Turns an operator's order, such as to add or remove a node, into changes of the map.
+//!
+//! `docs/resizing.md` describes each order.
 
 use ebb_common::change::Action;
 use ebb_common::map::Rejection;
-use ebb_common::{
-    AddNode, Change, ClusterMap, Move, Node, NodeClass, NodeId, Operation, OperationKind, Rebalance, Settings,
-};
+use ebb_common::{AddNode, Change, ClusterMap, Node, NodeClass, NodeId, Operation, OperationKind, Rebalance, Settings};
 use ebb_messages::v1::operate_request::Operation as Order;
-use ebb_messages::v1::{Loss, NodeTransfer, OperationStatus, Preview};
 
 use crate::Controller;
-use crate::planners::balance::{self, Plan};
-use crate::planners::{Loads, power};
-use crate::state::State;
+use crate::planners::{Loads, balance};
 
 impl Controller {
     /// The next change that an order needs, or `None` once the map has it all.
+    ///
     /// Ordering what is under way already thus changes nothing, so a call can be repeated.
     pub fn order(&self, map: &ClusterMap, order: &Order) -> Result<Option<Change>, Rejection> {
         if let Order::Bootstrap(node) | Order::Replace(node) = order {
             self.releases.check_joining(map, node)?;
         }
+
         let loads = self.loads(map);
         let change = match order {
-            Order::Bootstrap(node) if map.operation_on(node.id, OperationKind::Bootstrap).is_some() => return Ok(None),
-            Order::Bootstrap(node) | Order::Replace(node) if map.is_extra(node.id) => return Ok(None),
-            Order::Bootstrap(node) if node.class != NodeClass::Ranked => {
-                let added = AddNode { node: node.clone(), urgent: Vec::new() };
-                map.change(format!("{} joins", node.name), Action::AddNode(added))
-            }
-            Order::Bootstrap(node) => {
-                let add = |urgent| {
-                    map.change(format!("{} joins", node.name), Action::AddNode(AddNode { node: node.clone(), urgent }))
-                };
-                add(balance::urgent(&map.apply(&add(Vec::new()))?, &loads, node.id))
-            }
-            Order::Replace(_) if operations_of(map, order).next().is_some() => return Ok(None),
-            Order::Replace(node) if map.node_named(&node.name)?.is_on() => {
-                return Err(Rejection::Running(node.name.clone()));
-            }
-            Order::Replace(node) => map.change(format!("{} is replaced", node.name), Action::Replace(node.clone())),
-            Order::Decommission(name) if map.is_leaving(map.node_named(name)?.id) => return Ok(None),
-            Order::Decommission(name) => {
-                map.change(format!("{name} leaves"), Action::Decommission(map.node_named(name)?.id))
-            }
-            Order::Rerank(rerank) if map.is_extra(map.node_named(&rerank.node)?.id) => {
-                return Err(Rejection::Unranked(rerank.node.clone()));
-            }
-            Order::Rerank(rerank) => {
-                let id = map.node_named(&rerank.node)?.id;
-                let mut ranks: Vec<NodeId> =
-                    map.nodes.iter().map(|node| node.id).filter(|&other| other != id).collect();
-                let index = (rerank.rank as usize).checked_sub(1).filter(|&index| index <= ranks.len());
-                ranks.insert(index.ok_or(Rejection::Rank(map.nodes.len()))?, id);
-                map.change(
-                    format!("{} takes rank {}", rerank.node, rerank.rank),
-                    Action::Rebalance(Rebalance { ranks }),
-                )
-            }
-            Order::Primaries(primaries) if *primaries != map.settings.primaries => map.change(
-                format!("primaries set to {primaries}"),
-                Action::SetSettings(Settings { primaries: *primaries, ..map.settings }),
-            ),
-            Order::Primaries(_) | Order::Rebalance(_) => {
-                map.change("a rebalance is asked for", Action::Rebalance(Rebalance::default()))
-            }
-            Order::AcceptLoss(lost) => {
-                let nodes: Vec<&Node> = lost.names.iter().map(|name| map.node_named(name)).collect::<Result<_, _>>()?;
-                let Some(node) = nodes.into_iter().find(|node| !map.is_lost(node.id)) else { return Ok(None) };
-                return Ok(Some(
-                    map.change(format!("the loss of {} is accepted", node.name), Action::AcceptLoss(node.id)),
-                ));
-            }
+            Order::Bootstrap(node) => bootstrap(map, &loads, node)?,
+            Order::Replace(node) => replace(map, node)?,
+            Order::Decommission(name) => decommission(map, name)?,
+            Order::Rerank(order) => Some(rerank(map, &order.node, order.rank)?),
+            Order::Primaries(primaries) => Some(set_primaries(map, *primaries)),
+            Order::Rebalance(_) => Some(rebalance(map)),
+            // The nodes are gone already, so this is not refused for lack of room.
+            Order::AcceptLoss(lost) => return accept_loss(map, &lost.names),
         };
-        // A new node only ever makes more room, and an extra one has no quota.
+        let Some(change) = change else { return Ok(None) };
         let next = map.apply(&change)?;
-        if !matches!(order, Order::Bootstrap(_)) && next.operations != map.operations {
-            if let Some(node) = map.nodes_on().find(|node| self.observations.owes_usage(node.id)) {
-                return Err(Rejection::SizesUnknown(node.name.clone()));
-            }
+
+        // A new node only ever makes more room. An extra node has no quota, and leaves without an operation.
+        let may_need_room = !matches!(order, Order::Bootstrap(_)) && next.operations != map.operations;
+        if may_need_room {
+            self.check_sizes_are_known(map)?;
             balance::check_room(&next, &loads)?;
         }
         Ok(Some(change))
     }
 
-    /// What the order would move, wake and lose.
-    pub fn preview(&self, state: &State, order: &Order) -> Result<Preview, Rejection> {
-        let (mut map, loads) = (ClusterMap::clone(&state.map), self.loads(&state.map));
-        while let Some(change) = self.order(&map, order)? {
-            map = map.apply(&change)?;
-            if !matches!(order, Order::AcceptLoss(_)) {
-                break;
-            }
+    fn check_sizes_are_known(&self, map: &ClusterMap) -> Result<(), Rejection> {
+        match map.nodes_on().find(|node| self.observations.owes_usage(node.id)) {
+            Some(node) => Err(Rejection::SizesUnknown(node.name.clone())),
+            None => Ok(()),
         }
-        let ids: BTreeSet<_> = operations_of(&map, order).map(|operation| operation.id).collect();
-        let plan = whole_plan(&map, &loads);
-        let moves: Vec<&Move> = plan.moves.iter().filter(|planned| ids.contains(&planned.operation)).collect();
-        let mut transfers = BTreeMap::<NodeId, [u64; 2]>::new();
-        for planned in &moves {
-            transfers.entry(planned.to).or_default()[0] += loads.of(planned.range).bytes;
-            transfers.entry(planned.from).or_default()[1] += loads.of(planned.range).bytes;
-        }
-        let transfer = |node: &Node| {
-            transfers.get(&node.id).map(|&[bytes_in, bytes_out]| NodeTransfer {
-                name: node.name.clone(),
-                bytes_in,
-                bytes_out,
-            })
-        };
-        let (wanted, urgent) =
-            (power::wanted(&map, &plan), operations_of(&map, order).flat_map(|operation| &operation.urgent));
-        let loss_epoch = map.partitions.iter().filter(|partition| partition.loss_epoch > state.map.epoch);
-        let loss = |partition: &ebb_common::Partition| Loss {
-            start: partition.range.start.0,
-            end: partition.range.end.0,
-            dirty_entries: state.dirty.entries_in(partition.range) as u64,
-            copies_left: map
-                .nodes
-                .iter()
-                .filter(|node| {
-                    !map.is_lost(node.id)
-                        && state.map.partition(partition.range).is_some_and(|old| old.has_copy_on(node.id))
-                })
-                .map(|node| node.name.clone())
-                .collect(),
-        };
-        Ok(Preview {
-            operation: None,
-            moves: moves.len() as u32,
-            bytes: transfers.values().map(|[bytes_in, _]| bytes_in).sum(),
-            urgent_bytes: urgent.map(|planned| loads.of(planned.range).bytes).sum(),
-            seconds: transfers.values().map(|[bytes_in, _]| *bytes_in).max().unwrap_or(0) as f64
-                / map.settings.copy_rate as f64,
-            nodes: map.nodes.iter().filter_map(transfer).collect(),
-            wake: map
-                .nodes
-                .iter()
-                .filter(|node| node.state.is_asleep() && wanted.contains(&node.id))
-                .map(|node| node.name.clone())
-                .collect(),
-            losses: loss_epoch.map(loss).collect(),
-        })
     }
 }
 
 /// The operations in the map that carry out an order.
 pub fn operations_of<'a>(map: &'a ClusterMap, order: &'a Order) -> impl Iterator<Item = &'a Operation> {
-    map.operations.iter().filter(move |operation| {
-        let name = operation.node.map(|id| map.name(id));
-        match order {
-            Order::Bootstrap(node) => operation.node == Some(node.id),
-            Order::Replace(node) => operation.heir == Some(node.id),
-            Order::Decommission(leaving) => name.as_ref() == Some(leaving),
-            Order::AcceptLoss(lost) => name.is_some_and(|name| lost.names.contains(&name)),
-            Order::Rerank(_) | Order::Primaries(_) | Order::Rebalance(_) => name.is_none(),
-        }
-    })
+    map.operations.iter().filter(move |operation| carries_out(map, operation, order))
 }
 
-/// The plan, with each bootstrap's second phase planned as if its first were done.
-pub(crate) fn whole_plan(map: &ClusterMap, loads: &Loads) -> Plan {
-    let mut plan = balance::plan(map, loads);
-    if map.operations.iter().any(|operation| !operation.urgent.is_empty()) {
-        let mut later = map.clone();
-        later.operations.iter_mut().for_each(|operation| operation.urgent.clear());
-        for partition in &mut later.partitions {
-            if let Some(&planned) = plan.moves.iter().find(|planned| planned.range == partition.range) {
-                partition.homes.push(planned.to);
-                partition.moving = Some(planned);
-            }
-        }
-        plan.moves.extend(balance::plan(&later, loads).moves);
+fn carries_out(map: &ClusterMap, operation: &Operation, order: &Order) -> bool {
+    match order {
+        Order::Bootstrap(node) => operation.node == Some(node.id),
+        Order::Replace(node) => operation.heir == Some(node.id),
+        Order::Decommission(name) => operation.node.is_some_and(|id| map.name(id) == *name),
+        Order::AcceptLoss(lost) => operation.node.is_some_and(|id| lost.names.contains(&map.name(id))),
+        // Each of these leads to a rebalance, which is the only operation without a node.
+        Order::Rerank(_) | Order::Primaries(_) | Order::Rebalance(_) => operation.node.is_none(),
     }
-    plan
 }
 
-pub(crate) fn operation_status(map: &ClusterMap, loads: &Loads, plan: &Plan, operation: &Operation) -> OperationStatus {
-    let in_flight = map.moves().filter(|moving| moving.operation == operation.id);
-    let left: Vec<Move> = in_flight.chain(plan.moves_of(operation.id).copied()).collect();
-    let absent: Vec<NodeId> = left.iter().map(|planned| planned.to).filter(|&id| !map.is_on(id)).collect();
-    let held = map.partitions.iter().filter(|it| operation.node.is_some_and(|node| it.has_copy_on(node)));
-    let waiting = match operation.kind {
-        _ if !absent.is_empty() => format!("{} to come on", map.names(&absent)),
-        OperationKind::Decommission | OperationKind::Repair if left.is_empty() => {
-            let behind =
-                held.flat_map(|it| it.homes.iter().copied().filter(|id| !it.read.contains(id) || map.is_down(*id)));
-            let behind: Vec<NodeId> = behind.collect();
-            if behind.is_empty() { String::new() } else { format!("{} to be current, or replaced", map.names(&behind)) }
-        }
-        _ => String::new(),
-    };
-    let phase = match operation.kind {
-        OperationKind::Bootstrap if operation.urgent.is_empty() => "background",
-        OperationKind::Bootstrap => "urgent",
-        _ => "moving",
-    };
-    OperationStatus {
-        id: operation.id.0,
-        kind: operation.kind.word().to_owned(),
-        node: operation.node.map(|id| map.name(id)),
-        phase: phase.to_owned(),
-        moves_done: operation.moves_done,
-        moves_left: left.len() as u32,
-        bytes_left: left.iter().map(|planned| loads.of(planned.range).bytes).sum(),
-        waiting,
+fn bootstrap(map: &ClusterMap, loads: &Loads, node: &Node) -> Result<Option<Change>, Rejection> {
+    // An extra node is added in one step, with no operation.
+    let is_added = map.operation_on(node.id, OperationKind::Bootstrap).is_some() || map.is_extra(node.id);
+    if is_added {
+        return Ok(None);
     }
+
+    let add_with = |urgent| {
+        let added = AddNode { node: node.clone(), urgent };
+        map.change(format!("{} joins", node.name), Action::AddNode(added))
+    };
+    if node.class != NodeClass::Ranked {
+        return Ok(Some(add_with(Vec::new())));
+    }
+
+    // The urgent moves depend on the new quotas, so they are planned on a trial map that has the node.
+    let trial = map.apply(&add_with(Vec::new()))?;
+    Ok(Some(add_with(balance::urgent(&trial, loads, node.id))))
+}
+
+/// Has `node` take the place of the member with the same name.
+fn replace(map: &ClusterMap, node: &Node) -> Result<Option<Change>, Rejection> {
+    let is_under_way = map.operations.iter().any(|operation| operation.heir == Some(node.id));
+    if is_under_way || map.is_extra(node.id) {
+        return Ok(None);
+    }
+    if map.node_named(&node.name)?.is_on() {
+        return Err(Rejection::Running(node.name.clone()));
+    }
+    Ok(Some(map.change(format!("{} is replaced", node.name), Action::Replace(node.clone()))))
+}
+
+fn decommission(map: &ClusterMap, name: &str) -> Result<Option<Change>, Rejection> {
+    let id = map.node_named(name)?.id;
+    if map.is_leaving(id) {
+        return Ok(None);
+    }
+    Ok(Some(map.change(format!("{name} leaves"), Action::Decommission(id))))
+}
+
+/// Puts a node at another rank. The other nodes keep their order.
+fn rerank(map: &ClusterMap, name: &str, rank: u32) -> Result<Change, Rejection> {
+    let id = map.node_named(name)?.id;
+    if map.is_extra(id) {
+        return Err(Rejection::Unranked(name.to_owned()));
+    }
+
+    let mut ranks: Vec<NodeId> = map.nodes.iter().map(|node| node.id).filter(|&other| other != id).collect();
+    let last_rank = ranks.len() + 1;
+    if !(1..=last_rank).contains(&(rank as usize)) {
+        return Err(Rejection::Rank(map.nodes.len()));
+    }
+    ranks.insert(rank as usize - 1, id);
+    Ok(map.change(format!("{name} takes rank {rank}"), Action::Rebalance(Rebalance { ranks })))
+}
+
+/// Changing the number of primaries begins a rebalance. If the number stays, only the rebalance is left.
+fn set_primaries(map: &ClusterMap, primaries: u32) -> Change {
+    if primaries == map.settings.primaries {
+        return rebalance(map);
+    }
+    map.change(format!("primaries set to {primaries}"), Action::SetSettings(Settings { primaries, ..map.settings }))
+}
+
+fn rebalance(map: &ClusterMap) -> Change {
+    map.change("a rebalance is asked for", Action::Rebalance(Rebalance::default()))
+}
+
+/// Gives up the first of the named nodes that has not been given up yet.
+fn accept_loss(map: &ClusterMap, names: &[String]) -> Result<Option<Change>, Rejection> {
+    // Every name is checked before any node is given up.
+    let mut nodes = Vec::new();
+    for name in names {
+        nodes.push(map.node_named(name)?);
+    }
+    let Some(node) = nodes.into_iter().find(|node| !map.is_lost(node.id)) else { return Ok(None) };
+    Ok(Some(map.change(format!("the loss of {} is accepted", node.name), Action::AcceptLoss(node.id))))
 }

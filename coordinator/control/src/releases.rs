@@ -16,7 +16,7 @@ const MOST_NODES_REMEMBERED: usize = 2 * MAX_NODES;
 #[derive(Default)]
 pub(crate) struct HeardReleases {
     nodes: BTreeMap<NodeId, Release>,
-    /// By address.
+    /// The coordinators that answer, by their addresses.
     coordinators: BTreeMap<String, Release>,
 }
 

@@ -1,8 +1,10 @@
-//! The power planner: which nodes should be on.
+//! The power planner, which says which nodes should be on.
+//!
+//! See "Sleep and wake" in `docs/architecture.md`.
 
 use std::collections::BTreeSet;
 
-use ebb_common::{ClusterMap, NodeClass, NodeId, OperationKind};
+use ebb_common::{ClusterMap, NodeClass, NodeId, OperationKind, Partition};
 use rustc_hash::FxHashSet;
 
 use super::balance::Plan;
@@ -10,42 +12,83 @@ use super::balance::Plan;
 /// The nodes of the power level, and whichever others the data, an operation or a loan needs.
 pub fn wanted(map: &ClusterMap, plan: &Plan) -> BTreeSet<NodeId> {
     let on: FxHashSet<NodeId> = map.nodes_on().map(|node| node.id).collect();
-    let level: FxHashSet<NodeId> = map.nodes_for_level(map.power_level).map(|node| node.id).collect();
-    let mut wanted = BTreeSet::from_iter(level.iter().chain(&plan.wake).copied());
-    wanted.extend(map.moves().chain(plan.moves.iter().copied()).map(|moving| moving.to));
-    wanted.extend(map.operations.iter().filter(|it| it.kind == OperationKind::Bootstrap).filter_map(|it| it.node));
-    wanted.extend(map.nodes.iter().take(map.settings.primaries as usize).map(|node| node.id));
-    wanted.extend(map.extra_nodes.iter().filter(|node| node.class == NodeClass::Fast).map(|node| node.id));
+    let in_level: FxHashSet<NodeId> = map.nodes_for_level(map.power_level).map(|node| node.id).collect();
+
+    let mut wanted: BTreeSet<NodeId> = in_level.iter().copied().collect();
+    wanted.extend(never_asleep(map));
+    wanted.extend(needed_by_operations(map, plan));
     for partition in &map.partitions {
-        wanted.extend(partition.loans.iter().filter(|loan| !loan.is_parked()).map(|loan| loan.borrower));
-        let readers = || partition.read.iter().filter(|id| on.contains(id));
-        match readers().next() {
+        let active_loans = partition.loans.iter().filter(|loan| !loan.is_parked());
+        wanted.extend(active_loans.map(|loan| loan.borrower));
+
+        let readers_on = || partition.read.iter().filter(|id| on.contains(id));
+        let Some(&first_reader) = readers_on().next() else {
             // Its last current copy is out of reach, so it must be rebuilt from the others.
-            None => wanted.extend(partition.copies()),
-            Some(&first) if !readers().any(|id| level.contains(id)) => drop(wanted.insert(first)),
-            Some(_) => {}
+            wanted.extend(partition.copies());
+            continue;
+        };
+        // One reader stays on above the level until a node within the level has caught up.
+        if !readers_on().any(|id| in_level.contains(id)) {
+            wanted.insert(first_reader);
         }
     }
     wanted
 }
 
-/// The nodes that must be on for those in `stopping` to hand over.
-pub fn successors(map: &ClusterMap, stopping: &BTreeSet<NodeId>) -> BTreeSet<NodeId> {
-    if stopping.is_empty() {
-        return BTreeSet::new();
-    }
-    let is_able = |id: &NodeId| !stopping.contains(id) && !map.is_down(*id);
-    let writers = map.nodes.iter().map(|node| node.id).filter(is_able).take(map.settings.min_copies as usize);
-    let affected = map.partitions.iter().filter(|partition| partition.copies().any(|id| stopping.contains(&id)));
-    let readers = affected.filter_map(|it| it.read.iter().chain(&it.homes).copied().find(is_able));
-    writers.chain(readers).collect()
+/// The primaries and the fast nodes.
+fn never_asleep(map: &ClusterMap) -> impl Iterator<Item = NodeId> {
+    let primaries = map.nodes.iter().take(map.settings.primaries as usize);
+    let fast_nodes = map.extra_nodes.iter().filter(|node| node.class == NodeClass::Fast);
+    primaries.chain(fast_nodes).map(|node| node.id)
 }
 
-/// Whether nodes that are not wanted may go now.
+/// The targets of moves, the nodes that are joining, and the homes that the plan needs to catch up.
+fn needed_by_operations(map: &ClusterMap, plan: &Plan) -> impl Iterator<Item = NodeId> {
+    let targets = map.moves().chain(plan.moves.iter().copied()).map(|moving| moving.to);
+    let bootstraps = map.operations.iter().filter(|operation| operation.kind == OperationKind::Bootstrap);
+    let joining = bootstraps.filter_map(|bootstrap| bootstrap.node);
+    targets.chain(joining).chain(plan.wake.iter().copied())
+}
+
+/// The nodes that must be on so that those in `handing_over` can stop.
+pub fn successors(map: &ClusterMap, handing_over: &BTreeSet<NodeId>) -> BTreeSet<NodeId> {
+    if handing_over.is_empty() {
+        return BTreeSet::new();
+    }
+    let can_take_over = |id: &NodeId| !handing_over.contains(id) && !map.is_down(*id);
+
+    // Enough nodes must be left to take writes.
+    let lowest_ranks = map.nodes.iter().map(|node| node.id).filter(can_take_over);
+    let mut successors: BTreeSet<NodeId> = lowest_ranks.take(map.settings.min_copies as usize).collect();
+
+    // Each of their partitions needs another reader, or failing that a home that can become one.
+    let is_affected = |partition: &&Partition| partition.copies().any(|id| handing_over.contains(&id));
+    for partition in map.partitions.iter().filter(is_affected) {
+        let mut candidates = partition.read.iter().chain(&partition.homes).copied();
+        if let Some(reader) = candidates.find(can_take_over) {
+            successors.insert(reader);
+        }
+    }
+    successors
+}
+
+/// Whether ranked nodes that are not wanted may go to sleep now.
 pub fn may_sleep(map: &ClusterMap) -> bool {
-    let degraded = map.nodes.iter().any(|node| node.state.is_down());
-    let catching_up = || map.partitions.iter().any(|partition| partition.catching_up().next().is_some());
-    // Waking comes first, so that writes never have fewer nodes than the level. After a failure
-    // catch-up comes first too, so that the readers kept on are the lowest ranks and not the quickest.
-    map.nodes_for_level(map.power_level).all(|node| node.is_on()) && !(degraded && catching_up())
+    // Waking comes first, so that writes never have fewer nodes than the level.
+    if !map.nodes_for_level(map.power_level).all(|node| node.is_on()) {
+        return false;
+    }
+
+    // After a failure catch-up comes first too, so that the readers which are kept on are the lowest
+    // ranks, and not those that were quickest.
+    let has_failure = map.nodes.iter().any(|node| node.state.is_down());
+    if has_failure && is_catching_up(map) {
+        return false;
+    }
+    true
+}
+
+/// Whether any home of any partition is catching up.
+pub(crate) fn is_catching_up(map: &ClusterMap) -> bool {
+    map.partitions.iter().any(|partition| partition.catching_up().next().is_some())
 }

@@ -1,4 +1,7 @@
-//! The replicated state. Every coordinator gets the same one by applying the same commands.
+//! The replicated state. Every coordinator gets the same one by applying the same commands of the Raft log.
+//!
+//! Nothing here may depend on a clock, on chance or on the order of a hash table. `docs/coordinators.md`
+//! says how the state is backed up and restored.
 
 mod dirty;
 
@@ -9,73 +12,100 @@ pub use dirty::DirtyTable;
 use ebb_common::command::Kind;
 use ebb_common::map::Rejection;
 use ebb_common::{
-    Act, Change, ClusterMap, Command, Member, MembershipTable, Node, NodeId, Sample, StateImage, Tally, Timeline,
+    Act, Change, ClusterMap, Command, Member, MembershipTable, NodeId, Sample, StateImage, Tally, Timeline,
 };
 
 /// The oldest membership tables are forgotten past this many rows in all.
-const MEMBERSHIP_ROWS: usize = 20_000;
-const AUDIT_ACTS: usize = 10_000;
-/// Two weeks of minutes.
-const SAMPLES: usize = 14 * 24 * 60;
+const MOST_MEMBERSHIP_ROWS: usize = 20_000;
+/// The oldest acts of the audit log are forgotten past this many.
+const MOST_AUDIT_ACTS: usize = 10_000;
+/// The oldest samples are forgotten past this many, which at one a minute is two weeks.
+const MOST_SAMPLES: usize = 14 * 24 * 60;
 
+/// All that the coordinators agree on.
 #[derive(Debug, Default, PartialEq)]
 pub struct State {
+    /// The current cluster map. Each change replaces it with a new one.
     pub map: Arc<ClusterMap>,
+    /// The keys that some home has missed.
     pub dirty: DirtyTable,
-    /// The epochs in which a node went on, to sleep or down, oldest first.
+    /// The nodes' states after each epoch in which one joined, left, or went on, to sleep or down, oldest first.
     pub membership: VecDeque<MembershipTable>,
+    /// Each node's running totals, as a leader last saved them.
     pub tallies: BTreeMap<NodeId, Tally>,
     /// What operators have changed, oldest first.
     pub audit: VecDeque<Act>,
+    /// The power and the load over time. The leader adds a sample about once a minute.
     pub timeline: Timeline,
 }
 
+/// Adds a sample to a timeline and to its totals, and forgets the samples that are too old.
 pub fn extend_timeline(timeline: &mut Timeline, sample: Sample) {
     timeline.node_seconds_on += f64::from(sample.nodes_on * sample.seconds);
     timeline.node_seconds_off += f64::from(sample.nodes_off * sample.seconds);
-    timeline.samples.drain(..timeline.samples.len().saturating_sub(SAMPLES - 1));
+
+    let excess = (timeline.samples.len() + 1).saturating_sub(MOST_SAMPLES);
+    timeline.samples.drain(..excess);
     timeline.samples.push(sample);
 }
 
 impl State {
-    /// A rejected command changes nothing.
+    /// Applies one command of the Raft log. A command that is rejected changes nothing.
     pub fn apply(&mut self, command: &Command) -> Result<(), Rejection> {
-        match command.kind.as_ref().ok_or(Rejection::UnknownAction)? {
+        let Some(kind) = &command.kind else { return Err(Rejection::UnknownAction) };
+        match kind {
             Kind::Change(change) => self.change_map(change)?,
             Kind::NoteDirty(dirty) => self.dirty.note_all(&dirty.lists, &self.map),
             Kind::SaveTallies(saved) => self.tallies.extend(saved.tallies.iter().map(|tally| (tally.node, *tally))),
             Kind::NoteSample(sample) => extend_timeline(&mut self.timeline, *sample),
             Kind::Nothing(_) => {}
-            Kind::RestoreRecords(_) if self.map.is_formed() => return Err(Rejection::AlreadyFormed),
-            Kind::RestoreRecords(image) => {
-                *self =
-                    State { map: self.map.clone(), dirty: DirtyTable::default(), ..State::from_image(image.clone()) };
-            }
+            Kind::RestoreRecords(backup) => self.restore_records(backup)?,
         }
-        self.audit.extend(command.act.clone().map(|act| Act { epoch: Some(self.map.epoch.0), ..act }));
-        self.audit.drain(..self.audit.len().saturating_sub(AUDIT_ACTS));
+
+        if let Some(act) = &command.act {
+            self.audit.push_back(Act { epoch: Some(self.map.epoch.0), ..act.clone() });
+        }
+        keep_newest(&mut self.audit, MOST_AUDIT_ACTS);
         Ok(())
     }
 
     fn change_map(&mut self, change: &Change) -> Result<(), Rejection> {
         let next = self.map.apply(change)?;
-        let word = |node: &Node| node.state.word();
-        if !next.members().map(word).eq(self.map.members().map(word)) {
-            let members = next.members().map(|node| Member { name: node.name.clone(), state: node.state }).collect();
-            self.membership.push_back(MembershipTable { epoch: next.epoch, reason: change.reason.clone(), members });
-            let excess = self.membership.len().saturating_sub(MEMBERSHIP_ROWS / next.members().count().max(1));
-            self.membership.drain(..excess);
+
+        // The phases of sleep all show as "asleep", so a step from one to the next adds no table.
+        let states_look_the_same = shown_states(&next).eq(shown_states(&self.map));
+        if !states_look_the_same {
+            self.add_membership_table(&next, &change.reason);
         }
+
         self.map = Arc::new(next);
-        self.dirty.tidy(&self.map);
+        self.dirty.fit_to(&self.map);
         Ok(())
     }
 
+    fn add_membership_table(&mut self, map: &ClusterMap, reason: &str) {
+        let members: Vec<Member> =
+            map.members().map(|node| Member { name: node.name.clone(), state: node.state }).collect();
+        let most_tables = MOST_MEMBERSHIP_ROWS / members.len().max(1);
+        self.membership.push_back(MembershipTable { epoch: map.epoch, reason: reason.to_owned(), members });
+        keep_newest(&mut self.membership, most_tables);
+    }
+
+    /// Takes from a backup all but its map and its dirty table. The map is restored afterwards, by a change.
+    fn restore_records(&mut self, backup: &StateImage) -> Result<(), Rejection> {
+        if self.map.is_formed() {
+            return Err(Rejection::AlreadyFormed);
+        }
+        *self = State { map: self.map.clone(), dirty: DirtyTable::default(), ..State::from_image(backup.clone()) };
+        Ok(())
+    }
+
+    /// The whole state, for a Raft snapshot.
     pub fn image(&self) -> StateImage {
         StateImage { dirty: self.dirty.lists().collect(), ..self.backup() }
     }
 
-    /// Without the dirty table, whose loss costs only a scan.
+    /// The state for a backup. It leaves out the dirty table, whose loss costs only a scan.
     pub fn backup(&self) -> StateImage {
         StateImage {
             map: ClusterMap::clone(&self.map),
@@ -87,9 +117,12 @@ impl State {
         }
     }
 
+    /// The state that [`Self::image`] was taken of.
     pub fn from_image(image: StateImage) -> State {
         let mut dirty = DirtyTable::default();
-        image.dirty.iter().for_each(|list| dirty.note(list));
+        for list in &image.dirty {
+            dirty.note(list);
+        }
         State {
             map: Arc::new(image.map),
             dirty,
@@ -99,4 +132,14 @@ impl State {
             tallies: image.tallies.into_iter().map(|tally| (tally.node, tally)).collect(),
         }
     }
+}
+
+/// Each member's state as users see it.
+fn shown_states(map: &ClusterMap) -> impl Iterator<Item = &'static str> {
+    map.members().map(|node| node.state.word())
+}
+
+fn keep_newest<T>(oldest_first: &mut VecDeque<T>, most: usize) {
+    let excess = oldest_first.len().saturating_sub(most);
+    oldest_first.drain(..excess);
 }

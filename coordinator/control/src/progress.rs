@@ -1,0 +1,49 @@
+//! Records in the map what the partitions' leaders report: that a generation has started, or that a holder
+//! has caught up and so becomes a reader.
+//!
+//! See "A new generation" and "Catch-up" in `docs/protocol.md`.
+
+use ebb_common::change::Action;
+use ebb_common::limits::HEARTBEAT;
+use ebb_common::{Change, ClusterMap, PartitionProgress, RecordProgress, Time};
+
+use crate::observations::Observations;
+use crate::planners::power::is_catching_up;
+
+/// Gathers the reported progress into few changes, since every node syncs every new map.
+pub(crate) struct ProgressRecorder {
+    /// During a catch-up, no more progress is recorded before this time.
+    next_batch: Time,
+}
+
+impl ProgressRecorder {
+    pub fn new(now: Time) -> ProgressRecorder {
+        ProgressRecorder { next_batch: now }
+    }
+
+    /// The change that records all the progress which the map lacks, if one is due.
+    pub fn plan(&mut self, map: &ClusterMap, observations: &Observations, now: Time) -> Option<Change> {
+        // An operation waits for each record before it goes on, so nothing is held back while one runs.
+        if now < self.next_batch && map.operations.is_empty() && is_catching_up(map) {
+            return None;
+        }
+
+        let mut partitions = Vec::new();
+        for report in map.nodes.iter().filter_map(|node| observations.report(node.id)) {
+            partitions.extend(report.progress.iter().filter(|progress| is_news(map, progress)).cloned());
+        }
+        if partitions.is_empty() {
+            return None;
+        }
+
+        self.next_batch = now + HEARTBEAT;
+        let reason = format!("{} partitions started or caught up", partitions.len());
+        Some(map.change(reason, Action::RecordProgress(RecordProgress { partitions })))
+    }
+}
+
+/// Whether the progress is of a partition's present generation, and the map does not show it yet.
+fn is_news(map: &ClusterMap, progress: &PartitionProgress) -> bool {
+    let Some(partition) = map.partition(progress.range) else { return false };
+    partition.generation == progress.generation && partition.learns_from(&progress.current)
+}

@@ -1,0 +1,71 @@
+//! Lists the troubles of data nodes that an operator should look into.
+
+use bytesize::ByteSize;
+use ebb_common::limits::MAX_NAME_BYTES;
+use ebb_common::{ClusterMap, Epoch, Node, NodeClass, NodeState};
+
+use super::View;
+
+/// The most characters that are shown of an outsider's name or address, which nothing has checked yet.
+const MOST_SHOWN_CHARS: usize = 2 * MAX_NAME_BYTES;
+
+impl View<'_> {
+    pub(super) fn warnings(&self) -> Vec<String> {
+        let mut warnings = Vec::new();
+        for node in self.map.members() {
+            if let Some(warning) = about_absence(node) {
+                warnings.push(warning);
+            }
+
+            let Some(report) = self.recent_report(node) else { continue };
+            let name = &node.name;
+
+            // A fast node makes room by itself, by evicting.
+            if report.room.full && node.class != NodeClass::Fast {
+                let free = ByteSize(report.room.free_bytes);
+                warnings.push(format!("{name} is full, with {free} free on its disk: delete keys, or add space"));
+            }
+            if report.damaged {
+                warnings.extend(self.controller.releases.warnings(self.map));
+                let warning = format!("{name} has a damaged store, and starts anew once other nodes have all its data");
+                warnings.push(warning);
+            }
+        }
+        for outsider in self.controller.observations.outsiders(self.map, self.now) {
+            warnings.push(about_outsider(self.map, &outsider.node));
+        }
+        warnings
+    }
+}
+
+/// Warns of a ranked node that did not wake, or of an extra node that is down.
+fn about_absence(node: &Node) -> Option<String> {
+    let name = &node.name;
+    match node.class {
+        NodeClass::Ranked if node.state == NodeState::Unwoken => {
+            Some(format!("{name} did not wake, so the next rank is used in its place"))
+        }
+        NodeClass::Fast | NodeClass::Extension if node.state.is_down() => {
+            Some(format!("{name} is down, so the homes answer its reads"))
+        }
+        _ => None,
+    }
+}
+
+/// Says what to do about a node that reports but is not a member.
+fn about_outsider(map: &ClusterMap, node: &Node) -> String {
+    let name = shortened(&node.name);
+    let address = shortened(&node.address);
+    let has_been_a_member = node.since != Epoch::ZERO;
+    if has_been_a_member {
+        format!("{name} at {address} is fenced: it has been removed or replaced, so switch it off or wipe it")
+    } else if map.node_named(&node.name).is_ok() {
+        format!("{name} is empty and counts as new: `ecadmin bootstrap-node {address} --replace` rebuilds it")
+    } else {
+        format!("{name} is not a member: `ecadmin bootstrap-node {address}` adds it")
+    }
+}
+
+fn shortened(text: &str) -> String {
+    text.chars().take(MOST_SHOWN_CHARS).collect()
+}
