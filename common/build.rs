@@ -14,7 +14,7 @@ fn main() -> Result<(), Box<dyn Error>> {
         println!("cargo::rustc-cfg=planted_bugs");
     }
 
-    let files = protox::compile(["ebb/model/control.proto", "ebb/model/objects.proto"], ["../proto"])?;
+    let files = protox::compile(["ebb/model/control.proto"], ["../proto"])?;
     let enums: Vec<String> = files.file.iter().flat_map(|file| &file.enum_type).map(|it| it.name().into()).collect();
 
     let mut config = prost_build::Config::new();
@@ -23,7 +23,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     }
     // A map is rare among messages, and would make every one of them large.
     config.boxed(".ebb.model.PeerMessage.body.map");
-    config.bytes(["."]).btree_map(["."]).skip_debug([".ebb.model.AccessKey"]);
+    config.bytes(["."]).btree_map(["."]);
     config.prost_path("crate::wire::prost").compile_fds(files)?;
 
     let path = PathBuf::from(std::env::var("OUT_DIR")?).join("ebb.model.rs");

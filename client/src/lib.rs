@@ -23,41 +23,22 @@
 
 #![warn(missing_docs)]
 
-mod access_keys;
 mod bucket;
-mod catalog;
-mod choices;
 mod client;
-mod error;
-mod listing;
 mod objects;
-mod records;
-mod router;
-mod session;
-mod types;
 
 pub use bucket::Bucket;
 pub use bytes::Bytes;
-pub use choices::{Distance, Holder, Policy, StandardPolicy};
-pub use client::{Client, Config};
+pub use client::Client;
 pub use ebb_net::tls::TlsFiles;
-pub use error::Error;
+// Every public method, field and trait of these types is part of this library's interface.
+#[doc(inline)]
+pub use ebb_objects::{
+    Attributes, Condition, Distance, Entry, Error, Holder, Page, Policy, Record, StandardPolicy, Stat, Version,
+};
+#[doc(inline)]
+pub use ebb_router::Config;
 pub use objects::{Object, Upload};
-pub use types::{Attributes, Condition, Entry, Page, Record, Stat, Version};
-
-/// For the project's own servers and tools. It may change in any release.
-#[doc(hidden)]
-pub mod internal {
-    pub use crate::access_keys::{AccessKeys, Right};
-    pub use crate::catalog::Catalog;
-    pub use crate::choices::{DEFAULT_CHOICES, rank};
-    pub use crate::objects::{Collector, Multipart, Part, StoredPart};
-
-    /// Also one of the internal buckets.
-    pub fn bucket(client: &crate::Client, name: &str) -> crate::Bucket {
-        client.any_bucket(name)
-    }
-}
 
 /// The longest key, in bytes of UTF-8.
 pub const MAX_KEY_BYTES: usize = ebb_common::limits::MAX_KEY_BYTES;

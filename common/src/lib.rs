@@ -7,7 +7,6 @@ mod coverage;
 mod ids;
 pub mod limits;
 pub mod map;
-pub mod objects;
 pub mod placement;
 pub mod planted;
 mod record;

@@ -2,8 +2,8 @@
 
 use anyhow::{Context, Result, ensure};
 use clap::{ArgGroup, Subcommand};
-use ebb_common::AccessKey;
-use ebbstore::internal::AccessKeys;
+use ebb_objects::AccessKey;
+use ebb_router::AccessKeys;
 use serde_json::json;
 
 use crate::cluster::Cluster;
@@ -36,8 +36,8 @@ pub async fn create(
     write: Vec<String>,
 ) -> Result<(String, AccessKey)> {
     ensure!(ebb_common::map::is_name(name), "{name:?} cannot name a key: use letters, digits, '.', '-' and '_'");
-    let keys = AccessKeys::new(&cluster.client().await?);
-    let (id, key) = keys.draft(name.to_owned(), read, write)?;
+    let keys = AccessKeys::new(&ebb_router::connect(&cluster.config).await?);
+    let (id, key) = keys.draft(&mut rand::rng(), name.to_owned(), read, write)?;
     cluster.note(format!("access key {id} made for {name}, to read {:?} and write {:?}", key.read, key.write)).await?;
     keys.add(&id, &key).await?;
     Ok((id, key))
@@ -52,7 +52,7 @@ pub async fn run(cluster: &Cluster, command: Command, out: Output) -> Result<()>
             })
         }
         Command::List => {
-            let keys = AccessKeys::new(&cluster.client().await?).list().await?;
+            let keys = AccessKeys::new(&ebb_router::connect(&cluster.config).await?).list().await?;
             let document = keys
                 .iter()
                 .map(|(id, it)| json!({ "access_key": id, "name": it.name, "read": it.read, "write": it.write }));
@@ -60,7 +60,7 @@ pub async fn run(cluster: &Cluster, command: Command, out: Output) -> Result<()>
             out.print(&Vec::from_iter(document), || table(["ACCESS KEY", "NAME", "READ", "WRITE"], rows))
         }
         Command::Revoke { access_key: id } => {
-            let keys = AccessKeys::new(&cluster.client().await?);
+            let keys = AccessKeys::new(&ebb_router::connect(&cluster.config).await?);
             let key = keys.get(&id).await?.with_context(|| format!("there is no access key {id:?}"))?;
             // A key that has leaked must go even while the coordinators cannot agree.
             keys.revoke(&id).await?;

@@ -2,8 +2,8 @@
 
 use anyhow::{Result, ensure};
 use clap::Subcommand;
-use ebbstore::StandardPolicy;
-use ebbstore::internal::{Catalog, DEFAULT_CHOICES};
+use ebb_objects::{BucketRecord, DEFAULT_CHOICES, StandardPolicy};
+use ebb_router::Catalog;
 use serde::Serialize;
 use serde_json::json;
 
@@ -33,11 +33,11 @@ struct Shown {
 }
 
 pub async fn run(cluster: &Cluster, command: Command, out: Output) -> Result<()> {
-    let catalog = Catalog::new(&cluster.client().await?);
+    let catalog = Catalog::new(&ebb_router::connect(&cluster.config).await?);
     let name = match command {
         Command::List => return list(&catalog, out).await,
         Command::Set { name, placement: Placement { policy, choices } } => {
-            let edit = |record: &mut ebb_common::BucketRecord| {
+            let edit = |record: &mut BucketRecord| {
                 record.policy = policy.map(|policy| policy.to_string()).or(record.policy.take());
                 record.choices = choices.map(u32::from).or(record.choices);
             };

@@ -43,7 +43,7 @@ impl Cluster {
                 Config::load(path)?
             }
         };
-        Ok(Cluster { coordinators: config.dial()?, config })
+        Ok(Cluster { coordinators: ebb_router::dial(&config)?, config })
     }
 
     pub async fn client(&self) -> Result<Client> {

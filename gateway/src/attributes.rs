@@ -1,6 +1,6 @@
 //! The headers that are stored with an object and given back with it.
 
-use ebbstore::Attributes;
+use ebb_objects::Attributes;
 use http::{HeaderMap, HeaderName, HeaderValue};
 use s3s::{S3Result, s3_error};
 

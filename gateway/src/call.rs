@@ -5,8 +5,9 @@ use std::ops::Deref;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use async_trait::async_trait;
-use ebb_common::{AccessKey, Key};
-use ebbstore::internal::{AccessKeys, Right};
+use ebb_common::Key;
+use ebb_objects::{AccessKey, Right};
+use ebb_router::AccessKeys;
 use s3s::access::{S3Access, S3AccessContext};
 use s3s::auth::{S3Auth, SecretKey};
 use s3s::host::{S3Host, VirtualHost};

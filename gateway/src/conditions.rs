@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use ebbstore::{Condition, Stat};
+use ebb_objects::{Condition, Stat};
 use s3s::dto::{Timestamp, TimestampFormat};
 use s3s::{S3Result, s3_error};
 

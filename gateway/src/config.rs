@@ -48,8 +48,8 @@ impl Config {
         self.region.as_deref().unwrap_or(Config::REGION)
     }
 
-    pub(crate) fn client(&self) -> ebbstore::Config {
-        let mut config = ebbstore::Config::new(self.cluster.to_string(), self.coordinators.clone());
+    pub(crate) fn client(&self) -> ebb_router::Config {
+        let mut config = ebb_router::Config::new(self.cluster.to_string(), self.coordinators.clone());
         (config.tls, config.zone) = (self.tls.clone(), self.zone.clone());
         config
     }

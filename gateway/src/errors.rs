@@ -1,6 +1,6 @@
 //! S3's error codes for what the cluster answers.
 
-use ebbstore::Error;
+use ebb_objects::Error;
 use http::StatusCode;
 use s3s::{Body, HttpResponse, S3Error, S3ErrorCode, S3Result};
 

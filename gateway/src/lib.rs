@@ -24,8 +24,8 @@ use std::time::Duration;
 pub use config::Config;
 use ebb_net::Dialer;
 use ebb_net::tls::{Https, TlsError};
+use ebb_router::Client;
 use ebb_server::{Listener, ServeError};
-use ebbstore::Client;
 use tonic::service::Routes;
 
 const CONNECT_PAUSE: Duration = Duration::from_millis(500);
@@ -38,7 +38,7 @@ pub enum Error {
     #[error(transparent)]
     Tls(#[from] TlsError),
     #[error(transparent)]
-    Cluster(#[from] ebbstore::Error),
+    Cluster(#[from] ebb_objects::Error),
     #[error(
         "without HTTPS anyone on the way to {0} could read the objects; add an [https] section, listen on loopback, or set insecure = true"
     )]
@@ -58,11 +58,11 @@ struct Gateway {
 async fn connect(config: &Config) -> Result<Client, Error> {
     let mut has_warned = false;
     loop {
-        match Client::connect(&config.client()).await {
-            Err(ebbstore::Error::Unavailable(cause)) if !std::mem::replace(&mut has_warned, true) => {
+        match ebb_router::connect(&config.client()).await {
+            Err(ebb_objects::Error::Unavailable(cause)) if !std::mem::replace(&mut has_warned, true) => {
                 tracing::warn!("waiting for the cluster: {cause}");
             }
-            Err(ebbstore::Error::Unavailable(_)) => tokio::time::sleep(CONNECT_PAUSE).await,
+            Err(ebb_objects::Error::Unavailable(_)) => tokio::time::sleep(CONNECT_PAUSE).await,
             outcome => return Ok(outcome?),
         }
     }

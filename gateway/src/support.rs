@@ -1,6 +1,6 @@
 //! What each operation needs and understands. Anything else is refused, so nothing is silently ignored.
 
-use ebbstore::internal::Right::{self, Read, Write};
+use ebb_objects::Right::{self, Read, Write};
 use s3s::{S3Result, s3_error};
 
 use crate::head::{AMZ, Head};

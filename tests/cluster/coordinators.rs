@@ -94,7 +94,7 @@ async fn a_client_that_has_lost_its_coordinator_learns_of_a_failover_from_the_no
 #[tokio::test(flavor = "multi_thread")]
 async fn a_repeated_call_succeeds_again_and_changes_nothing_more() {
     let cluster = Cluster::up(&format!("--nodes 3 {NO_FAILOVER}"));
-    let (coordinators, extra) = (cluster.config().dial().unwrap(), cluster.add("--class fast"));
+    let (coordinators, extra) = (ebb_router::dial(&cluster.config()).unwrap(), cluster.add("--class fast"));
     let admin = |link, id| AdminClient::new(InterceptedService::new(link, CallId(id)));
     let settings = &SettingsRequest { settings: vec!["copy_rate=1MiB".to_owned()] };
     let set = |link| async move { admin(link, 1).set_settings(settings.clone()).await };

@@ -2,8 +2,8 @@
 
 use std::fs;
 
-use ebbstore::internal::Multipart;
-use ebbstore::{Attributes, Client, Config};
+use ebb_router::Multipart;
+use ebbstore::{Attributes, Config};
 use serde_json::json;
 
 use crate::harness::programs::{Server, free_port, in_repository, shell};
@@ -45,7 +45,7 @@ fn latest() -> Contents {
 async fn store_an_object(cluster: &Cluster) {
     cluster.run("buckets set films --policy local --choices 3");
     cluster.run("access-keys create viewer --read films");
-    let client = Client::connect(&Config::load(cluster.path("dev/client.toml")).unwrap()).await.unwrap();
+    let client = ebb_router::connect(&Config::load(cluster.path("dev/client.toml")).unwrap()).await.unwrap();
     let films = client.bucket("films").unwrap();
     let id = Multipart::create(&films, "one", Attributes::new()).await.unwrap();
     let upload = Multipart::find(&films, "one", id).await.unwrap();

@@ -5,7 +5,7 @@ use std::io::Write;
 use std::time::{Duration, Instant};
 
 use ebb_common::Key;
-use ebb_common::objects::{CHUNKS, INTENTS};
+use ebb_objects::names::{CHUNKS, INTENTS};
 use ebbstore::{Bucket, Bytes, Condition, Error, Holder, Object, Policy};
 use futures::TryStreamExt;
 use rand::rngs::SmallRng;

@@ -119,7 +119,7 @@ async fn each_role_gets_only_its_own_services_and_an_admins_changes_are_recorded
     assert!(secured.fetch(Some("monitor"), coordinator, "/").unwrap().contains("The data is safe"));
     assert!(secured.fetch(Some("client"), coordinator, "/").unwrap_err().contains("needs the role admin or monitor"));
     for user in ["client", "admin"] {
-        let link = |address| secured.config(user).dial().unwrap().dialer().link(address).unwrap();
+        let link = |address| ebb_router::dial(&secured.config(user)).unwrap().dialer().link(address).unwrap();
         let refusals = [
             PeerClient::new(link(node)).deliver(futures::stream::empty()).await.unwrap_err(),
             ControlClient::new(link(coordinator)).heartbeat(ebb_common::Report::default()).await.unwrap_err(),

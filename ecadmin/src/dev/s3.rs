@@ -1,7 +1,7 @@
 //! `dev s3`: the dev cluster's gateway, with one access key for every bucket.
 
 use anyhow::{Result, anyhow};
-use ebbstore::internal::AccessKeys;
+use ebb_router::AccessKeys;
 use serde_json::json;
 
 use super::layout::{self, DevDir};
@@ -15,7 +15,7 @@ const KEY_NAME: &str = "dev";
 pub async fn run(dev: &DevDir, out: Output) -> Result<()> {
     let _lock = layout::lock(&dev.root, layout::COMMAND_LOCK, false)?;
     let (cluster, gateway) = (Cluster::load(Some(&dev.client_config()))?, dev.gateway());
-    let keys = AccessKeys::new(&cluster.client().await?).list().await?;
+    let keys = AccessKeys::new(&ebb_router::connect(&cluster.config).await?).list().await?;
     let (id, key) = match keys.into_iter().find(|(_, key)| key.name == KEY_NAME && key.write == ["*"]) {
         Some(found) => found,
         None => access_keys::create(&cluster, KEY_NAME, Vec::new(), vec!["*".to_owned()]).await?,

@@ -2,8 +2,8 @@
 
 use std::time::{Duration, SystemTime};
 
-use ebbstore::internal::{Catalog, Multipart, Right};
-use ebbstore::{Bucket, Error};
+use ebb_objects::{Batch, Error, Right, Updated};
+use ebb_router::{Bucket, Catalog, Multipart};
 use s3s::dto::{self, *};
 use s3s::{S3Request, S3Result, s3_error};
 
@@ -75,7 +75,7 @@ pub async fn create(call: &Call, request: S3Request<CreateBucketInput>) -> Reply
         return Err(s3_error!(InvalidLocationConstraint, "this gateway's region is {region}"));
     }
     // S3 lets a bucket be made again in its first region, and only there.
-    if !call.catalog().update(&name, |_| ()).await.s3()? && region != Config::REGION {
+    if call.catalog().update(&name, |_| ()).await.s3()? == Updated::Existed && region != Config::REGION {
         return Err(s3_error!(BucketAlreadyOwnedByYou));
     }
     reply(CreateBucketOutput { location: Some(format!("/{name}")) })
@@ -94,7 +94,7 @@ pub async fn delete(call: &Call, request: S3Request<DeleteBucketInput>) -> Reply
     }
     let mut next = Some((String::new(), None));
     while let Some((key, id)) = next {
-        let (uploads, has_more) = Multipart::list(&bucket, "", (&key, id)).await.s3()?;
+        let Batch { items: uploads, has_more } = Multipart::list(&bucket, "", &key, id).await.s3()?;
         for (key, id) in &uploads {
             match async { Multipart::find(&bucket, key, *id).await?.abort().await }.await {
                 Err(Error::Aborted) => {}

@@ -2,9 +2,8 @@
 
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
-use ebb_common::objects::UploadId;
-use ebbstore::Entry;
-use ebbstore::internal::{Multipart, Right};
+use ebb_objects::{Batch, Entry, Right, UploadId};
+use ebb_router::Multipart;
 use s3s::dto::*;
 use s3s::{S3Request, S3Result, s3_error};
 
@@ -122,7 +121,7 @@ pub async fn uploads(call: &Call, request: S3Request<ListMultipartUploadsInput>)
     let (mut page, mut next) =
         (Folding::new(asked.prefix, asked.delimiter, &marker, size), Some((marker.clone(), id.transpose()?)));
     while let Some((key, id)) = next.filter(|_| size > 0 && !page.is_truncated) {
-        let (found, has_more) = Multipart::list(&bucket, asked.prefix, (&key, id)).await.s3()?;
+        let Batch { items: found, has_more } = Multipart::list(&bucket, asked.prefix, &key, id).await.s3()?;
         next = found.last().filter(|_| has_more).map(|(key, id)| (key.clone(), Some(*id)));
         found.into_iter().for_each(|(key, id)| page.offer(&key.clone(), (key, id)));
     }

@@ -1,9 +1,8 @@
 //! Multipart uploads.
 
 use ebb_common::limits::MAX_PARTS;
-use ebb_common::objects::UploadId;
-use ebbstore::internal::{Multipart, Right, StoredPart};
-use ebbstore::{Attributes, Bucket, Error, Stat};
+use ebb_objects::{Attributes, Batch, Error, Right, Stat, StoredPart, UploadId};
+use ebb_router::{Bucket, Multipart};
 use md5::{Digest, Md5};
 use s3s::dto::*;
 use s3s::{S3Error, S3Request, S3Result, s3_error};
@@ -106,7 +105,7 @@ pub async fn list_parts(call: &Call, request: S3Request<ListPartsInput>) -> Repl
     let (upload, size) =
         (find(&call.bucket(&input.bucket)?, &input.key, &input.upload_id).await?, page_size(input.max_parts)?);
     let after = input.part_number_marker.unwrap_or(0).max(0);
-    let (parts, has_more) =
+    let Batch { items: parts, has_more } =
         if size == 0 { Default::default() } else { upload.list_parts(after as u32, size).await.s3()? };
     let part = |(number, stat): &(u64, Stat)| {
         let (part_number, size, last_modified) =

@@ -2,8 +2,7 @@
 
 use std::ops;
 
-use ebbstore::Stat;
-use ebbstore::internal::Right;
+use ebb_objects::{Right, Stat};
 use futures::{StreamExt, TryStreamExt};
 use s3s::dto::*;
 use s3s::{S3Request, S3Response, S3Result, s3_error};
@@ -41,7 +40,7 @@ impl Call {
     }
 
     /// The object that a copy names, if the caller may read it and its conditions hold.
-    pub(super) async fn source(&self, source: &CopySource) -> S3Result<ebbstore::Object> {
+    pub(super) async fn source(&self, source: &CopySource) -> S3Result<ebb_router::Object> {
         let CopySource::Bucket { bucket, key, version_id } = source else {
             return Err(s3_error!(NotImplemented, "access points are not supported"));
         };
@@ -56,7 +55,7 @@ impl Call {
 }
 
 pub(super) fn copy_of(
-    object: &ebbstore::Object,
+    object: &ebb_router::Object,
     range: ops::Range<u64>,
     checksum: Option<Algorithm>,
 ) -> S3Result<Payload> {

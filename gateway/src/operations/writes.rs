@@ -1,7 +1,7 @@
 //! Puts, copies and deletes.
 
-use ebbstore::internal::Right;
-use ebbstore::{Attributes, Bucket, Condition, Stat};
+use ebb_objects::{Attributes, Condition, Right, Stat};
+use ebb_router::Bucket;
 use futures::StreamExt;
 use s3s::dto::*;
 use s3s::{S3Error, S3Request, S3Result, s3_error};
@@ -28,9 +28,9 @@ impl Call {
     }
 
     /// The key may have been written in a way that leaves the request's conditions true, and then S3 asks for a retry.
-    pub(super) async fn write_failure(&self, bucket: &Bucket, key: &str, error: ebbstore::Error) -> S3Error {
+    pub(super) async fn write_failure(&self, bucket: &Bucket, key: &str, error: ebb_objects::Error) -> S3Error {
         match error {
-            ebbstore::Error::ConditionFailed { .. } => {
+            ebb_objects::Error::ConditionFailed { .. } => {
                 self.condition(bucket, key).await.err().unwrap_or_else(|| s3_error!(ConditionalRequestConflict))
             }
             other => errors::of_cluster(other),

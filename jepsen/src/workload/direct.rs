@@ -35,7 +35,7 @@ fn convert<T: std::str::FromStr>(version: Option<impl ToString>) -> Option<T> {
 
 impl Direct {
     pub async fn connect(config: &Config) -> Result<Direct> {
-        let maps = MapFollower::connect(config.dial()?).await?;
+        let maps = MapFollower::connect(ebb_router::dial(config)?).await?;
         Ok(Direct { maps, links: Mutex::default() })
     }
 

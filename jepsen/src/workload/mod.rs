@@ -36,7 +36,8 @@ const GARBAGE: u64 = u64::MAX;
 
 struct Shared {
     recorder: Arc<Recorder>,
-    client: Client,
+    /// A client that can list the internal buckets too.
+    inspector: ebb_router::Client,
     bucket: Bucket,
     /// With a longer timeout, for after the faults.
     patient: Bucket,
@@ -122,7 +123,7 @@ impl Workloads {
             registers: Registers::default(),
             inserts: Inserts::default(),
             objects: Objects::default(),
-            client,
+            inspector: ebb_router::connect(config).await?,
             is_stopping: AtomicBool::new(false),
         });
         let mut clients = JoinSet::new();

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use ebb_checker::{Action, Outcome};
-use ebb_common::objects::{CHUNKS, INTENTS};
+use ebb_objects::names::{CHUNKS, INTENTS};
 use ebbstore::{Bucket, Condition, Error, MAX_VALUE_BYTES, Version};
 use futures::TryStreamExt;
 use rand::RngExt;
@@ -118,10 +118,9 @@ pub(super) async fn read_all(shared: &Shared) -> bool {
 
 /// Succeeds if no more is stored than the objects that exist.
 pub(super) async fn check_collected(shared: &Shared) -> Result<()> {
-    let count = async |bucket: &Bucket, prefix| bucket.list(prefix).try_collect::<Vec<_>>().await.map(|all| all.len());
-    let objects = count(&shared.patient, "object/").await?;
-    let [chunks, intents] = [CHUNKS, INTENTS].map(|name| ebbstore::internal::bucket(&shared.client, name));
-    let (chunks, intents) = (count(&chunks, "").await?, count(&intents, "").await?);
+    let objects = shared.patient.list("object/").try_collect::<Vec<_>>().await?.len();
+    let chunks = shared.inspector.any_bucket(CHUNKS).list("").try_collect::<Vec<_>>().await?.len();
+    let intents = shared.inspector.any_bucket(INTENTS).list("").try_collect::<Vec<_>>().await?.len();
     ensure!(
         (chunks, intents) == (CHUNKS_EACH * objects, objects),
         "{objects} objects have {chunks} chunks and {intents} intents"

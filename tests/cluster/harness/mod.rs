@@ -203,7 +203,7 @@ impl Cluster {
     }
 
     pub fn link(&self, name: &str) -> Link {
-        self.config().dial().unwrap().dialer().link(&self.address(name)).unwrap()
+        ebb_router::dial(&self.config()).unwrap().dialer().link(&self.address(name)).unwrap()
     }
 
     pub async fn bucket(&self) -> Bucket {
@@ -212,8 +212,8 @@ impl Cluster {
 
     /// The names in one of the internal buckets.
     pub async fn internal(&self, bucket: &str) -> Vec<String> {
-        let client = Client::connect(&self.config()).await.unwrap().with_timeout(PATIENCE);
-        ebbstore::internal::bucket(&client, bucket).list("").map_ok(|entry| entry.key).try_collect().await.unwrap()
+        let client = ebb_router::connect(&self.config()).await.unwrap().with_timeout(PATIENCE);
+        client.any_bucket(bucket).list("").map_ok(|entry| entry.key).try_collect().await.unwrap()
     }
 
     pub async fn store(&self, contents: &Contents) {

@@ -1,10 +1,8 @@
 //! Fills a hundred disks that are only counters, with the map, the candidates and the policy that ship.
 
 use anyhow::{Context, Result};
-use ebb_common::objects::{ChunkId, UploadId};
 use ebb_common::{ClusterMap, Layout, Node, NodeId, Partition};
-use ebbstore::internal::rank;
-use ebbstore::{Holder, Policy, StandardPolicy};
+use ebb_objects::{ChunkId, Holder, Policy, StandardPolicy, UploadId, rank};
 
 const DISKS: u64 = 100;
 

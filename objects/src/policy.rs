@@ -1,4 +1,4 @@
-//! What makes one place for a chunk better than another.
+//! What makes one place for a chunk better than another. `docs/objects.md` describes the policies.
 
 use std::fmt;
 use std::str::FromStr;
@@ -22,11 +22,11 @@ pub enum Distance {
 #[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Holder<'a> {
-    /// As `ecadmin status` shows it.
+    /// The node's name, as `ecadmin status` shows it.
     pub name: &'a str,
-    /// Empty if it has none.
+    /// The node's zone, which is empty if it has none.
     pub zone: &'a str,
-    /// From this client.
+    /// How far the node is from this client.
     pub distance: Distance,
     /// Whether the chunk could be read from it now.
     pub serves_reads: bool,
@@ -36,19 +36,7 @@ pub struct Holder<'a> {
     pub memory_use: f64,
 }
 
-/// Picks among the candidate partitions of each chunk.
-///
-/// ```
-/// use ebbstore::{Holder, Policy};
-///
-/// struct AvoidZone(String);
-///
-/// impl Policy for AvoidZone {
-///     fn cost(&self, holders: &[Holder]) -> f64 {
-///         holders.iter().filter(|holder| holder.zone == self.0).count() as f64
-///     }
-/// }
-/// ```
+/// Picks among the candidate partitions of each chunk. `Bucket::with_policy` has an example.
 pub trait Policy: Send + Sync + 'static {
     /// The cost of a candidate that has these nodes. The lowest wins. It must not block.
     fn cost(&self, holders: &[Holder]) -> f64;
@@ -76,20 +64,25 @@ fn mean(holders: &[Holder], of: fn(&Holder) -> f64) -> f64 {
     holders.iter().map(of).sum::<f64>() / holders.len().max(1) as f64
 }
 
-/// From 0 to just over 1. Candidates often share their fullest node, and then the others decide.
+/// How full a candidate is, from 0 to just over 1. Its fullest node counts most. Candidates often share that node,
+/// and then the mean of all their nodes decides.
 fn fullness(holders: &[Holder]) -> f64 {
-    holders.iter().map(|holder| holder.fill).fold(0.0, f64::max) + mean(holders, |holder| holder.fill) / 1000.0
+    let fullest = holders.iter().map(|holder| holder.fill).fold(0.0, f64::max);
+    fullest + mean(holders, |holder| holder.fill) / 1000.0
+}
+
+/// The distance to the nearest copy that can be read.
+fn reading_distance(holders: &[Holder]) -> Distance {
+    let readable = holders.iter().filter(|holder| holder.serves_reads);
+    readable.map(|holder| holder.distance).min().unwrap_or(Distance::Far)
 }
 
 impl Policy for StandardPolicy {
     fn cost(&self, holders: &[Holder]) -> f64 {
         match self {
             StandardPolicy::Space => fullness(holders),
-            StandardPolicy::Local => {
-                let readable = holders.iter().filter(|holder| holder.serves_reads);
-                2.0 * f64::from(readable.map(|holder| holder.distance).min().unwrap_or_default() as u8)
-                    + fullness(holders)
-            }
+            // A step in distance costs 2, so it outweighs any difference in fullness.
+            StandardPolicy::Local => 2.0 * f64::from(reading_distance(holders) as u8) + fullness(holders),
             StandardPolicy::Memory => mean(holders, |holder| holder.memory_use),
         }
     }

@@ -1,4 +1,6 @@
-//! Errors, sorted by what the caller can do next.
+//! Errors, sorted by what the caller can do next. The `ebbstore` library exports them, and `docs/client.md` lists them.
+
+use std::fmt::Display;
 
 use crate::Version;
 
@@ -30,21 +32,33 @@ pub enum Error {
     /// The upload was given up by the cluster, or aborted by someone else, before it was committed.
     #[error("the upload has been aborted, or has been silent for longer than collect_after")]
     Aborted,
-    /// A chunk of the object is gone, most likely since the object was replaced or deleted during the read.
+    /// A chunk of the object is gone, most likely because the object was replaced or deleted during the read.
     #[error("the object cannot be read to its end: {0}")]
     Incomplete(String),
 }
 
 fn describe(current: Option<Version>) -> String {
-    current.map_or_else(|| "the key is absent".to_owned(), |version| format!("the key is at version {version}"))
+    match current {
+        Some(version) => format!("the key is at version {version}"),
+        None => "the key is absent".to_owned(),
+    }
 }
 
 pub(crate) fn invalid(cause: impl ToString) -> Error {
     Error::Invalid(cause.to_string())
 }
 
+pub(crate) fn malformed(cause: impl Display) -> Error {
+    invalid(format!("an internal record is malformed: {cause}"))
+}
+
+pub(crate) fn too_large() -> Error {
+    invalid("the object is too large: the limit is 5 TiB")
+}
+
 impl Error {
-    /// For a write that only leads up to the one that the caller asked for.
+    /// Restates the failure of a write that only leads up to the one that the caller asked for. Whatever became of
+    /// it, the caller's key has not changed.
     pub(crate) fn of_preparation(self) -> Error {
         match self {
             Error::OutcomeUnknown(cause) => Error::Unavailable(format!("unavailable: {cause}")),
@@ -52,7 +66,8 @@ impl Error {
         }
     }
 
-    /// For a step that follows a write of the same call, which has taken effect.
+    /// Restates the failure of a step that follows a write of the same call. That write has taken effect, so the
+    /// caller must not be told that nothing was written.
     pub(crate) fn after_a_write(self) -> Error {
         match self {
             Error::OutcomeUnknown(_) => self,

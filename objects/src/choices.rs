@@ -1,38 +1,47 @@
-//! Chooses where a chunk goes, among a few partitions, from what the nodes have said of themselves.
+//! Chooses where a chunk goes, among a few candidate partitions. See "Choosing where chunks go" in `docs/objects.md`.
 
-mod gauges;
-mod policy;
-
-use ebb_common::objects::ChunkId;
 use ebb_common::{ClusterMap, Partition};
-pub(crate) use gauges::Gauges;
-pub use policy::{Distance, Holder, Policy, StandardPolicy};
+
+use crate::ChunkId;
 
 /// The number of candidates, unless the bucket or the request says otherwise.
 pub const DEFAULT_CHOICES: u8 = 2;
 
-/// The first `count` of a chunk's choices that lie in different partitions, the cheapest first.
+struct Candidate<'a> {
+    /// The number that the chunk's token is derived from, and that the manifest keeps.
+    choice: u8,
+    partition: &'a Partition,
+    cost: f64,
+}
+
+/// Takes the first `count` of a chunk's choices that lie in different partitions, and gives each with its partition,
+/// the cheapest first.
 pub fn rank(map: &ClusterMap, chunk: ChunkId, count: u8, cost: impl Fn(&Partition) -> f64) -> Vec<(u8, &Partition)> {
-    let (mut candidates, count) = (Vec::<(f64, u8, &Partition)>::new(), map.partitions.len().min(count.into()));
-    for (choice, partition) in (0..=u8::MAX).filter_map(|it| Some((it, map.partition_of(chunk.token(it))?))) {
-        if candidates.len() == count {
+    let wanted = map.partitions.len().min(count.into());
+    let mut candidates: Vec<Candidate> = Vec::new();
+    for choice in 0..=u8::MAX {
+        if candidates.len() == wanted {
             break;
-        } else if candidates.iter().all(|(_, _, other)| other.range != partition.range) {
-            candidates.push((cost(partition), choice, partition));
+        }
+        let Some(partition) = map.partition_of(chunk.token(choice)) else { continue };
+        let is_taken = candidates.iter().any(|other| other.partition.range == partition.range);
+        if !is_taken {
+            candidates.push(Candidate { choice, partition, cost: cost(partition) });
         }
     }
-    candidates.sort_by(|one, other| one.0.total_cmp(&other.0));
-    candidates.into_iter().map(|(_, choice, partition)| (choice, partition)).collect()
+
+    candidates.sort_by(|one, other| one.cost.total_cmp(&other.cost));
+    candidates.into_iter().map(|candidate| (candidate.choice, candidate.partition)).collect()
 }
 
 #[cfg(test)]
 mod tests {
     use std::collections::BTreeSet;
 
-    use ebb_common::objects::UploadId;
     use ebb_common::{NodeId, Token, TokenRange};
 
     use super::*;
+    use crate::{Holder, Policy, StandardPolicy, UploadId};
 
     /// Each partition is on one disk, and they go round the disks in turn.
     fn map(partitions: u32, disks: u64) -> ClusterMap {
@@ -50,10 +59,14 @@ mod tests {
 
     #[test]
     fn candidates_are_in_different_partitions_while_there_are_enough() {
-        for (index, (partitions, count, expected)) in (0..100).flat_map(|it| [(it, (4, 3, 3)), (it, (2, 16, 2))]) {
+        for (partitions, count, expected) in [(4, 3, 3), (2, 16, 2)] {
             let map = map(partitions, 4);
-            let ranges: Vec<_> = rank(&map, chunk(index), count, |_| 0.0).iter().map(|(_, it)| it.range).collect();
-            assert_eq!((ranges.len(), BTreeSet::from_iter(&ranges).len()), (expected, expected));
+            for index in 0..100 {
+                let ranked = rank(&map, chunk(index), count, |_| 0.0);
+                let ranges: BTreeSet<_> = ranked.iter().map(|(_, partition)| partition.range).collect();
+                assert_eq!(ranked.len(), expected);
+                assert_eq!(ranges.len(), expected);
+            }
         }
     }
 

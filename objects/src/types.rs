@@ -1,4 +1,6 @@
 //! What calls take and return.
+//!
+//! The `ebbstore` library exports these types, so whatever is public here is part of its interface.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -6,8 +8,9 @@ use std::str::FromStr;
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
-use ebb_common::Label;
 
+use crate::Label;
+use crate::cluster::Listed;
 use crate::error::{Error, invalid};
 
 /// Names one write of a key. A key's versions only grow, also across a delete.
@@ -65,13 +68,14 @@ pub struct Stat {
     pub version: Version,
     /// When that was, by the writer's clock.
     pub modified: SystemTime,
-    /// As S3 gives it, without the quotes. For what [`crate::Bucket::put`] has stored, it is the version.
+    /// As S3 gives it, without the quotes. For what `Bucket::put` has stored, it is the version.
     pub etag: String,
     /// What the writer gave it.
     pub attributes: Attributes,
 }
 
 impl Stat {
+    /// Describes the value of a record. If the record holds a manifest, its label has the size of the object.
     pub(crate) fn new(version: Version, record_size: u64, label: Label) -> Stat {
         /// The last moment that HTTP's dates can express.
         const LATEST_MS: u64 = 253_402_300_799_000;
@@ -99,6 +103,14 @@ pub struct Entry {
     pub modified: SystemTime,
     /// See [`Stat::etag`].
     pub etag: String,
+}
+
+impl Entry {
+    pub(crate) fn new(listed: Listed) -> Entry {
+        let Stat { size, version, modified, etag, .. } =
+            Stat::new(Version(listed.version), listed.size, Label::read(listed.label));
+        Entry { key: listed.name, size, version, modified, etag }
+    }
 }
 
 /// One page of a listing.
