@@ -13,18 +13,30 @@ use crate::number;
 /// A dev cluster in a temporary directory, which is stopped when this is dropped.
 pub struct DevCluster(tempfile::TempDir);
 
+/// The elements of a JSON array. Any other value has none.
+pub fn elements(array: &Value) -> &[Value] {
+    array.as_array().map_or(&[], Vec::as_slice)
+}
+
+/// Runs a command to its end, and returns the JSON that it prints.
 fn finish(mut command: Command) -> Result<Value> {
     let output = command.stderr(Stdio::inherit()).output()?;
     ensure!(output.status.success(), "{command:?} failed");
-    Ok(if output.stdout.is_empty() { Value::Null } else { serde_json::from_slice(&output.stdout)? })
+    if output.stdout.is_empty() {
+        return Ok(Value::Null);
+    }
+    Ok(serde_json::from_slice(&output.stdout)?)
 }
 
 impl DevCluster {
+    /// Starts a cluster with these flags of `ecadmin dev up`.
     pub fn up(flags: &str) -> Result<DevCluster> {
         let cluster = DevCluster(tempfile::TempDir::new()?);
-        cluster.run(&format!("dev up {flags}")).map(|_| cluster)
+        cluster.run(&format!("dev up {flags}"))?;
+        Ok(cluster)
     }
 
+    /// The path of a file in the cluster's directory.
     pub fn path(&self, name: &str) -> PathBuf {
         self.0.path().join(name)
     }
@@ -37,7 +49,13 @@ impl DevCluster {
     /// Runs the lines in turn on another thread, so that a load can go on meanwhile.
     pub async fn run_aside(&self, lines: &[&str]) -> Result<()> {
         let commands: Vec<Command> = lines.iter().map(|line| self.command(line)).collect::<Result<_>>()?;
-        tokio::task::spawn_blocking(|| commands.into_iter().try_for_each(|command| finish(command).map(drop))).await?
+        let run_all = || {
+            for command in commands {
+                finish(command)?;
+            }
+            Ok(())
+        };
+        tokio::task::spawn_blocking(run_all).await?
     }
 
     fn command(&self, line: &str) -> Result<Command> {
@@ -46,26 +64,31 @@ impl DevCluster {
         Ok(command)
     }
 
+    /// Connects a new client to the bucket that the benchmarks use.
     pub async fn bucket(&self) -> Result<Bucket> {
-        Ok(Client::connect(&Config::load(self.path("client.toml"))?).await?.bucket("load")?)
+        let config = Config::load(self.path("client.toml"))?;
+        Ok(Client::connect(&config).await?.bucket("load")?)
     }
 
-    /// Of the running servers whose names start so.
+    /// The process ids of the running servers whose names start with `prefix`.
     pub fn pids(&self, prefix: &str) -> Result<Vec<u32>> {
         let servers = self.run("dev ps")?;
-        let named = |server: &&Value| server["name"].as_str().is_some_and(|name| name.starts_with(prefix));
-        let servers = servers.as_array().into_iter().flatten().filter(named);
-        Ok(servers.filter_map(|server| server["pid"].as_u64()?.try_into().ok()).collect())
+        let is_named = |server: &&Value| server["name"].as_str().is_some_and(|name| name.starts_with(prefix));
+        let pid = |server: &Value| u32::try_from(server["pid"].as_u64()?).ok();
+        Ok(elements(&servers).iter().filter(is_named).filter_map(pid).collect())
     }
 
-    /// Kills the first of those servers.
+    /// Kills the first running server whose name starts with `prefix`.
     pub fn kill(&self, prefix: &str) -> Result<()> {
         let pid = self.pids(prefix)?.first().and_then(|&pid| Pid::from_raw(pid.try_into().ok()?));
-        Ok(kill_process(pid.with_context(|| format!("{prefix} does not run"))?, Signal::KILL)?)
+        let pid = pid.with_context(|| format!("{prefix} does not run"))?;
+        Ok(kill_process(pid, Signal::KILL)?)
     }
 
+    /// One figure of `ecadmin status` for each data node.
     pub fn per_node(&self, field: &str) -> Result<Vec<f64>> {
-        self.run("status")?["nodes"].as_array().into_iter().flatten().map(|node| number(&node[field])).collect()
+        let status = self.run("status")?;
+        elements(&status["nodes"]).iter().map(|node| number(&node[field])).collect()
     }
 
     /// Starts an empty node, and returns its address.

@@ -7,13 +7,14 @@ use std::process::{Child, Command, Stdio};
 
 use anyhow::{Context, Result};
 
-/// `/proc` counts in these on every Linux.
+/// The unit of the processor times in `/proc`, which is the same on every Linux.
 const TICKS_PER_SECOND: f64 = 100.0;
 
-/// Is killed when dropped.
+/// A child process, which is killed when this is dropped.
 pub struct Server(Child);
 
 impl Server {
+    /// Starts the command, with all that it prints going to the file `log`.
     pub fn start(command: &mut Command, log: &Path) -> Result<Server> {
         let log = File::create(log)?;
         let child = command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log).spawn();
@@ -31,7 +32,7 @@ impl Drop for Server {
     }
 }
 
-/// On loopback, as `HOST:PORT`.
+/// Finds distinct addresses on loopback that nothing listens on, as `HOST:PORT`.
 pub fn free_addresses(count: usize) -> Result<Vec<String>> {
     let listeners: Vec<_> = (0..count).map(|_| TcpListener::bind("127.0.0.1:0")).collect::<Result<_, _>>()?;
     listeners.iter().map(|listener| Ok(listener.local_addr()?.to_string())).collect()
@@ -39,16 +40,21 @@ pub fn free_addresses(count: usize) -> Result<Vec<String>> {
 
 /// The most memory that any of the processes has had resident.
 pub fn peak_mib(pids: &[u32]) -> Result<f64> {
-    pids.iter().try_fold(0.0, |most: f64, pid| {
+    let mut most: f64 = 0.0;
+    for pid in pids {
         let status = fs::read_to_string(format!("/proc/{pid}/status"))?;
-        let kib = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB"));
-        Ok(most.max(kib.context("the process has ended")?.trim().parse::<f64>()? / 1024.0))
-    })
+        let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB"));
+        let kib: f64 = peak.context("the process has ended")?.trim().parse()?;
+        most = most.max(kib / 1024.0);
+    }
+    Ok(most)
 }
 
-/// In user and kernel mode, since the process started.
+/// The processor time that a process has used since it started, in user and kernel mode together.
 pub fn cpu_seconds(pid: u32) -> Result<f64> {
     let stat = fs::read_to_string(format!("/proc/{pid}/stat"))?;
-    let fields = stat.rsplit_once(") ").context("the process has no name")?.1.split(' ');
-    fields.skip(11).take(2).map(|ticks| Ok(ticks.parse::<f64>()? / TICKS_PER_SECOND)).sum()
+    // The name stands in brackets and may have spaces, so the fields are counted from its end.
+    let (_, after_name) = stat.rsplit_once(") ").context("the process has no name")?;
+    let user_and_kernel = after_name.split(' ').skip(11).take(2);
+    user_and_kernel.map(|ticks| Ok(ticks.parse::<f64>()? / TICKS_PER_SECOND)).sum()
 }

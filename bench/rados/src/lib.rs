@@ -1,6 +1,7 @@
 //! Asynchronous reads and writes of whole objects through librados.
 //!
-//! The library is loaded at run time. The crates that wrap it link to it, so every build of the workspace would need Ceph.
+//! The library is loaded at run time. The crates that wrap it link to it, so every build of the workspace would
+//! need Ceph.
 
 use std::ffi::{CString, c_char, c_int, c_void};
 use std::os::unix::ffi::OsStrExt;
@@ -49,17 +50,22 @@ functions! {
     rados_aio_read(Handle, *const c_char, Handle, *mut u8, usize, u64) -> c_int;
 }
 
+/// Turns a result of the library, which is a count or a negated `errno`, into a `Result`.
 fn checked(code: c_int) -> Result<usize> {
     usize::try_from(code).map_err(|_| std::io::Error::from_raw_os_error(-code).into())
 }
 
-/// Belongs to the library until it calls back, so that the buffer outlives a caller that goes away.
+/// A read or a write that is under way. It belongs to the library until that calls back, so that the buffer outlives
+/// a caller that goes away.
 struct Call {
     api: &'static Api,
+    /// Where a read puts its bytes.
     buffer: Vec<u8>,
+    /// Hands the result and the buffer back to the caller.
     done: oneshot::Sender<(c_int, Vec<u8>)>,
 }
 
+/// The library calls this, on a thread of its own, when a call has completed.
 unsafe extern "C" fn finish(completion: Handle, call: *mut c_void) {
     // SAFETY: `Pool::call` gave up this box and this completion, and the library calls back once.
     unsafe {
@@ -70,6 +76,7 @@ unsafe extern "C" fn finish(completion: Handle, call: *mut c_void) {
     }
 }
 
+/// A connection to one pool of a Ceph cluster.
 pub struct Pool {
     api: &'static Api,
     cluster: Handle,
@@ -77,9 +84,13 @@ pub struct Pool {
 }
 
 impl Pool {
+    /// Connects to the cluster that the file `config` describes.
     pub fn open(config: &Path, name: &str) -> Result<Pool> {
-        let (api, mut cluster, mut pool) = (Api::load()?, null_mut(), null_mut());
-        let (config, name) = (CString::new(config.as_os_str().as_bytes())?, CString::new(name)?);
+        let api = Api::load()?;
+        let config = CString::new(config.as_os_str().as_bytes())?;
+        let name = CString::new(name)?;
+        let mut cluster = null_mut();
+        let mut pool = null_mut();
         // SAFETY: the strings outlive the calls, and a handle is used only once it has been made.
         unsafe {
             checked((api.rados_create)(&mut cluster, null()))?;
@@ -91,15 +102,17 @@ impl Pool {
     }
 
     pub async fn write(&self, name: &str, value: &[u8]) -> Result<()> {
-        let (name, write) = (CString::new(name)?, self.api.rados_aio_write_full);
+        let name = CString::new(name)?;
+        let write = self.api.rados_aio_write_full;
         // SAFETY: the library copies the name and the value before it returns.
         let start = |completion, _| unsafe { write(self.pool, name.as_ptr(), completion, value.as_ptr(), value.len()) };
         self.call(Vec::new(), start).await.map(drop)
     }
 
-    /// At most `limit` bytes.
+    /// Reads at most `limit` bytes from the start of an object.
     pub async fn read(&self, name: &str, limit: usize) -> Result<Vec<u8>> {
-        let (name, read) = (CString::new(name)?, self.api.rados_aio_read);
+        let name = CString::new(name)?;
+        let read = self.api.rados_aio_read;
         // SAFETY: the buffer has room for `limit` bytes, and lives until the callback.
         let start = |completion, buffer| unsafe { read(self.pool, name.as_ptr(), completion, buffer, limit, 0) };
         let (length, mut buffer) = self.call(Vec::with_capacity(limit), start).await?;
@@ -108,12 +121,15 @@ impl Pool {
         Ok(buffer)
     }
 
+    /// Has `start` begin a call, given a completion and the buffer's address. Returns the call's count and the buffer.
     async fn call(
         &self,
         mut buffer: Vec<u8>,
         start: impl FnOnce(Handle, *mut u8) -> c_int,
     ) -> Result<(usize, Vec<u8>)> {
-        let ((done, finished), bytes, mut completion) = (oneshot::channel(), buffer.as_mut_ptr(), null_mut());
+        let (done, finished) = oneshot::channel();
+        let bytes = buffer.as_mut_ptr();
+        let mut completion = null_mut();
         let call = Box::into_raw(Box::new(Call { api: self.api, buffer, done }));
         // SAFETY: `finish` takes the box back. If the call does not start, the box leaks.
         checked(unsafe { (self.api.rados_aio_create_completion2)(call.cast(), finish, &mut completion) })?;

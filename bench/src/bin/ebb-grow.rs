@@ -6,10 +6,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use clap::Parser;
-use ebb_bench::{DevCluster, heading, number};
-use serde_json::Value;
+use ebb_bench::{DevCluster, MIB, heading, increases, number};
 
-/// One stretch of load. A step runs as many as it takes, and then one more to measure the spread.
+/// The length of one stretch of load. A step runs as many as it takes, and then one more to measure the spread.
 const STRETCH: &str = "2s";
 
 #[derive(Parser)]
@@ -19,54 +18,74 @@ struct Options {
     records: u64,
 }
 
+/// The cluster that is grown, and the number of records in its load.
 struct Growth {
     cluster: DevCluster,
     records: u64,
 }
 
+/// How the addition of one node went. Both times count from the order to add it.
+struct Addition {
+    serves_after: Duration,
+    full_after: Duration,
+    /// The bytes that it had to be sent before it could serve, by the order's preview.
+    urgent_bytes: f64,
+}
+
 /// The standard deviation over the mean.
 fn imbalance(values: &[f64]) -> f64 {
-    let mean = values.iter().sum::<f64>() / values.len() as f64;
-    (values.iter().map(|value| (value - mean).powi(2)).sum::<f64>() / values.len() as f64).sqrt() / mean
+    let count = values.len() as f64;
+    let mean = values.iter().sum::<f64>() / count;
+    let variance = values.iter().map(|value| (value - mean).powi(2)).sum::<f64>() / count;
+    variance.sqrt() / mean
 }
 
 impl Growth {
-    fn load(&self) -> Result<f64> {
+    /// Runs one stretch of load, and returns how many requests failed.
+    fn run_load(&self) -> Result<f64> {
         let flags = "--workload b --distribution hotspot --clients 16";
-        number(&self.cluster.run(&format!("bench {flags} --records {} --duration {STRETCH}", self.records))?["errors"])
+        let figures = self.cluster.run(&format!("bench {flags} --records {} --duration {STRETCH}", self.records))?;
+        number(&figures["errors"])
     }
 
-    /// Returns the time to serve and the time to fill, and the preview.
-    fn add_node(&self) -> Result<(Duration, Duration, Value)> {
+    fn copied_bytes(&self) -> Result<f64> {
+        number(&self.cluster.run("status")?["copied_bytes"])
+    }
+
+    fn add_node(&self) -> Result<Addition> {
         let address = self.cluster.start_node("")?;
         let start = Instant::now();
         let preview = self.cluster.run(&format!("bootstrap-node {address}"))?;
-        let serves = start.elapsed();
+        let serves_after = start.elapsed();
         self.cluster.run("wait")?;
-        Ok((serves, start.elapsed(), preview))
+        Ok(Addition { serves_after, full_after: start.elapsed(), urgent_bytes: number(&preview["urgent_bytes"])? })
     }
 
+    /// Grows the cluster to this many `nodes` under load, and prints its row. Returns how many requests failed.
     fn step(&self, nodes: u32) -> Result<f64> {
-        let (copied_before, mut errors) = (number(&self.cluster.run("status")?["copied_bytes"])?, 0.0);
-        let (serves, fills, preview) = std::thread::scope(|scope| {
+        let copied_before = self.copied_bytes()?;
+        let mut errors = 0.0;
+        let addition = std::thread::scope(|scope| {
             let adding = scope.spawn(|| self.add_node());
             while !adding.is_finished() {
-                errors += self.load()?;
+                errors += self.run_load()?;
             }
             adding.join().ok().context("adding a node panicked")?
         })?;
-        let (copied, urgent) =
-            (number(&self.cluster.run("status")?["copied_bytes"])? - copied_before, number(&preview["urgent_bytes"])?);
+        let copied = self.copied_bytes()? - copied_before;
 
-        let before = self.cluster.per_node("reads")?;
-        errors += self.load()?;
-        let reads: Vec<f64> =
-            self.cluster.per_node("reads")?.into_iter().zip(before).map(|(after, before)| after - before).collect();
-        let [urgent, background] = [urgent, copied - urgent].map(|bytes| bytes / f64::from(1 << 20));
-        let [data, requests] = [imbalance(&self.cluster.per_node("bytes")?), imbalance(&reads)];
-        let [serves, fills] = [serves, fills].map(|time| time.as_secs_f64());
+        let reads_before = self.cluster.per_node("reads")?;
+        errors += self.run_load()?;
+        let reads = increases(&reads_before, &self.cluster.per_node("reads")?);
+
         println!(
-            "| {nodes} | {serves:.2} s | {fills:.1} s | {urgent:.1} | {background:.1} | {data:.3} | {requests:.3} | {errors} |"
+            "| {nodes} | {:.2} s | {:.1} s | {:.1} | {:.1} | {:.3} | {:.3} | {errors} |",
+            addition.serves_after.as_secs_f64(),
+            addition.full_after.as_secs_f64(),
+            addition.urgent_bytes / MIB as f64,
+            (copied - addition.urgent_bytes) / MIB as f64,
+            imbalance(&self.cluster.per_node("bytes")?),
+            imbalance(&reads),
         );
         Ok(errors)
     }
@@ -75,7 +94,7 @@ impl Growth {
 fn main() -> Result<()> {
     let Options { records } = Options::parse();
     let growth = Growth { cluster: DevCluster::up("--nodes 3 --layout uniform")?, records };
-    growth.load()?;
+    growth.run_load()?;
     heading(&[
         "nodes",
         "serves after",
@@ -86,7 +105,10 @@ fn main() -> Result<()> {
         "read imbalance",
         "failed",
     ]);
-    let errors = (4..=10).map(|nodes| growth.step(nodes)).sum::<Result<f64>>()?;
+    let mut errors = 0.0;
+    for nodes in 4..=10 {
+        errors += growth.step(nodes)?;
+    }
     ensure!(errors == 0.0, "{errors} requests failed");
     Ok(())
 }

@@ -5,9 +5,10 @@
 mod cluster;
 mod model;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use clap::Parser;
 use cluster::{Cluster, NODES};
+use ebb_bench::{Spread, heading, increases};
 use ebbstore::StandardPolicy::{self, Local, Memory, Space};
 use ebbstore::{Client, Error};
 use futures::TryStreamExt;
@@ -25,62 +26,98 @@ struct Options {
     rounds: u8,
 }
 
-fn share(values: &[f64], counts: impl Fn(usize) -> bool) -> f64 {
-    (0..NODES).zip(values).filter(|&(node, _)| counts(node)).map(|(_, value)| value).sum::<f64>()
-        / values.iter().sum::<f64>()
+/// How one policy has done on one cluster. Each figure is a share.
+struct Placement {
+    /// The mean node's bytes over the fullest node's, when that one is full.
+    fill: f64,
+    /// The chunks that were read from another zone.
+    read_across_zones: f64,
+    /// The bytes that are on nodes short of memory.
+    short_of_memory: f64,
 }
 
-/// Writes until a node is full, and reads it all back. Returns the cluster's fill, the share of chunks
-/// that were read from another zone, and the share of bytes that are on nodes short of memory.
-async fn measure(policy: StandardPolicy, choices: u8, capacity: u64) -> Result<[f64; 3]> {
-    let (cluster, mut value) = (Cluster::start(capacity)?, vec![0; OBJECT_BYTES]);
+/// The share of the nodes' `values` that belongs to the nodes that `is_counted` picks.
+fn share(values: &[f64], is_counted: impl Fn(usize) -> bool) -> f64 {
+    let counted: f64 = (0..NODES).zip(values).filter(|&(node, _)| is_counted(node)).map(|(_, value)| value).sum();
+    counted / values.iter().sum::<f64>()
+}
+
+/// Writes to a new cluster until a node is full, and reads it all back.
+async fn measure(policy: StandardPolicy, choices: u8, capacity: u64) -> Result<Placement> {
+    let cluster = Cluster::start(capacity)?;
+    let mut value = vec![0; OBJECT_BYTES];
     rand::rng().fill(&mut value[..]);
     let bucket =
         Client::connect(&cluster.config()).await?.bucket("bench")?.with_policy(policy).with_choices(choices)?;
+
     let mut objects = Vec::new();
     while cluster.per_node("bytes")?.into_iter().all(|bytes| bytes < capacity as f64) {
         let key = objects.len().to_string();
-        match async { bucket.upload(&key, &value[..]).await?.commit(None).await }.await {
+        let store = async { bucket.upload(&key, &value[..]).await?.commit(None).await };
+        match store.await {
+            Ok(_) => objects.push(bucket.open(&key).await?.context("an object is lost")?),
             Err(Error::Full(_)) => break,
-            outcome => outcome?,
-        };
-        objects.push(bucket.open(&key).await?.context("an object is lost")?);
+            Err(error) => return Err(error.into()),
+        }
     }
-    let (bytes, before) = (cluster.per_node("bytes")?, cluster.per_node("reads")?);
+    let bytes = cluster.per_node("bytes")?;
+
+    let reads_before = cluster.per_node("reads")?;
     for object in objects {
-        anyhow::ensure!(object.read(..).try_collect::<Vec<_>>().await?.concat() == value, "an object is wrong");
+        let pieces: Vec<_> = object.read(..).try_collect().await?;
+        ensure!(pieces.concat() == value, "an object is wrong");
     }
-    let reads: Vec<f64> =
-        cluster.per_node("reads")?.into_iter().zip(before).map(|(after, before)| after - before).collect();
-    let fill = bytes.iter().sum::<f64>() / NODES as f64 / bytes.iter().copied().fold(0.0, f64::max);
-    Ok([fill, share(&reads, cluster::is_in_another_zone), share(&bytes, cluster::is_short_of_memory)])
+    let reads = increases(&reads_before, &cluster.per_node("reads")?);
+
+    let mean_bytes = bytes.iter().sum::<f64>() / NODES as f64;
+    let most_bytes = bytes.iter().copied().fold(0.0, f64::max);
+    Ok(Placement {
+        fill: mean_bytes / most_bytes,
+        read_across_zones: share(&reads, cluster::is_in_another_zone),
+        short_of_memory: share(&bytes, cluster::is_short_of_memory),
+    })
 }
 
-fn median_and_range(mut shares: Vec<f64>) -> String {
-    shares.sort_by(f64::total_cmp);
-    let [least, median, most] = [0, shares.len() / 2, shares.len() - 1].map(|index| 100.0 * shares[index]);
+/// The median and the range of one `share` of each round, in percent.
+fn percent<T>(rounds: &[T], share: impl Fn(&T) -> f64) -> String {
+    let Spread { median, least, most } = Spread::with_high_median(rounds, |round| 100.0 * share(round));
     format!("{median:.1}% ({least:.1} to {most:.1})")
+}
+
+fn compare_on_modelled_disks(rounds: u8) -> Result<()> {
+    println!("| chunks to a disk | copies | one choice | `space`, 2 choices |\n|{}", " --- |".repeat(4));
+    for (room, replicas) in [(128, 1), (128, 3), (10_000, 1), (10_000, 3)] {
+        let fill_with = |choices| {
+            let fills = (0..rounds).map(|round| model::fill(room, replicas, choices, round.into()));
+            let fills: Vec<f64> = fills.collect::<Result<_>>()?;
+            anyhow::Ok(percent(&fills, |&fill| fill))
+        };
+        println!("| {room} | {replicas} | {} | {} |", fill_with(1)?, fill_with(2)?);
+    }
+    Ok(())
+}
+
+async fn compare_on_real_nodes(rounds: u8, capacity: u64) -> Result<()> {
+    heading(&["policy", "full at", "read across zones", "on nodes short of memory"]);
+    for (policy, choices) in [(Space, 1), (Space, 2), (Local, 2), (Memory, 2)] {
+        let mut placements = Vec::new();
+        for _ in 0..rounds {
+            placements.push(measure(policy, choices, capacity).await?);
+        }
+        let name = if choices == 1 { "one choice".to_owned() } else { format!("`{policy}`") };
+        println!(
+            "| {name} | {} | {} | {} |",
+            percent(&placements, |placement| placement.fill),
+            percent(&placements, |placement| placement.read_across_zones),
+            percent(&placements, |placement| placement.short_of_memory),
+        );
+    }
+    Ok(())
 }
 
 #[tokio::main]
 async fn main() -> Result<()> {
     let Options { capacity_mib, rounds } = Options::parse();
-    println!("| chunks to a disk | copies | one choice | `space`, 2 choices |\n|{}", " --- |".repeat(4));
-    for (room, replicas) in [(128, 1), (128, 3), (10_000, 1), (10_000, 3)] {
-        let fill = |choices| {
-            (0..rounds).map(|round| model::fill(room, replicas, choices, round.into())).collect::<Result<_>>()
-        };
-        println!("| {room} | {replicas} | {} | {} |", median_and_range(fill(1)?), median_and_range(fill(2)?));
-    }
-    println!("\n| policy | full at | read across zones | on nodes short of memory |\n|{}", " --- |".repeat(4));
-    for (policy, choices) in [(Space, 1), (Space, 2), (Local, 2), (Memory, 2)] {
-        let mut figures = Vec::new();
-        for _ in 0..rounds {
-            figures.push(measure(policy, choices, capacity_mib << 20).await?);
-        }
-        let columns = [0, 1, 2].map(|column| median_and_range(figures.iter().map(|it| it[column]).collect()));
-        let name = if choices == 1 { "one choice".to_owned() } else { format!("`{policy}`") };
-        println!("| {name} | {} |", columns.join(" | "));
-    }
-    Ok(())
+    compare_on_modelled_disks(rounds)?;
+    compare_on_real_nodes(rounds, capacity_mib << 20).await
 }

@@ -34,17 +34,11 @@ struct Options {
     rounds: u8,
 }
 
-/// The least, the median and the most of one column.
-fn spread<const N: usize>(runs: &[[f64; N]], column: usize) -> [f64; 3] {
-    let mut values = Vec::from_iter(runs.iter().map(|run| run[column]));
-    values.sort_by(f64::total_cmp);
-    [0, values.len() / 2, values.len() - 1].map(|index| values[index])
-}
-
 #[tokio::main]
 async fn main() -> Result<()> {
     let Options { experiments, trace, rounds } = Options::parse();
-    for experiment in if experiments.is_empty() { Experiment::value_variants() } else { &experiments } {
+    let wanted = if experiments.is_empty() { Experiment::value_variants() } else { &experiments };
+    for experiment in wanted {
         match experiment {
             Experiment::Phases => phases::run(rounds).await?,
             Experiment::Hours => modelled::hours(trace.as_deref())?,

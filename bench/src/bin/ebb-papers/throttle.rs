@@ -9,38 +9,57 @@ use rustix::fs::{Advice, fadvise, major, minor};
 
 const ROOT: &str = "/sys/fs/cgroup";
 
-/// The group is removed when this is dropped, which must be after its process has ended.
-pub struct Throttle(PathBuf);
+/// A control group, which is removed when this is dropped. That must be after its process has ended.
+pub struct Throttle {
+    group: PathBuf,
+}
 
 impl Throttle {
     /// Limits what the process reads from the disk that `dir` is on, in bytes a second.
     pub fn new(pid: u64, dir: &Path, rate: u64) -> Result<Throttle> {
-        let device = fs::metadata(dir)?.dev();
-        let block = PathBuf::from(format!("/sys/dev/block/{}:{}", major(device), minor(device)));
-        let disk = fs::read_to_string(block.join(if block.join("partition").exists() { "../dev" } else { "dev" }));
-        let disk = disk.context("the temporary directory is not on a disk; set TMPDIR")?;
-        let (parent, file, limit) = match Path::new(ROOT).join("blkio") {
-            first_version if first_version.exists() => {
-                (first_version, "blkio.throttle.read_bps_device", rate.to_string())
-            }
-            _ => (ROOT.into(), "io.max", format!("rbps={rate}")),
-        };
-        let throttle = Throttle(parent.join(format!("ebbstore-bench-{pid}")));
-        fs::create_dir(&throttle.0).context("cannot make a control group; this experiment needs root")?;
-        fs::write(throttle.0.join(file), format!("{} {limit}", disk.trim()))?;
-        fs::write(throttle.0.join("cgroup.procs"), pid.to_string())?;
+        let disk = disk_of(dir)?;
+
+        // The first version of control groups has a tree for each controller, and the second has one for all.
+        let blkio = Path::new(ROOT).join("blkio");
+        let is_first_version = blkio.exists();
+        let parent = if is_first_version { blkio } else { PathBuf::from(ROOT) };
+
+        let throttle = Throttle { group: parent.join(format!("ebbstore-bench-{pid}")) };
+        let group = &throttle.group;
+        fs::create_dir(group).context("cannot make a control group; this experiment needs root")?;
+        if is_first_version {
+            fs::write(group.join("blkio.throttle.read_bps_device"), format!("{disk} {rate}"))?;
+        } else {
+            fs::write(group.join("io.max"), format!("{disk} rbps={rate}"))?;
+        }
+        fs::write(group.join("cgroup.procs"), pid.to_string())?;
         Ok(throttle)
     }
 }
 
 impl Drop for Throttle {
     fn drop(&mut self) {
-        fs::remove_dir(&self.0).ok();
+        fs::remove_dir(&self.group).ok();
     }
 }
 
-/// Takes a directory's files out of the page cache, so that reads of them go to the disk.
+/// The whole disk that `dir` is on, as `MAJOR:MINOR`. A partition cannot be throttled by itself.
+fn disk_of(dir: &Path) -> Result<String> {
+    let device = fs::metadata(dir)?.dev();
+    let block = PathBuf::from(format!("/sys/dev/block/{}:{}", major(device), minor(device)));
+    let is_partition = block.join("partition").exists();
+    let numbers_file = block.join(if is_partition { "../dev" } else { "dev" });
+    let numbers = fs::read_to_string(numbers_file).context("the temporary directory is not on a disk; set TMPDIR")?;
+    Ok(numbers.trim().to_owned())
+}
+
+/// Takes a directory's files out of the page cache, so that reads of them go to the disk. Errors are ignored, since
+/// the store makes and deletes files meanwhile.
 pub fn uncache(dir: &Path) {
-    let files = fs::read_dir(dir).into_iter().flatten().flatten().filter_map(|entry| File::open(entry.path()).ok());
-    files.for_each(|file| _ = fadvise(&file, 0, None, Advice::DontNeed));
+    let Ok(entries) = fs::read_dir(dir) else { return };
+    for entry in entries.flatten() {
+        if let Ok(file) = File::open(entry.path()) {
+            fadvise(&file, 0, None, Advice::DontNeed).ok();
+        }
+    }
 }

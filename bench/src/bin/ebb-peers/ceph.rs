@@ -18,6 +18,7 @@ const OSDS: usize = 3;
 const OSD_BYTES: u64 = 10 << 30;
 const CONFIG: &str = "ceph.conf";
 
+/// A running cluster. The fields are dropped in this order: the client, the servers, and then their files.
 pub struct Ceph {
     pool: Pool,
     osds: RefCell<Vec<Server>>,
@@ -25,6 +26,7 @@ pub struct Ceph {
     dir: TempDir,
 }
 
+/// Prepares a line to be run in the cluster's directory, with the cluster's configuration.
 fn command(dir: &Path, line: &str) -> Command {
     let mut words = line.split(' ');
     let mut command = Command::new(words.next().unwrap_or_default());
@@ -32,10 +34,16 @@ fn command(dir: &Path, line: &str) -> Command {
     command
 }
 
+/// Runs a line to its end, and returns what it prints.
 fn run(dir: &Path, line: &str) -> Result<Vec<u8>> {
     let output = command(dir, line).output().with_context(|| format!("cannot run {line}"))?;
     ensure!(output.status.success(), "{line} failed: {}", String::from_utf8_lossy(&output.stderr));
     Ok(output.stdout)
+}
+
+/// Starts a server, which prints to a file with this `name`.
+fn serve(dir: &Path, line: &str, name: &str) -> Result<Server> {
+    Server::start(&mut command(dir, line), &dir.join(format!("{name}.out")))
 }
 
 fn new_uuid() -> Result<String> {
@@ -44,37 +52,57 @@ fn new_uuid() -> Result<String> {
 
 fn configuration(dir: &Path, cluster: &str, monitor: &str) -> String {
     let dir = dir.display();
-    let lines = [
-        format!("[global]\nfsid = {cluster}\nmon host = {monitor}\npublic addr = 127.0.0.1\ncluster addr = 127.0.0.1"),
-        ["cluster", "service", "client"].map(|party| format!("auth {party} required = none")).join("\n"),
-        format!("run dir = {dir}\ncrash dir = {dir}\nlog file = {dir}/$name.log\nmon cluster log file = {dir}/all.log"),
-        format!("mon data = {dir}/monitor\nosd data = {dir}/$name\nbluestore block size = {OSD_BYTES}"),
-        // All three copies are on one host, and one OSD's word is enough that another is down.
-        "osd crush chooseleaf type = 0\nmon osd reporter subtree level = osd".to_owned(),
-        "osd pool default pg autoscale mode = off\nmon data avail crit = 1\n".to_owned(),
-    ];
-    lines.join("\n")
+    // The two settings that name a level of the hierarchy say that all three copies may be on one host, and that one
+    // OSD's word is enough that another is down.
+    format!(
+        "[global]
+fsid = {cluster}
+mon host = {monitor}
+public addr = 127.0.0.1
+cluster addr = 127.0.0.1
+auth cluster required = none
+auth service required = none
+auth client required = none
+run dir = {dir}
+crash dir = {dir}
+log file = {dir}/$name.log
+mon cluster log file = {dir}/all.log
+mon data = {dir}/monitor
+osd data = {dir}/$name
+bluestore block size = {OSD_BYTES}
+osd crush chooseleaf type = 0
+mon osd reporter subtree level = osd
+osd pool default pg autoscale mode = off
+mon data avail crit = 1
+"
+    )
+}
+
+fn start_monitor(dir: &Path) -> Result<Server> {
+    let cluster = new_uuid()?;
+    let address = format!("[v2:{}]", free_addresses(1)?[0]);
+    fs::write(dir.join(CONFIG), configuration(dir, &cluster, &address))?;
+    run(dir, &format!("monmaptool --create --fsid {cluster} --addv a {address} monmap"))?;
+    run(dir, "ceph-mon --id a --mkfs --monmap monmap")?;
+    serve(dir, "ceph-mon --id a --foreground", "monitor")
+}
+
+fn start_osd(dir: &Path, id: usize) -> Result<Server> {
+    let uuid = new_uuid()?;
+    run(dir, &format!("ceph osd new {uuid} {id}"))?;
+    fs::create_dir(dir.join(format!("osd.{id}")))?;
+    run(dir, &format!("ceph-osd --id {id} --mkfs --osd-uuid {uuid}"))?;
+    serve(dir, &format!("ceph-osd --id {id} --foreground"), &format!("osd.{id}"))
 }
 
 impl Ceph {
     pub fn start() -> Result<Ceph> {
-        let (temporary, cluster, address) = (TempDir::new()?, new_uuid()?, format!("[v2:{}]", free_addresses(1)?[0]));
-        let dir = temporary.path();
-        let serve = |line: &str, name: &str| Server::start(&mut command(dir, line), &dir.join(format!("{name}.out")));
-        fs::write(dir.join(CONFIG), configuration(dir, &cluster, &address))?;
-        run(dir, &format!("monmaptool --create --fsid {cluster} --addv a {address} monmap"))?;
-        run(dir, "ceph-mon --id a --mkfs --monmap monmap")?;
-        let monitor = serve("ceph-mon --id a --foreground", "monitor")?;
-        let start_osd = |id: usize| {
-            let uuid = new_uuid()?;
-            run(dir, &format!("ceph osd new {uuid} {id}"))?;
-            fs::create_dir(dir.join(format!("osd.{id}")))?;
-            run(dir, &format!("ceph-osd --id {id} --mkfs --osd-uuid {uuid}"))?;
-            serve(&format!("ceph-osd --id {id} --foreground"), &format!("osd.{id}"))
-        };
-        let osds = RefCell::new((0..OSDS).map(start_osd).collect::<Result<_>>()?);
-        run(dir, "ceph osd pool create load 64 --size 3")?;
-        Ok(Ceph { pool: Pool::open(&dir.join(CONFIG), "load")?, osds, _monitor: monitor, dir: temporary })
+        let dir = TempDir::new()?;
+        let monitor = start_monitor(dir.path())?;
+        let osds = (0..OSDS).map(|id| start_osd(dir.path(), id)).collect::<Result<_>>()?;
+        run(dir.path(), "ceph osd pool create load 64 --size 3")?;
+        let pool = Pool::open(&dir.path().join(CONFIG), "load")?;
+        Ok(Ceph { pool, osds: RefCell::new(osds), _monitor: monitor, dir })
     }
 }
 
@@ -99,7 +127,7 @@ impl System for Ceph {
         status["epoch"].as_u64().context("Ceph names no epoch")
     }
 
-    /// Each OSD leads a third of the placement groups.
+    /// Any OSD will do, since each leads a third of the placement groups.
     async fn kill_leader(&self) -> Result<()> {
         drop(self.osds.borrow_mut().pop());
         Ok(())

@@ -35,6 +35,7 @@ struct RangeResponse {
     pairs: Vec<Pair>,
 }
 
+/// The field that is used of etcd's `KeyValue`.
 #[derive(Message)]
 struct Pair {
     #[prost(bytes = "bytes", tag = "5")]
@@ -53,26 +54,35 @@ struct StatusResponse {
 
 #[derive(Message)]
 struct Header {
+    /// The id of the member that answers.
     #[prost(uint64, tag = "2")]
     member: u64,
 }
 
+/// A running cluster.
 pub struct Etcd {
+    /// A connection to each member.
     channels: Vec<Channel>,
     /// The member that requests go to.
     target: Cell<usize>,
+    /// The members that have not been killed.
     servers: RefCell<Vec<Server>>,
     _dir: TempDir,
 }
 
 impl Etcd {
     pub async fn start() -> Result<Etcd> {
-        let (dir, addresses) = (TempDir::new()?, free_addresses(2 * MEMBERS)?);
+        let dir = TempDir::new()?;
+        let addresses = free_addresses(2 * MEMBERS)?;
         let urls = Vec::from_iter(addresses.iter().map(|address| format!("http://{address}")));
         let (clients, peers) = urls.split_at(MEMBERS);
-        let group = Vec::from_iter(peers.iter().enumerate().map(|(index, url)| format!("m{index}={url}"))).join(",");
+        let members: Vec<String> = peers.iter().enumerate().map(|(index, url)| format!("m{index}={url}")).collect();
+        let group = members.join(",");
+
         let start = |index: usize| {
-            let (name, client, peer) = (format!("m{index}"), &clients[index], &peers[index]);
+            let name = format!("m{index}");
+            let client = &clients[index];
+            let peer = &peers[index];
             let mut command = Command::new("etcd");
             command.current_dir(&dir).args(["--name", &name, "--initial-cluster", &group]);
             command.args(["--listen-client-urls", client, "--advertise-client-urls", client]);
@@ -81,13 +91,15 @@ impl Etcd {
             Server::start(&mut command, &dir.path().join(format!("{name}.log")))
         };
         let servers = RefCell::new((0..MEMBERS).map(start).collect::<Result<_>>()?);
+
         let connect = |url: &String| Ok(Endpoint::from_shared(url.clone())?.tcp_nodelay(true).connect_lazy());
         let channels = clients.iter().map(connect).collect::<Result<_>>()?;
         let etcd = Etcd { channels, target: Cell::new(0), servers, _dir: dir };
-        etcd.find_leader().await.map(|_| etcd)
+        etcd.find_leader().await?;
+        Ok(etcd)
     }
 
-    /// Returns its term.
+    /// Asks the members in turn until one says that it leads. Makes that one the target, and returns its term.
     async fn find_leader(&self) -> Result<u64> {
         for member in (0..MEMBERS).cycle().take(300) {
             self.target.set(member);
@@ -112,7 +124,8 @@ impl Etcd {
 impl Store for Etcd {
     async fn write(&self, key: &str, value: Bytes) -> Result<()> {
         let put = self.call("/etcdserverpb.KV/Put", key, value);
-        if self.servers.borrow().len() == MEMBERS { put.await } else { timeout(TRY_AFTER_KILL, put).await? }
+        let is_after_kill = self.servers.borrow().len() < MEMBERS;
+        if is_after_kill { timeout(TRY_AFTER_KILL, put).await? } else { put.await }
     }
 
     /// A range is linearizable unless it asks not to be.
@@ -132,7 +145,8 @@ impl System for Etcd {
     }
 
     async fn kill_leader(&self) -> Result<()> {
-        let leader = self.target.replace((self.target.get() + 1) % MEMBERS);
+        let leader = self.target.get();
+        self.target.set((leader + 1) % MEMBERS);
         drop(self.servers.borrow_mut().remove(leader));
         Ok(())
     }

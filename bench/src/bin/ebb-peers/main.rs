@@ -14,6 +14,7 @@ use clap::{Parser, ValueEnum, value_parser};
 use ebb_bench::Store;
 use measures::{Measure, Round};
 
+/// The systems that are compared.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
 enum Name {
     Etcd,
@@ -22,17 +23,23 @@ enum Name {
 }
 
 impl Name {
+    /// The name as its makers spell it.
     fn word(self) -> &'static str {
-        ["etcd", "Ceph", "Ebbstore"][self as usize]
+        match self {
+            Name::Etcd => "etcd",
+            Name::Ceph => "Ceph",
+            Name::Ebbstore => "Ebbstore",
+        }
     }
 }
 
 /// Three servers with a copy each, in a temporary directory. They are stopped when this is dropped.
 trait System: Store {
-    /// Of the servers that hold the data.
+    /// The process ids of the servers that hold the data.
     fn pids(&self) -> Result<Vec<u32>>;
     /// A number that changes when the system fails over.
     async fn epoch(&self) -> Result<u64>;
+    /// Kills a server that writes go through, so that the system must fail over.
     async fn kill_leader(&self) -> Result<()>;
 }
 
