@@ -1,4 +1,7 @@
-//! The flags and environment variables of `ebbd`, and how they go over its configuration file.
+//! The flags and environment variables of `ebbd`, and how they override its configuration file. See `docs/servers.md`.
+//!
+//! The doc comments on `Daemon`, on the subcommands and on the flags are the text of `--help` and of the man page.
+//! A server's flags are serialized as a TOML table, so each field has the name of the key that it overrides.
 
 use std::path::{Path, PathBuf};
 
@@ -7,6 +10,7 @@ use bytesize::ByteSize;
 use clap::builder::BoolishValueParser;
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use serde::Serialize;
+use serde::de::DeserializeOwned;
 
 /// The server of Ebbstore.
 ///
@@ -28,6 +32,7 @@ pub struct Daemon {
     pub role: Role,
 }
 
+/// The form of the log's lines.
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum LogFormat {
     Text,
@@ -35,6 +40,7 @@ pub enum LogFormat {
     Json,
 }
 
+/// Which server to run, with its flags.
 #[derive(Subcommand)]
 pub enum Role {
     /// Hold the cluster's metadata, as one of a Raft group
@@ -45,6 +51,7 @@ pub enum Role {
     Gateway(Box<Gateway>),
 }
 
+/// The flags of a coordinator. A data node has them too.
 #[derive(Args, Serialize)]
 pub struct Common {
     /// The cluster's name
@@ -71,6 +78,7 @@ pub struct Common {
     tls: Tls,
 }
 
+/// The flags that override the file's `[tls]` table.
 #[derive(Args, Serialize)]
 struct Tls {
     /// The certificates of the authorities to trust
@@ -86,10 +94,11 @@ struct Tls {
 
 impl Tls {
     fn is_empty(&self) -> bool {
-        [&self.ca, &self.cert, &self.key].iter().all(|path| path.is_none())
+        self.ca.is_none() && self.cert.is_none() && self.key.is_none()
     }
 }
 
+/// The flags of a data node.
 #[derive(Args, Serialize)]
 pub struct Datanode {
     /// The node's name
@@ -115,6 +124,7 @@ pub struct Datanode {
     common: Common,
 }
 
+/// The flags of an S3 gateway.
 #[derive(Args, Serialize)]
 pub struct Gateway {
     /// The cluster's name
@@ -157,6 +167,7 @@ pub struct Gateway {
     pub lock_dir: Option<PathBuf>,
 }
 
+/// The flags that override the file's `[https]` table.
 #[derive(Args, Serialize)]
 struct Https {
     /// The certificate chain that S3's clients are shown
@@ -173,35 +184,51 @@ impl Https {
     }
 }
 
+/// A relative path in a flag starts at the working directory, so it is made absolute before it joins the file's.
 fn absolute(path: &str) -> std::io::Result<PathBuf> {
     std::path::absolute(path)
 }
 
-/// A relative path in the file starts at the file, wherever the server is started from.
-fn base(file: Option<&Path>) -> &Path {
+/// The directory at which the file's relative paths start, wherever the server is started from.
+fn base_dir(file: Option<&Path>) -> &Path {
     file.and_then(Path::parent).unwrap_or(Path::new(""))
 }
 
+/// Reads the configuration file, if there is one, with the flags that were given in place of its keys.
+fn read_with_overrides<Config: DeserializeOwned>(file: Option<&Path>, flags: &impl Serialize) -> Result<Config> {
+    let overrides = toml::Table::try_from(flags)?;
+    Ok(ebb_net::config::read_under(file, overrides)?)
+}
+
 impl Common {
+    /// A coordinator's configuration: these flags over the keys in `file`.
     pub fn over(&self, file: Option<&Path>) -> Result<ebb_coordinator::Config> {
-        let config: ebb_coordinator::Config = ebb_net::config::read_under(file, toml::Table::try_from(self)?)?;
-        let (dir, tls) = (base(file).join(&config.dir), config.tls.map(|tls| tls.under(base(file))));
-        Ok(ebb_coordinator::Config { dir, tls, ..config })
+        let mut config: ebb_coordinator::Config = read_with_overrides(file, self)?;
+        let base = base_dir(file);
+        config.dir = base.join(&config.dir);
+        config.tls = config.tls.map(|files| files.under(base));
+        Ok(config)
     }
 }
 
 impl Datanode {
+    /// A data node's configuration: these flags over the keys in `file`.
     pub fn over(&self, file: Option<&Path>) -> Result<ebb_datanode::Config> {
-        let config: ebb_datanode::Config = ebb_net::config::read_under(file, toml::Table::try_from(self)?)?;
-        let (dir, tls) = (base(file).join(&config.dir), config.tls.map(|tls| tls.under(base(file))));
-        Ok(ebb_datanode::Config { dir, tls, ..config })
+        let mut config: ebb_datanode::Config = read_with_overrides(file, self)?;
+        let base = base_dir(file);
+        config.dir = base.join(&config.dir);
+        config.tls = config.tls.map(|files| files.under(base));
+        Ok(config)
     }
 }
 
 impl Gateway {
+    /// A gateway's configuration: these flags over the keys in `file`.
     pub fn over(&self, file: Option<&Path>) -> Result<ebb_gateway::Config> {
-        let config: ebb_gateway::Config = ebb_net::config::read_under(file, toml::Table::try_from(self)?)?;
-        let (tls, https) = (config.tls.map(|it| it.under(base(file))), config.https.map(|it| it.under(base(file))));
-        Ok(ebb_gateway::Config { tls, https, ..config })
+        let mut config: ebb_gateway::Config = read_with_overrides(file, self)?;
+        let base = base_dir(file);
+        config.tls = config.tls.map(|files| files.under(base));
+        config.https = config.https.map(|files| files.under(base));
+        Ok(config)
     }
 }

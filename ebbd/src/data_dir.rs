@@ -1,6 +1,8 @@
 //! A server's data directory: whose it is, which format it has, and whether a server runs on it.
+//!
+//! "A data directory" in `docs/storage.md` lists its files, and `docs/disk-faults.md` says when a store is set aside.
 
-use std::fs::{self, DirEntry, File};
+use std::fs::{self, File};
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
@@ -14,15 +16,17 @@ use serde::{Deserialize, Serialize};
 
 use crate::files::{make_private_dir, sync_dir, write_toml};
 
-/// Raised by any change that an earlier release could not read.
+/// The format that this release writes. It is raised by any change that an earlier release could not read.
 const FORMAT: u32 = 2;
-const IDENTITY: &str = "identity.toml";
-const LOCK: &str = "ebbd.lock";
-/// With the id appended, an empty file in the store. One that has been emptied or swapped lacks it.
-const OWNER: &str = "OWNER-";
-/// Holds a folder for each identity that a data node has given up, with its store.
-const DAMAGED: &str = "damaged";
+const IDENTITY_FILE: &str = "identity.toml";
+const LOCK_FILE: &str = "ebbd.lock";
+/// The store holds an empty file whose name is this followed by the server's id. A store that has been emptied or
+/// swapped for another lacks that file.
+const OWNER_FILE_PREFIX: &str = "OWNER-";
+/// This folder holds one folder for each identity that a data node has given up, with that identity's store.
+const DAMAGED_DIR: &str = "damaged";
 
+/// The kinds of server that have a data directory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Kind {
@@ -38,8 +42,8 @@ impl Kind {
         }
     }
 
-    /// The folder that the server's RocksDB is in.
-    fn store(self) -> &'static str {
+    /// The name of the folder that the server's RocksDB is in.
+    fn store_dir(self) -> &'static str {
         match self {
             Kind::Coordinator => ebb_coordinator::STORE_DIR,
             Kind::Datanode => ebb_datanode::STORE_DIR,
@@ -47,139 +51,214 @@ impl Kind {
     }
 }
 
-/// Read first and alone, since a later format may change every other field.
+/// The contents of `identity.toml`, which say whose directory it is.
+#[derive(Serialize, Deserialize)]
+struct Identity {
+    /// The directory's format. It rises when a newer release opens the directory; the other fields never change.
+    format: u32,
+    kind: Kind,
+    cluster: ClusterId,
+    /// The server's id. It is written in hexadecimal, since TOML's integers are signed.
+    id: String,
+}
+
+/// The one key of `identity.toml` that is read first and alone, since a later format may change all the others.
 #[derive(Deserialize)]
 struct Format {
     format: u32,
 }
 
-#[derive(Serialize, Deserialize)]
-struct Identity {
-    format: u32,
-    kind: Kind,
-    cluster: ClusterId,
-    /// In hexadecimal, since TOML's integers are signed.
-    id: String,
+impl Identity {
+    /// Reads a directory's identity. It fails if the format is too new, or the directory is not for such a server.
+    fn read(dir: &Path, kind: Kind, cluster: &ClusterId) -> Result<Identity> {
+        let path = dir.join(IDENTITY_FILE);
+        let Format { format } = ebb_net::config::read(&path)?;
+        if format > FORMAT {
+            bail!("it has format {format}, which is newer than this release's {FORMAT}; run a newer ebbd");
+        }
+
+        let found: Identity = ebb_net::config::read(&path)?;
+        ensure!(found.cluster == *cluster, "it belongs to another cluster, {}, and not to {cluster}", found.cluster);
+        ensure!(found.kind == kind, "it belongs to a {}", found.kind.word());
+        Ok(found)
+    }
+
+    /// Writes a directory's identity, with this release's format.
+    fn write(dir: &Path, kind: Kind, cluster: &ClusterId, id: u64) -> Result<()> {
+        let identity = Identity { format: FORMAT, kind, cluster: cluster.clone(), id: format!("{id:x}") };
+        write_toml(&dir.join(IDENTITY_FILE), &identity)
+    }
+
+    fn parse_id(&self) -> Result<u64> {
+        u64::from_str_radix(&self.id, 16).with_context(|| format!("the id in {IDENTITY_FILE} is damaged"))
+    }
 }
 
-/// A directory that this process has to itself until it ends.
+/// A data directory that this process has to itself until it ends.
 pub struct DataDir {
+    /// The random number by which the cluster knows the server that runs on this directory.
     pub id: u64,
     path: PathBuf,
 }
 
 impl DataDir {
-    /// An empty directory gets a new, random identity.
+    /// Locks a directory, and checks that it is this server's. One that is missing or empty gets a new identity.
     pub fn open(dir: &Path, kind: Kind, cluster: &ClusterId) -> Result<DataDir> {
-        let open = || -> Result<DataDir> {
-            if !dir.join(IDENTITY).exists() {
-                make_private_dir(dir)?;
-                ensure_empty(dir)?;
-            }
-            DataDir::lock(dir)?;
-            if dir.join(IDENTITY).exists() {
-                let (id, format) = read_identity(dir, kind, cluster)?;
-                if owner_file(dir, kind, id).exists() {
-                    // An earlier release must refuse the directory before this one writes anything to it.
-                    if format < FORMAT {
-                        write_identity(dir, kind, cluster, id)?;
-                    }
-                    return Ok(DataDir { id, path: dir.to_owned() });
-                }
-                // An old identity on an empty store would vouch for writes and promises that are gone.
-                let (aside, store) = (DataDir::aside(dir, id), kind.store());
-                ensure!(
-                    aside.join(store).is_dir() && !dir.join(store).exists(),
-                    "its {store}/ folder is gone, emptied or another server's; empty the directory to start anew"
-                );
-                fs::rename(dir.join(IDENTITY), aside.join(IDENTITY)).and_then(|()| sync_dir(dir))?;
-            }
-            Ok(DataDir { id: create(dir, kind, cluster)?, path: dir.to_owned() })
-        };
-        open().with_context(|| format!("cannot use the data directory {}", dir.display()))
+        let id = lock_and_identify(dir, kind, cluster)
+            .with_context(|| format!("cannot use the data directory {}", dir.display()))?;
+        Ok(DataDir { id, path: dir.to_owned() })
     }
 
+    /// Takes the directory's lock, or fails if another process has it.
+    ///
     /// The lock is never given back, since RocksDB's threads may touch the store until the process ends.
     pub fn lock(dir: &Path) -> Result<()> {
-        let lock = File::options().create(true).append(true).open(dir.join(LOCK))?;
+        let lock = File::options().create(true).append(true).open(dir.join(LOCK_FILE))?;
         fcntl_lock(&lock, FlockOperation::NonBlockingLockExclusive).context("another server is using it")?;
         std::mem::forget(lock);
         Ok(())
     }
 
-    /// Where the damaged store of an identity is, if it has been set aside.
-    pub fn aside(dir: &Path, id: u64) -> PathBuf {
-        dir.join(DAMAGED).join(format!("{id:x}"))
+    /// The process that has the directory's lock, if any. Unlike a pid file, the lock cannot outlive its process.
+    pub fn server_pid(dir: &Path) -> Result<Option<Pid>> {
+        let lock_file = match File::open(dir.join(LOCK_FILE)) {
+            Ok(file) => file,
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+            Err(error) => return Err(error).with_context(|| format!("cannot look into {}", dir.display())),
+        };
+        let held = fcntl_getlk(&lock_file, &FlockType::WriteLock.into())?;
+        Ok(held.and_then(|lock| lock.pid))
+    }
+
+    /// The folder that holds the damaged store of the identity `id`. It exists only if that store has been set aside.
+    pub fn aside_dir(dir: &Path, id: u64) -> PathBuf {
+        dir.join(DAMAGED_DIR).join(format!("{id:x}"))
     }
 
     /// Moves a data node's store out of the way, so that the next `open` gives the node a new identity.
+    ///
+    /// Returns the folder that the store is then in.
     pub fn set_store_aside(&self) -> Result<PathBuf> {
-        let (aside, store) = (DataDir::aside(&self.path, self.id), Kind::Datanode.store());
+        let aside = DataDir::aside_dir(&self.path, self.id);
         make_private_dir(&aside)?;
-        sync_dir(&self.path.join(DAMAGED))?;
+        sync_dir(&self.path.join(DAMAGED_DIR))?;
+
+        let store = Kind::Datanode.store_dir();
         fs::rename(self.path.join(store), aside.join(store))?;
-        sync_dir(&aside).and(sync_dir(&self.path))?;
+
+        // Both ends of the rename are synced, the second even if the first fails.
+        let synced_target = sync_dir(&aside);
+        let synced_source = sync_dir(&self.path);
+        synced_target?;
+        synced_source?;
         Ok(aside)
     }
 
+    /// The damaged stores of this node's earlier identities.
+    ///
+    /// What cannot be read, or is not named by an id, is left out.
     pub fn stores_set_aside(&self) -> Vec<SetAside> {
-        let entries = fs::read_dir(self.path.join(DAMAGED)).into_iter().flatten().flatten();
-        let named = entries.filter_map(|it| Some((u64::from_str_radix(it.file_name().to_str()?, 16).ok()?, it.path())));
-        named.filter(|(id, _)| *id != self.id).map(|(id, dir)| SetAside { id: NodeId(id), dir }).collect()
-    }
+        let Ok(entries) = fs::read_dir(self.path.join(DAMAGED_DIR)) else { return Vec::new() };
 
-    /// The process that has the directory open. Unlike a pid file, the lock cannot outlive it.
-    pub fn server(dir: &Path) -> Result<Option<Pid>> {
-        match File::open(dir.join(LOCK)) {
-            Ok(lock) => Ok(fcntl_getlk(&lock, &FlockType::WriteLock.into())?.and_then(|held| held.pid)),
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-            Err(error) => Err(error).with_context(|| format!("cannot look into {}", dir.display())),
+        let mut stores = Vec::new();
+        for entry in entries.flatten() {
+            let Ok(id) = u64::from_str_radix(&entry.file_name().to_string_lossy(), 16) else { continue };
+            if id != self.id {
+                stores.push(SetAside { id: NodeId(id), dir: entry.path() });
+            }
         }
+        stores
     }
 }
 
-fn owner_file(dir: &Path, kind: Kind, id: u64) -> PathBuf {
-    dir.join(kind.store()).join(format!("{OWNER}{id:x}"))
-}
-
-fn ensure_empty(dir: &Path) -> Result<()> {
-    for entry in fs::read_dir(dir)? {
-        let (entry, name) = entry.map(|entry| (entry.path(), entry.file_name()))?;
-        let name = name.to_string_lossy();
-        // A first start that was cut short leaves these, and a file system of its own has lost+found.
-        let is_owner_file = |file: DirEntry| file.file_name().to_string_lossy().starts_with(OWNER);
-        let is_unused = fs::read_dir(entry).is_ok_and(|mut files| files.all(|file| file.is_ok_and(is_owner_file)));
-        let is_leftover = name == LOCK || name.starts_with(".tmp") || is_unused;
-        ensure!(is_leftover || name == "lost+found" || name == DAMAGED, "it holds {name:?} but no {IDENTITY}");
+/// Does the work of [`DataDir::open`], and returns the server's id.
+fn lock_and_identify(dir: &Path, kind: Kind, cluster: &ClusterId) -> Result<u64> {
+    // This check comes before the lock, so that no lock file is left among somebody else's files.
+    if !dir.join(IDENTITY_FILE).exists() {
+        make_private_dir(dir)?;
+        ensure_empty(dir)?;
     }
-    Ok(())
+
+    DataDir::lock(dir)?;
+    if !dir.join(IDENTITY_FILE).exists() {
+        return create_identity(dir, kind, cluster);
+    }
+
+    let identity = Identity::read(dir, kind, cluster)?;
+    let id = identity.parse_id()?;
+
+    // An old identity on an empty store would vouch for writes and promises that are gone.
+    let has_its_store = owner_file(dir, kind, id).exists();
+    if !has_its_store {
+        move_identity_aside(dir, kind, id)?;
+        return create_identity(dir, kind, cluster);
+    }
+
+    // An earlier release must refuse the directory before this one writes anything to it.
+    if identity.format < FORMAT {
+        Identity::write(dir, kind, cluster, id)?;
+    }
+    Ok(id)
 }
 
-fn create(dir: &Path, kind: Kind, cluster: &ClusterId) -> Result<u64> {
+/// Moves an identity to where its store has been set aside. It fails if the store has gone in any other way.
+fn move_identity_aside(dir: &Path, kind: Kind, id: u64) -> Result<()> {
+    let aside = DataDir::aside_dir(dir, id);
+    let store = kind.store_dir();
+    let store_was_set_aside = aside.join(store).is_dir() && !dir.join(store).exists();
+    ensure!(
+        store_was_set_aside,
+        "its {store}/ folder is gone, emptied or another server's; empty the directory to start anew"
+    );
+
+    fs::rename(dir.join(IDENTITY_FILE), aside.join(IDENTITY_FILE))?;
+    Ok(sync_dir(dir)?)
+}
+
+/// Gives the directory a new, random id, and returns it.
+///
+/// The owner file is made first, so that no crash leaves an identity whose store looks emptied.
+fn create_identity(dir: &Path, kind: Kind, cluster: &ClusterId) -> Result<u64> {
     let id = rand::random();
-    make_private_dir(&dir.join(kind.store()))?;
+
+    let store = dir.join(kind.store_dir());
+    make_private_dir(&store)?;
     File::create(owner_file(dir, kind, id))?;
-    sync_dir(&dir.join(kind.store()))?;
-    write_identity(dir, kind, cluster, id)?;
+    sync_dir(&store)?;
+
+    Identity::write(dir, kind, cluster, id)?;
+    // The directory itself may be new.
     sync_dir(&dir.join(".."))?;
     Ok(id)
 }
 
-fn write_identity(dir: &Path, kind: Kind, cluster: &ClusterId, id: u64) -> Result<()> {
-    write_toml(&dir.join(IDENTITY), &Identity { format: FORMAT, kind, cluster: cluster.clone(), id: format!("{id:x}") })
+fn owner_file(dir: &Path, kind: Kind, id: u64) -> PathBuf {
+    dir.join(kind.store_dir()).join(format!("{OWNER_FILE_PREFIX}{id:x}"))
 }
 
-/// Returns the server's id and the directory's format.
-fn read_identity(dir: &Path, kind: Kind, cluster: &ClusterId) -> Result<(u64, u32)> {
-    let Format { format } = ebb_net::config::read(&dir.join(IDENTITY))?;
-    if format > FORMAT {
-        bail!("it has format {format}, which is newer than this release's {FORMAT}; run a newer ebbd");
+/// Refuses a directory without an identity that holds anything but what is known to be harmless.
+fn ensure_empty(dir: &Path) -> Result<()> {
+    for entry in fs::read_dir(dir)? {
+        let entry = entry?;
+        let name = entry.file_name();
+        let name = name.to_string_lossy();
+
+        // A first start that was cut short leaves these.
+        let is_leftover = name == LOCK_FILE || name.starts_with(".tmp") || is_unused_store(&entry.path());
+        // A file system of its own has lost+found.
+        let is_harmless = is_leftover || name == "lost+found" || name == DAMAGED_DIR;
+        ensure!(is_harmless, "it holds {name:?} but no {IDENTITY_FILE}");
     }
-    let found: Identity = ebb_net::config::read(&dir.join(IDENTITY))?;
-    ensure!(found.cluster == *cluster, "it belongs to another cluster, {}, and not to {cluster}", found.cluster);
-    ensure!(found.kind == kind, "it belongs to a {}", found.kind.word());
-    let id = u64::from_str_radix(&found.id, 16).with_context(|| format!("the id in {IDENTITY} is damaged"))?;
-    Ok((id, format))
+    Ok(())
+}
+
+/// Whether `path` is a folder that holds nothing but owner files.
+fn is_unused_store(path: &Path) -> bool {
+    let Ok(mut entries) = fs::read_dir(path) else { return false };
+    entries.all(|entry| match entry {
+        Ok(entry) => entry.file_name().to_string_lossy().starts_with(OWNER_FILE_PREFIX),
+        Err(_) => false,
+    })
 }
 
 #[cfg(test)]
@@ -195,7 +274,8 @@ mod tests {
 
     #[test]
     fn the_identity_stays_with_the_directory() {
-        let (dir, other) = (TempDir::new().unwrap(), TempDir::new().unwrap());
+        let dir = TempDir::new().unwrap();
+        let other = TempDir::new().unwrap();
         let id = open(&dir, Kind::Datanode, "a").unwrap();
         assert_eq!(open(&dir, Kind::Datanode, "a"), Ok(id));
         assert_ne!(open(&other, Kind::Datanode, "a").unwrap(), id);
@@ -211,7 +291,7 @@ mod tests {
         assert!(open(&dir, Kind::Datanode, "a").unwrap_err().starts_with("its store/ folder is gone"));
         fs::create_dir(dir.path().join("store")).unwrap();
         assert!(open(&dir, Kind::Datanode, "a").unwrap_err().contains("emptied"));
-        fs::write(dir.path().join(IDENTITY), "format = 3\nshape = 'new'").unwrap();
+        fs::write(dir.path().join(IDENTITY_FILE), "format = 3\nshape = 'new'").unwrap();
         assert!(open(&dir, Kind::Datanode, "a").unwrap_err().starts_with("it has format 3, which is newer"));
     }
 
@@ -219,7 +299,7 @@ mod tests {
     fn a_directory_of_an_earlier_format_is_marked_as_this_one() {
         let dir = TempDir::new().unwrap();
         let id = open(&dir, Kind::Datanode, "a").unwrap();
-        let path = dir.path().join(IDENTITY);
+        let path = dir.path().join(IDENTITY_FILE);
         let identity = fs::read_to_string(&path).unwrap();
         assert!(identity.contains("format = 2"));
 
@@ -230,14 +310,16 @@ mod tests {
 
     #[test]
     fn an_identity_goes_with_its_damaged_store() {
-        let (dir, cluster) = (TempDir::new().unwrap(), "a".to_owned().try_into().unwrap());
+        let dir = TempDir::new().unwrap();
+        let cluster = "a".to_owned().try_into().unwrap();
         let old = DataDir::open(dir.path(), Kind::Datanode, &cluster).unwrap();
         fs::write(dir.path().join("store/data"), "").unwrap();
         let aside = old.set_store_aside().unwrap();
         let new = DataDir::open(dir.path(), Kind::Datanode, &cluster).unwrap();
         assert!(new.id != old.id && !dir.path().join("store/data").exists());
-        assert!(aside.join("store/data").exists() && aside.join(IDENTITY).exists());
-        assert_eq!(Vec::from_iter(new.stores_set_aside().iter().map(|it| it.id)), [NodeId(old.id)]);
+        assert!(aside.join("store/data").exists() && aside.join(IDENTITY_FILE).exists());
+        let set_aside: Vec<NodeId> = new.stores_set_aside().iter().map(|store| store.id).collect();
+        assert_eq!(set_aside, [NodeId(old.id)]);
     }
 
     #[test]

@@ -1,4 +1,7 @@
-//! The commands and flags of `ecadmin`.
+//! The commands and flags of `ecadmin`, as `docs/cli.md` lists them.
+//!
+//! The doc comments on `Cli`, on the commands and on their arguments are the text of `--help` and of the man pages.
+//! A command with many flags of its own defines them in its module.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -12,6 +15,7 @@ use ebbstore::{StandardPolicy, Version};
 
 use crate::{access_keys, backup, bench, buckets, coordinators, dev, form, init, power, simulate};
 
+/// The environment variable that names the cluster's `client.toml` when `--config` does not.
 pub const CONFIG_VARIABLE: &str = "ECADMIN_CONFIG";
 const EXIT_CODES: &str =
     "Exit codes: 0 done, 1 failed or refused, 2 usage, 3 key not found, 4 condition not met, 5 outcome unknown.";
@@ -30,6 +34,7 @@ pub struct Cli {
     pub command: Command,
 }
 
+/// The flags of every command on keys: which bucket it uses, and how long it waits.
 #[derive(Args)]
 pub struct Target {
     /// The namespace of the keys; it needs no creating
@@ -40,7 +45,7 @@ pub struct Target {
     pub timeout: Duration,
 }
 
-/// Where the chunks of large objects go.
+/// The flags that say where the chunks of large objects go.
 #[derive(Args, Clone, Copy)]
 pub struct Placement {
     /// space, local or memory: how to pick among a chunk's candidates [default: the bucket's, else space]
@@ -51,8 +56,9 @@ pub struct Placement {
     pub choices: Option<u8>,
 }
 
+/// The arguments of `import` and `export`.
 #[derive(Args)]
-pub struct Tree {
+pub struct TreeOptions {
     pub dir: PathBuf,
     /// What comes before a file's relative path in its key
     #[arg(long, default_value = "", value_name = "P")]
@@ -122,9 +128,9 @@ pub enum Command {
         target: Target,
     },
     /// Store every file under a directory
-    Import(Tree),
+    Import(TreeOptions),
     /// Write keys as files under a directory
-    Export(Tree),
+    Export(TreeOptions),
     /// List buckets, and set where their chunks go
     #[command(subcommand)]
     Buckets(buckets::Command),
@@ -133,7 +139,7 @@ pub enum Command {
     AccessKeys(access_keys::Command),
     /// Show whether the data is safe, the nodes, and what anything waits for
     Status,
-    /// Show each partition's homes and tokens
+    /// Show each partition's homes, holders and readers
     Partitions,
     /// Show where a key lives
     Locate {
@@ -161,16 +167,16 @@ pub enum Command {
         #[arg(long)]
         replace: bool,
         #[command(flatten)]
-        run: Run,
+        run: OperationOptions,
     },
     /// Move every copy off a node, whether it is on, asleep or dead; returns when it has left
     DecommissionNode {
         name: String,
         #[command(flatten)]
-        run: Run,
+        run: OperationOptions,
     },
     /// Bring every node to its quota
-    Rebalance(Run),
+    Rebalance(OperationOptions),
     /// Change the power order, and see what disks it needs
     #[command(subcommand)]
     Ranks(Ranks),
@@ -242,9 +248,9 @@ pub enum Command {
     Manuals { share: PathBuf },
 }
 
-/// How to run a long operation.
+/// The flags of every command that starts a long operation.
 #[derive(Args, Clone, Copy)]
-pub struct Run {
+pub struct OperationOptions {
     /// Only show the nodes, bytes and time that it would take
     #[arg(long)]
     pub dry_run: bool,
@@ -253,6 +259,7 @@ pub struct Run {
     pub no_wait: bool,
 }
 
+/// The subcommands of `ranks`.
 #[derive(Subcommand)]
 pub enum Ranks {
     /// Give a node another rank, and shift those between
@@ -260,13 +267,13 @@ pub enum Ranks {
         name: String,
         rank: u32,
         #[command(flatten)]
-        run: Run,
+        run: OperationOptions,
     },
     /// Change the number of primaries
     Primaries {
         count: u32,
         #[command(flatten)]
-        run: Run,
+        run: OperationOptions,
     },
     /// Show the disk that each rank needs, rounded up to a few sizes
     Disks {
@@ -279,6 +286,7 @@ pub enum Ranks {
     },
 }
 
+/// The subcommands of `operations`.
 #[derive(Subcommand)]
 pub enum Operations {
     /// Show the operations that are running
@@ -287,6 +295,7 @@ pub enum Operations {
     Cancel { id: u64 },
 }
 
+/// The subcommands of `settings`.
 #[derive(Subcommand)]
 pub enum Settings {
     /// Show every setting

@@ -1,4 +1,4 @@
-//! `buckets`: which there are, and where their chunks go.
+//! `buckets`: lists buckets, and sets where the chunks of their large objects go. See `docs/objects.md`.
 
 use anyhow::{Result, ensure};
 use clap::Subcommand;
@@ -11,6 +11,7 @@ use crate::args::Placement;
 use crate::cluster::Cluster;
 use crate::output::{Output, table};
 
+/// The subcommands of `buckets`.
 #[derive(Subcommand)]
 pub enum Command {
     /// Show the buckets that hold a key, or have been made or set
@@ -25,39 +26,54 @@ pub enum Command {
     Remove { name: String },
 }
 
+pub async fn run(cluster: &Cluster, command: Command, out: Output) -> Result<()> {
+    let router = ebb_router::connect(&cluster.config).await?;
+    let catalog = Catalog::new(&router);
+    match command {
+        Command::List => list(&catalog, out).await,
+        Command::Set { name, placement } => set(&catalog, &name, placement, out).await,
+        Command::Remove { name } => remove(&catalog, &name, out).await,
+    }
+}
+
+/// One entry of the JSON of `buckets list`. A setting that the bucket lacks is shown with its default.
 #[derive(Serialize)]
-struct Shown {
+struct BucketSettings {
     name: String,
+    /// How a client picks among a chunk's candidates.
     policy: String,
+    /// How many candidates a chunk has.
     choices: u32,
 }
 
-pub async fn run(cluster: &Cluster, command: Command, out: Output) -> Result<()> {
-    let catalog = Catalog::new(&ebb_router::connect(&cluster.config).await?);
-    let name = match command {
-        Command::List => return list(&catalog, out).await,
-        Command::Set { name, placement: Placement { policy, choices } } => {
-            let edit = |record: &mut BucketRecord| {
-                record.policy = policy.map(|policy| policy.to_string()).or(record.policy.take());
-                record.choices = choices.map(u32::from).or(record.choices);
-            };
-            catalog.update(&name, edit).await.map(|_| name)?
+async fn list(catalog: &Catalog, out: Output) -> Result<()> {
+    let mut buckets = Vec::new();
+    for (name, record) in catalog.list().await? {
+        let policy = record.policy.unwrap_or_else(|| StandardPolicy::default().to_string());
+        let choices = record.choices.unwrap_or(DEFAULT_CHOICES.into());
+        buckets.push(BucketSettings { name, policy, choices });
+    }
+
+    let rows = buckets.iter().map(|bucket| [bucket.name.clone(), bucket.policy.clone(), bucket.choices.to_string()]);
+    out.print(&buckets, || table(["NAME", "POLICY", ">CHOICES"], rows))
+}
+
+/// A setting that `placement` leaves out stays as it is.
+async fn set(catalog: &Catalog, name: &str, placement: Placement, out: Output) -> Result<()> {
+    let edit = |record: &mut BucketRecord| {
+        if let Some(policy) = placement.policy {
+            record.policy = Some(policy.to_string());
         }
-        Command::Remove { name } => {
-            ensure!(catalog.is_empty(&name).await?, "the bucket {name} still holds keys");
-            catalog.forget(&name).await.map(|()| name)?
+        if let Some(choices) = placement.choices {
+            record.choices = Some(choices.into());
         }
     };
+    catalog.update(name, edit).await?;
     out.print(&json!({ "name": name }), String::new)
 }
 
-async fn list(catalog: &Catalog, out: Output) -> Result<()> {
-    let buckets = catalog.list().await?.into_iter().map(|(name, record)| Shown {
-        name,
-        policy: record.policy.unwrap_or_else(|| StandardPolicy::default().to_string()),
-        choices: record.choices.unwrap_or(DEFAULT_CHOICES.into()),
-    });
-    let buckets: Vec<Shown> = buckets.collect();
-    let rows = buckets.iter().map(|it| [it.name.clone(), it.policy.clone(), it.choices.to_string()]);
-    out.print(&buckets, || table(["NAME", "POLICY", ">CHOICES"], rows))
+async fn remove(catalog: &Catalog, name: &str, out: Output) -> Result<()> {
+    ensure!(catalog.is_empty(name).await?, "the bucket {name} still holds keys");
+    catalog.forget(name).await?;
+    out.print(&json!({ "name": name }), String::new)
 }

@@ -1,17 +1,18 @@
-//! `coordinators`: shows and changes the Raft group.
+//! `coordinators`: shows and changes the Raft group, as `docs/coordinators.md` describes.
 
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use clap::Subcommand;
-use ebb_proto::v1::ReseatRequest;
+use ebb_proto::v1::{CoordinatorStatus, ReseatRequest};
 
 use crate::cluster::Cluster;
-use crate::output::{Output, note, progress, table};
+use crate::output::{Output, note, spinner, table};
 
-const POLL: Duration = Duration::from_millis(50);
-const TIMEOUT: Duration = Duration::from_secs(300);
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
+const CHANGE_TIMEOUT: Duration = Duration::from_secs(300);
 
+/// The subcommands of `coordinators`.
 #[derive(Subcommand)]
 pub enum Command {
     /// Show the coordinators, and which one leads
@@ -28,36 +29,55 @@ pub enum Command {
     },
 }
 
+/// Makes the change that the command asks for, if any, and then shows the group.
 pub async fn run(cluster: &Cluster, command: Command, out: Output) -> Result<()> {
-    match command {
-        Command::List => {}
-        Command::Add { address } => reseat(cluster, Some(address), None).await?,
-        Command::Remove { address } => reseat(cluster, None, Some(address)).await?,
-        Command::Replace { old, new } => reseat(cluster, new.or(Some(old.clone())), Some(old)).await?,
+    let change = match command {
+        Command::List => None,
+        Command::Add { address } => Some(ReseatRequest { add: Some(address), remove: None }),
+        Command::Remove { address } => Some(ReseatRequest { add: None, remove: Some(address) }),
+        Command::Replace { old, new } => {
+            let new = new.unwrap_or_else(|| old.clone());
+            Some(ReseatRequest { add: Some(new), remove: Some(old) })
+        }
+    };
+    if let Some(change) = &change {
+        change_group(cluster, change).await?;
     }
-    let coordinators = cluster.status(true).await?.coordinators;
-    let rows = coordinators.iter().map(|it| {
-        [it.address.clone(), it.id.clone(), it.state.clone(), if it.full { "its disk is full" } else { "" }.to_owned()]
-    });
-    out.print(&coordinators, || table(["ADDRESS", "ID", "STATE", ""], rows))
+
+    let coordinators = cluster.fresh_status().await?.coordinators;
+    out.print(&coordinators, || table(["ADDRESS", "ID", "STATE", ""], coordinators.iter().map(coordinator_row)))
 }
 
-async fn reseat(cluster: &Cluster, add: Option<String>, remove: Option<String>) -> Result<()> {
-    let seated: Vec<String> = cluster.status(false).await?.coordinators.into_iter().map(|it| it.address).collect();
-    if let Some(old) = &remove {
-        ensure!(seated.contains(old), "no coordinator has its seat at {old}; they are at {}", seated.join(", "));
+fn coordinator_row(coordinator: &CoordinatorStatus) -> [String; 4] {
+    let remark = if coordinator.full { "its disk is full" } else { "" };
+    [coordinator.address.clone(), coordinator.id.clone(), coordinator.state.clone(), remark.to_owned()]
+}
+
+/// Each call takes the group one step towards the change, so this repeats the call until nothing is left to wait for.
+async fn change_group(cluster: &Cluster, change: &ReseatRequest) -> Result<()> {
+    let members = cluster.status().await?.coordinators;
+    let addresses: Vec<String> = members.into_iter().map(|member| member.address).collect();
+    if let Some(old) = &change.remove {
+        ensure!(addresses.contains(old), "no coordinator has its seat at {old}; they are at {}", addresses.join(", "));
     }
-    let (request, start, spinner) = (&ReseatRequest { add, remove }, Instant::now(), progress(None, ""));
+
+    let start = Instant::now();
+    let spinner = spinner("");
     loop {
-        let waiting = cluster.admin(|mut admin| async move { admin.reseat(request.clone()).await }).await?.waiting;
+        let waiting = cluster.admin(|mut admin| async move { admin.reseat(change.clone()).await }).await?.waiting;
         if waiting.is_empty() {
             break;
         }
-        ensure!(start.elapsed() < TIMEOUT, "timed out waiting for {waiting}; the same command goes on from here");
+        ensure!(
+            start.elapsed() < CHANGE_TIMEOUT,
+            "timed out waiting for {waiting}; the same command goes on from here"
+        );
         spinner.set_message(format!("waiting for {waiting}"));
-        tokio::time::sleep(POLL).await;
+        tokio::time::sleep(POLL_INTERVAL).await;
     }
-    if request.add != request.remove {
+
+    let addresses_have_changed = change.add != change.remove;
+    if addresses_have_changed {
         note("whatever is running learns of this by itself; bring the configuration files up to date for later");
     }
     Ok(())

@@ -1,68 +1,94 @@
-//! `ranks disks`: the disk that each rank needs.
+//! `ranks disks`: shows the disk that each rank needs in the equal-work layout. See `docs/resizing.md`.
 
 use anyhow::{Context, Result, ensure};
 use bytesize::ByteSize;
-use ebb_common::Layout;
 use ebb_common::placement::shares;
+use ebb_common::{ClusterMap, Layout};
 use serde::Serialize;
 
 use crate::cluster::Cluster;
 use crate::inspect::fetch_partitions;
 use crate::output::{Output, size, table};
 
-/// Room for compaction, and for the writes that a node takes as a stand-in.
+/// A disk must be this much larger than its data, for compaction and for the writes that a node takes as a stand-in.
 const HEADROOM: f64 = 1.25;
-const DEFAULT_SIZES: u32 = 4;
+/// How many sizes of disk are on offer if the user names none.
+const DEFAULT_SIZE_COUNT: u32 = 4;
 
+/// One entry of the command's JSON. The sizes are in bytes.
 #[derive(Serialize)]
-struct Row {
+struct RankDisk {
     rank: usize,
+    /// The node that has the rank.
     name: String,
+    /// The rank's share of the data, with the headroom.
     needs: u64,
+    /// The smallest disk on offer that holds that much.
     disk: u64,
+    /// What the node can store today.
     capacity: u64,
 }
 
-/// The smallest of `sizes` that holds each need. Without sizes, the largest need and halves of it.
-fn round_up(needs: &[u64], sizes: &[ByteSize]) -> Result<Vec<u64>> {
-    let largest = needs.iter().copied().max().unwrap_or(0);
-    let halves = (0..DEFAULT_SIZES).map(|halvings| largest.div_ceil(1 << halvings));
-    let sizes: Vec<u64> = if sizes.is_empty() { halves.collect() } else { sizes.iter().map(|size| size.0).collect() };
-    let fit = |&need: &u64| sizes.iter().copied().filter(|&size| size >= need).min();
-    needs
-        .iter()
-        .map(fit)
-        .collect::<Option<_>>()
-        .with_context(|| format!("no size on offer holds the {} that one rank needs", size(largest)))
+impl RankDisk {
+    fn row(&self) -> [String; 5] {
+        [self.rank.to_string(), self.name.clone(), size(self.needs), size(self.disk), size(self.capacity)]
+    }
 }
 
+/// `data` is the amount to hold before replication. Without it, the amount is what the cluster stores.
 pub async fn show(cluster: &Cluster, data: Option<ByteSize>, sizes: &[ByteSize], out: Output) -> Result<()> {
     let map = cluster.map().await?;
     ensure!(map.layout == Layout::EqualWork, "in the uniform layout quotas follow the disks, so any sizes will do");
+
     let data = match data {
         Some(data) => data.0,
         None => fetch_partitions(cluster, None).await?.iter().map(|partition| partition.bytes).sum(),
     };
-    let shares = shares(&vec![1; map.nodes.len()], map.settings.primaries as usize, map.replicas as usize);
-    let needs: Vec<u64> = shares.into_iter().map(|share| (share * data as f64 * HEADROOM).ceil() as u64).collect();
+    let needs = needs_by_rank(&map, data);
     let disks = round_up(&needs, sizes)?;
-    let row = |(index, node): (usize, &ebb_common::Node)| Row {
-        rank: index + 1,
-        name: node.name.clone(),
-        needs: needs[index],
-        disk: disks[index],
-        capacity: node.capacity,
-    };
-    let rows: Vec<Row> = map.nodes.iter().enumerate().map(row).collect();
-    let lines =
-        rows.iter().map(|it| [it.rank.to_string(), it.name.clone(), size(it.needs), size(it.disk), size(it.capacity)]);
-    out.print(&rows, || {
-        format!(
-            "for {} of data, with a quarter to spare\n\n{}",
-            size(data),
-            table([">RANK", "NAME", ">NEEDS", ">DISK", ">HAS"], lines)
-        )
+
+    let mut ranks = Vec::new();
+    for (index, node) in map.nodes.iter().enumerate() {
+        ranks.push(RankDisk {
+            rank: index + 1,
+            name: node.name.clone(),
+            needs: needs[index],
+            disk: disks[index],
+            capacity: node.capacity,
+        });
+    }
+    out.print(&ranks, || {
+        let table = table([">RANK", "NAME", ">NEEDS", ">DISK", ">HAS"], ranks.iter().map(RankDisk::row));
+        format!("for {} of data, with a quarter to spare\n\n{table}", size(data))
     })
+}
+
+/// The bytes of disk that each rank needs for its share of `data` bytes.
+fn needs_by_rank(map: &ClusterMap, data: u64) -> Vec<u64> {
+    // In the equal-work layout a share depends on the rank alone, so any capacities will do.
+    let capacities = vec![1; map.nodes.len()];
+    let shares = shares(&capacities, map.settings.primaries as usize, map.replicas as usize);
+    shares.into_iter().map(|share| (share * data as f64 * HEADROOM).ceil() as u64).collect()
+}
+
+/// Picks for each need the smallest of `sizes` that holds it.
+///
+/// With no `sizes`, the disks on offer are the largest need, half of it, half of that, and so on.
+fn round_up(needs: &[u64], sizes: &[ByteSize]) -> Result<Vec<u64>> {
+    let largest_need = needs.iter().copied().max().unwrap_or(0);
+    let on_offer: Vec<u64> = if sizes.is_empty() {
+        (0..DEFAULT_SIZE_COUNT).map(|halvings| largest_need.div_ceil(1 << halvings)).collect()
+    } else {
+        sizes.iter().map(|size| size.0).collect()
+    };
+
+    let none_fits = || format!("no size on offer holds the {} that one rank needs", size(largest_need));
+    let mut disks = Vec::new();
+    for &need in needs {
+        let smallest_that_fits = on_offer.iter().copied().filter(|&disk| disk >= need).min();
+        disks.push(smallest_that_fits.with_context(none_fits)?);
+    }
+    Ok(disks)
 }
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! `form`: makes a cluster of servers that are running and empty.
+//! `form`: makes a cluster of servers that are running and empty. See "Start" in `docs/deployment.md`.
 
 use std::collections::BTreeSet;
 
@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use clap::{Args, ValueEnum};
 use ebb_common::Settings;
 use ebb_proto::internal::coordinator_client::CoordinatorClient;
-use ebb_proto::internal::{DescribeRequest, Seat, Seats};
+use ebb_proto::internal::{DescribeRequest, Description, Seat, Seats};
 use ebb_proto::v1::FormRequest;
 use futures::future::{join_all, try_join_all};
 use serde::{Deserialize, Serialize};
@@ -16,6 +16,7 @@ use crate::cluster::Cluster;
 use crate::output::Output;
 use crate::watch::watch;
 
+/// A cluster's layout, as the command line and a dev cluster's manifest name it.
 #[derive(Clone, Copy, Default, PartialEq, ValueEnum, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Layout {
@@ -35,6 +36,7 @@ impl From<Layout> for ebb_common::Layout {
     }
 }
 
+/// The arguments of `form`.
 #[derive(Args)]
 pub struct Options {
     /// The data nodes, as HOST:PORT, from the one that sleeps last to the one that sleeps first
@@ -51,39 +53,58 @@ pub struct Options {
     pub settings: Vec<String>,
 }
 
-/// Makes a Raft group of the configured coordinators, unless one is in a group. For that every one
-/// must answer, since one that is silent may hold the cluster's state.
-pub async fn found_group(cluster: &Cluster) -> Result<()> {
-    let addresses = &cluster.config.coordinators;
-    let describe = |link| async { CoordinatorClient::new(link).describe(DescribeRequest {}).await };
-    let answers = join_all(addresses.iter().map(|address| cluster.ask("coordinator", address, describe))).await;
-    if answers.iter().flatten().any(|answer| !answer.group.is_empty()) {
-        return Ok(());
-    }
-    let seat = |(answer, address): (Result<_>, &String)| {
-        answer.map(|it: ebb_proto::internal::Description| Seat { id: it.id, address: address.clone(), votes: true })
-    };
-    let seats: Vec<Seat> = answers.into_iter().zip(addresses).map(seat).collect::<Result<_>>()?;
-    let ids: BTreeSet<u64> = seats.iter().map(|seat| seat.id).collect();
-    ensure!(ids.len() == seats.len(), "two of the coordinators' addresses lead to the same server");
-    let found = |link| async { CoordinatorClient::new(link).found(Seats { seats }).await };
-    cluster.ask("coordinator", &addresses[0], found).await.map(drop)
-}
-
-pub async fn form(cluster: &Cluster, options: Options) -> Result<()> {
-    let Options { nodes, replicas, layout, settings } = options;
-    Settings::for_new_cluster(nodes.len(), replicas, layout.into(), &settings)?;
-    let nodes = try_join_all(nodes.iter().map(|address| cluster.identify(address))).await?;
-    found_group(cluster).await?;
-    let request = &FormRequest { nodes, replicas, settings, layout: ebb_common::Layout::from(layout).into() };
-    Ok(cluster.admin(|mut admin| async move { admin.form(request.clone()).await }).await.map(drop)?)
-}
-
+/// Forms the cluster, and waits until it has settled.
 pub async fn run(cluster: &Cluster, options: Options, out: Output) -> Result<()> {
     form(cluster, options).await?;
-    let status = watch(cluster, None, |status| Ok(status.settled)).await?;
-    let (coordinators, nodes) = (status.coordinators.len(), status.nodes.len());
+    let status = watch(cluster, None, |status| Ok(status.reply.settled)).await?;
+
+    let coordinators = status.coordinators.len();
+    let nodes = status.nodes.len();
     out.print(&json!({ "coordinators": coordinators, "nodes": nodes }), || {
         format!("serving, with {coordinators} coordinators and {nodes} data nodes")
     })
+}
+
+/// Has the coordinators commit the cluster's first map. It does not wait for the data nodes to serve.
+pub async fn form(cluster: &Cluster, options: Options) -> Result<()> {
+    let Options { nodes: addresses, replicas, layout, settings } = options;
+    let layout = ebb_common::Layout::from(layout);
+    // Invalid settings are refused here, before any server is touched.
+    Settings::for_new_cluster(addresses.len(), replicas, layout, &settings)?;
+
+    let nodes = try_join_all(addresses.iter().map(|address| cluster.identify(address))).await?;
+    found_group(cluster).await?;
+
+    let request = &FormRequest { nodes, replicas, settings, layout: layout.into() };
+    cluster.admin(|mut admin| async move { admin.form(request.clone()).await }).await?;
+    Ok(())
+}
+
+/// Makes a Raft group of the configured coordinators, unless one of them is in a group already.
+///
+/// For a new group every coordinator must answer, since one that is silent may hold the cluster's state.
+pub async fn found_group(cluster: &Cluster) -> Result<()> {
+    let addresses = &cluster.config.coordinators;
+    let answers = join_all(addresses.iter().map(|address| describe_coordinator(cluster, address))).await;
+
+    let has_a_group = answers.iter().flatten().any(|description| !description.group.is_empty());
+    if has_a_group {
+        return Ok(());
+    }
+
+    let mut seats = Vec::new();
+    for (address, answer) in addresses.iter().zip(answers) {
+        seats.push(Seat { id: answer?.id, address: address.clone(), votes: true });
+    }
+    let distinct_ids: BTreeSet<u64> = seats.iter().map(|seat| seat.id).collect();
+    ensure!(distinct_ids.len() == seats.len(), "two of the coordinators' addresses lead to the same server");
+
+    let found = |link| async { CoordinatorClient::new(link).found(Seats { seats }).await };
+    cluster.ask("coordinator", &addresses[0], found).await?;
+    Ok(())
+}
+
+async fn describe_coordinator(cluster: &Cluster, address: &str) -> Result<Description> {
+    let describe = |link| async { CoordinatorClient::new(link).describe(DescribeRequest {}).await };
+    cluster.ask("coordinator", address, describe).await
 }

@@ -1,95 +1,85 @@
-//! The commands that show the cluster's state.
+//! The commands that show the cluster's state: `status`, `partitions`, `locate`, `epochs`, `dirty` and `audit`.
+//!
+//! Most print the coordinators' reply as their JSON. "Operating" in `docs/cli.md` gives its fields.
 
 use anyhow::{Context, Result};
 use ebb_common::{Key, Token};
-use ebb_proto::v1::{AuditRequest, DirtyRequest, EpochsRequest, PartitionStatus, PartitionsRequest, Status};
+use ebb_proto::v1::{
+    AuditRequest, DirtyEntry, DirtyRequest, EpochStatus, EpochsRequest, NodeStatus, PartitionStatus, PartitionsRequest,
+    Status,
+};
 use jiff::Timestamp;
 use serde_json::json;
 
 use crate::cluster::Cluster;
-use crate::output::{Output, counted, plain, size, table};
+use crate::output::{Output, counted, printable, size, table};
 
 pub async fn status(cluster: &Cluster, out: Output) -> Result<()> {
-    let status = cluster.status(true).await?;
-    out.print(&status, || describe(&status))
+    let status = cluster.fresh_status().await?;
+    out.print(&status, || {
+        let overview: Vec<String> = overview_lines(&status).iter().map(|line| printable(line)).collect();
+        let headings = [">RANK", "NAME", "ROLE", "STATE", ">REPLICAS", ">STORED", ">READS", "RELEASE", ""];
+        let nodes = table(headings, status.nodes.iter().map(node_row));
+        format!("{}\n\n{nodes}", overview.join("\n"))
+    })
 }
 
-/// The line on the feature level and the coordinators' releases. A leader of release 0.1.0 reports neither.
-fn describe_releases(status: &Status) -> Option<String> {
-    if status.feature_level == 0 {
-        return None;
-    }
-    let coordinators: Vec<String> = status
-        .coordinators
-        .iter()
-        .map(|coordinator| format!("{} at {}", coordinator.release, coordinator.address))
-        .collect();
-    Some(format!("features level {}; the coordinators run {}", status.feature_level, coordinators.join(", ")))
-}
-
-fn describe(status: &Status) -> String {
-    let on = status.nodes_on;
+/// The lines that `status` prints above the table of nodes.
+fn overview_lines(status: &Status) -> Vec<String> {
     let mut lines = vec![
         format!("health   {}; {}", status.health, status.summary),
-        format!(
-            "power    {on} of {} nodes on (level {}, floor {}), {}",
-            status.ranked_nodes(),
-            status.power_level,
-            status.power_floor,
-            [&*status.power_mode, &status.power_reason].join(": ").trim_end_matches(": ")
-        ),
+        format!("power    {}", describe_power(status)),
         format!("dirty    {}; {} copied so far", counted(status.dirty_entries, "entry"), size(status.copied_bytes)),
         format!("epoch    {}", status.epoch),
     ];
-    lines.extend(describe_releases(status));
-    lines.extend((status.loans > 0).then(|| format!("loans    {}", status.loans)));
-    lines.extend(status.warnings.iter().map(|warning| format!("warning  {warning}")));
-    lines.extend(status.waiting.iter().map(|waiting| format!("waiting  {waiting}")));
-    lines.extend(status.advice.iter().map(|advice| format!("advice   {advice}")));
-    let rows = status.nodes.iter().map(|node| {
-        let (name, role, state, note) = (node.name.clone(), node.role.clone(), node.state.clone(), node.note.clone());
-        [
-            if node.rank > 0 { node.rank.to_string() } else { String::new() },
-            name,
-            role,
-            state,
-            node.replicas.to_string(),
-            size(node.bytes),
-            node.reads.to_string(),
-            node.release.clone(),
-            note,
-        ]
-    });
-    let nodes = table([">RANK", "NAME", "ROLE", "STATE", ">REPLICAS", ">STORED", ">READS", "RELEASE", ""], rows);
-    format!("{}\n\n{nodes}", lines.iter().map(|line| plain(line)).collect::<Vec<_>>().join("\n"))
+    // A leader of release 0.1.0 reports neither a feature level nor releases.
+    if status.feature_level > 0 {
+        lines.push(format!("features {}", describe_releases(status)));
+    }
+    if status.loans > 0 {
+        lines.push(format!("loans    {}", status.loans));
+    }
+    for warning in &status.warnings {
+        lines.push(format!("warning  {warning}"));
+    }
+    for waiting in &status.waiting {
+        lines.push(format!("waiting  {waiting}"));
+    }
+    for advice in &status.advice {
+        lines.push(format!("advice   {advice}"));
+    }
+    lines
 }
 
-pub async fn fetch_partitions(cluster: &Cluster, holding: Option<Token>) -> Result<Vec<PartitionStatus>> {
-    let request = PartitionsRequest { token: holding.map(|token| token.0) };
-    Ok(cluster.admin(|mut admin| async move { admin.get_partitions(request).await }).await?.partitions)
+fn describe_power(status: &Status) -> String {
+    let Status { nodes_on, power_level, power_floor, power_mode, power_reason, .. } = status;
+    let nodes = status.ranked_nodes();
+    let text = format!("{nodes_on} of {nodes} nodes on (level {power_level}, floor {power_floor}), {power_mode}");
+    if power_reason.is_empty() { text } else { format!("{text}: {power_reason}") }
 }
 
-fn partition_table(partitions: &[PartitionStatus]) -> String {
-    let rows = partitions.iter().map(|it| {
-        let [homes, read, write, parked] = [&it.homes, &it.read, &it.write, &it.parked].map(|names| names.join(","));
-        [
-            Token(it.start).to_string(),
-            size(it.bytes),
-            it.generation.to_string(),
-            it.leader.clone(),
-            homes,
-            read,
-            write,
-            parked,
-            it.fast
-                .iter()
-                .cloned()
-                .chain(it.loans.iter().map(|it| format!("{} ({})", it.borrower, it.stage)))
-                .collect::<Vec<_>>()
-                .join(","),
-        ]
-    });
-    table(["START", ">STORED", ">GENERATION", "LEADER", "HOMES", "READ", "WRITE", "PARKED", "EXTRA"], rows)
+fn describe_releases(status: &Status) -> String {
+    let mut coordinators = Vec::new();
+    for coordinator in &status.coordinators {
+        coordinators.push(format!("{} at {}", coordinator.release, coordinator.address));
+    }
+    format!("level {}; the coordinators run {}", status.feature_level, coordinators.join(", "))
+}
+
+fn node_row(node: &NodeStatus) -> [String; 9] {
+    // A fast or an extension node has no rank.
+    let rank = if node.rank > 0 { node.rank.to_string() } else { String::new() };
+    [
+        rank,
+        node.name.clone(),
+        node.role.clone(),
+        node.state.clone(),
+        node.replicas.to_string(),
+        size(node.bytes),
+        node.reads.to_string(),
+        node.release.clone(),
+        node.note.clone(),
+    ]
 }
 
 pub async fn partitions(cluster: &Cluster, out: Output) -> Result<()> {
@@ -97,49 +87,94 @@ pub async fn partitions(cluster: &Cluster, out: Output) -> Result<()> {
     out.print(&partitions, || partition_table(&partitions))
 }
 
+/// `locate`: shows a key's token, and the partition that it lies in.
 pub async fn locate(cluster: &Cluster, bucket: &str, key: &str, out: Output) -> Result<()> {
     let token = Key::new(bucket, key)?.token();
     let partitions = fetch_partitions(cluster, Some(token)).await?;
-    let mut document = serde_json::to_value(partitions.first().context("no partition holds the key")?)?;
+    let partition = partitions.first().context("no partition holds the key")?;
+
+    let mut document = serde_json::to_value(partition)?;
     document["token"] = token.0.into();
     out.print(&document, || format!("token {token}\n\n{}", partition_table(&partitions)))
 }
 
-pub async fn epochs(cluster: &Cluster, out: Output) -> Result<()> {
-    let epochs = cluster.admin(|mut admin| async move { admin.get_epochs(EpochsRequest {}).await }).await?.epochs;
-    let rows = epochs.iter().map(|it| {
-        [
-            it.epoch.to_string(),
-            it.on.len().to_string(),
-            it.asleep.len().to_string(),
-            it.down.len().to_string(),
-            it.reason.clone(),
-        ]
-    });
-    out.print(&epochs, || table([">EPOCH", ">ON", ">ASLEEP", ">DOWN", "REASON"], rows))
+/// Fetches every partition's status, or with a `token` only that of the partition which it lies in.
+pub async fn fetch_partitions(cluster: &Cluster, token: Option<Token>) -> Result<Vec<PartitionStatus>> {
+    let request = PartitionsRequest { token: token.map(|token| token.0) };
+    Ok(cluster.admin(|mut admin| async move { admin.get_partitions(request).await }).await?.partitions)
 }
 
+fn partition_table(partitions: &[PartitionStatus]) -> String {
+    let headings = ["START", ">STORED", ">GENERATION", "LEADER", "HOMES", "READ", "WRITE", "PARKED", "EXTRA"];
+    table(headings, partitions.iter().map(partition_row))
+}
+
+fn partition_row(partition: &PartitionStatus) -> [String; 9] {
+    let mut extra_readers = Vec::new();
+    if let Some(fast_node) = &partition.fast {
+        extra_readers.push(fast_node.clone());
+    }
+    for loan in &partition.loans {
+        extra_readers.push(format!("{} ({})", loan.borrower, loan.stage));
+    }
+
+    [
+        Token(partition.start).to_string(),
+        size(partition.bytes),
+        partition.generation.to_string(),
+        partition.leader.clone(),
+        partition.homes.join(","),
+        partition.read.join(","),
+        partition.write.join(","),
+        partition.parked.join(","),
+        extra_readers.join(","),
+    ]
+}
+
+/// `epochs`: shows the epochs in which a node's state changed.
+pub async fn epochs(cluster: &Cluster, out: Output) -> Result<()> {
+    let epochs = cluster.admin(|mut admin| async move { admin.get_epochs(EpochsRequest {}).await }).await?.epochs;
+    out.print(&epochs, || table([">EPOCH", ">ON", ">ASLEEP", ">DOWN", "REASON"], epochs.iter().map(epoch_row)))
+}
+
+fn epoch_row(epoch: &EpochStatus) -> [String; 5] {
+    [
+        epoch.epoch.to_string(),
+        epoch.on.len().to_string(),
+        epoch.asleep.len().to_string(),
+        epoch.down.len().to_string(),
+        epoch.reason.clone(),
+    ]
+}
+
+/// `dirty`: shows the oldest entries of the dirty table, up to `limit`.
 pub async fn dirty(cluster: &Cluster, limit: u32, out: Output) -> Result<()> {
     let dirty = cluster.admin(|mut admin| async move { admin.get_dirty(DirtyRequest { limit }).await }).await?;
-    let rows = dirty.entries.iter().map(|entry| {
-        let key = entry.key.clone().unwrap_or_else(|| "(the whole partition)".to_owned());
-        [entry.epoch.to_string(), Token(entry.partition).to_string(), entry.bucket.clone().unwrap_or_default(), key]
-    });
-    out.print(&dirty, || match dirty.total {
-        0 => "the dirty table is empty".to_owned(),
-        total => format!(
-            "{}\n\n{} of {total} entries",
-            table([">EPOCH", "PARTITION", "BUCKET", "KEY"], rows),
-            dirty.entries.len()
-        ),
+    out.print(&dirty, || {
+        if dirty.total == 0 {
+            return "the dirty table is empty".to_owned();
+        }
+        let entries = table([">EPOCH", "PARTITION", "BUCKET", "KEY"], dirty.entries.iter().map(dirty_row));
+        format!("{entries}\n\n{} of {} entries", dirty.entries.len(), dirty.total)
     })
 }
 
+fn dirty_row(entry: &DirtyEntry) -> [String; 4] {
+    let bucket = entry.bucket.clone().unwrap_or_default();
+    let key = entry.key.clone().unwrap_or_else(|| "(the whole partition)".to_owned());
+    [entry.epoch.to_string(), Token(entry.partition).to_string(), bucket, key]
+}
+
+/// `audit`: shows the audit trail, oldest first.
 pub async fn audit(cluster: &Cluster, out: Output) -> Result<()> {
     let acts = cluster.admin(|mut admin| async move { admin.get_audit(AuditRequest {}).await }).await?.acts;
-    let time = |seconds| Timestamp::from_second(seconds).unwrap_or_default().to_string();
-    let rows: Vec<_> = acts.into_iter().map(|act| [time(act.unix_seconds), act.who, act.what]).collect();
-    let document: Vec<_> =
-        rows.iter().map(|[time, who, what]| json!({ "time": time, "who": who, "what": what })).collect();
+
+    let mut document = Vec::new();
+    let mut rows = Vec::new();
+    for act in acts {
+        let time = Timestamp::from_second(act.unix_seconds).unwrap_or_default().to_string();
+        document.push(json!({ "time": time, "who": act.who, "what": act.what }));
+        rows.push([time, act.who, act.what]);
+    }
     out.print(&document, || table(["TIME", "WHO", "WHAT"], rows))
 }

@@ -1,4 +1,4 @@
-//! Results go to stdout, for people or as JSON. Messages and progress go to stderr.
+//! What `ecadmin` prints. Results go to stdout, for people or as JSON. Messages and progress go to stderr.
 
 use std::io::{self, Write};
 use std::time::Duration;
@@ -9,52 +9,82 @@ use comfy_table::{CellAlignment, Table, presets};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
 
+const BAR_TEMPLATE: &str = "{bar:30} {pos}/{len} {elapsed} {wide_msg}";
+const SPINNER_TEMPLATE: &str = "{spinner} {elapsed} {wide_msg}";
+const REDRAW_INTERVAL: Duration = Duration::from_millis(100);
+
+/// Prints a command's result in the form that the user has asked for.
 #[derive(Clone, Copy)]
 pub struct Output {
+    /// Whether `--json` was given.
     pub json: bool,
 }
 
 impl Output {
+    /// Prints `document` under `--json`, and otherwise the text that `for_people` makes, unless that is empty.
     pub fn print(self, document: &impl Serialize, for_people: impl FnOnce() -> String) -> Result<()> {
         let text = if self.json { serde_json::to_string_pretty(document)? } else { for_people() };
-        if text.is_empty() { Ok(()) } else { printed(writeln!(io::stdout().lock(), "{text}")) }
+        if text.is_empty() {
+            return Ok(());
+        }
+        check_stdout(writeln!(io::stdout().lock(), "{text}"))
     }
 }
 
-/// A reader that has gone has what it wants, as with `ecadmin list | head`, so that is no failure.
-pub fn printed(outcome: io::Result<()>) -> Result<()> {
-    match outcome {
+/// Turns the outcome of a write to stdout into that of the command.
+///
+/// A broken pipe is no failure: the program that closed it has all that it wants, as in `ecadmin list | head`.
+pub fn check_stdout(written: io::Result<()>) -> Result<()> {
+    match written {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
-        outcome => outcome.context("cannot write to stdout"),
+        written => written.context("cannot write to stdout"),
     }
 }
 
+/// Prints a line on stderr. Unlike `eprintln!`, it does not panic if stderr is closed.
 pub fn note(message: impl AsRef<str>) {
     writeln!(io::stderr(), "{}", message.as_ref()).ok();
 }
 
-/// Users' text, with control characters spelt out so that they cannot drive the terminal.
-pub fn plain(text: &str) -> String {
-    text.chars().map(|it| if it.is_control() { it.escape_default().to_string() } else { it.to_string() }).collect()
+/// Escapes the control characters in text that comes from users, so that they cannot drive the terminal.
+pub fn printable(text: &str) -> String {
+    let mut escaped = String::with_capacity(text.len());
+    for character in text.chars() {
+        if character.is_control() {
+            escaped.extend(character.escape_default());
+        } else {
+            escaped.push(character);
+        }
+    }
+    escaped
 }
 
+/// Writes a number of bytes with a unit, such as "1.5 MiB".
 pub fn size(bytes: u64) -> String {
     ByteSize(bytes).to_string()
 }
 
+/// Writes a count with its noun in the singular or the plural: "1 copy", "2 copies", "2 keys".
 pub fn counted(count: u64, noun: &str) -> String {
-    match noun.strip_suffix('y').filter(|stem| !stem.ends_with('e')) {
-        _ if count == 1 => format!("1 {noun}"),
-        Some(stem) => format!("{count} {stem}ies"),
-        None => format!("{count} {noun}s"),
+    if count == 1 {
+        return format!("1 {noun}");
+    }
+    match noun.strip_suffix('y') {
+        Some(stem) if !stem.ends_with('e') => format!("{count} {stem}ies"),
+        _ => format!("{count} {noun}s"),
     }
 }
 
-/// A heading that starts with `>` makes its column flush right.
+/// Lays out rows in columns, with the control characters in the cells escaped.
+///
+/// A heading that starts with `>` makes its column flush right. The `>` is not printed.
 pub fn table<const N: usize>(headings: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
     let mut table = Table::new();
-    table.load_style(presets::NOTHING).set_header(headings.map(|heading| heading.trim_start_matches('>')));
-    table.add_rows(rows.into_iter().map(|row| row.map(|cell| plain(&cell))));
+    table.load_style(presets::NOTHING);
+    table.set_header(headings.map(|heading| heading.trim_start_matches('>')));
+    for row in rows {
+        table.add_row(row.map(|cell| printable(&cell)));
+    }
     for (column, heading) in table.column_iter_mut().zip(headings) {
         column.set_padding((0, 2));
         if heading.starts_with('>') {
@@ -64,17 +94,21 @@ pub fn table<const N: usize>(headings: [&str; N], rows: impl IntoIterator<Item =
     table.trim_fmt()
 }
 
-/// Shown only on a terminal, and cleared when dropped. Without a length it is a spinner.
-pub fn progress(length: Option<u64>, message: &'static str) -> ProgressBar {
-    let template =
-        if length.is_some() { "{bar:30} {pos}/{len} {elapsed} {wide_msg}" } else { "{spinner} {elapsed} {wide_msg}" };
+/// Shows progress through a known number of steps. It appears only on a terminal, and is cleared when dropped.
+pub fn progress_bar(steps: u64, message: &'static str) -> ProgressBar {
+    indicator(BAR_TEMPLATE, steps, message)
+}
+
+/// Shows that work of unknown length goes on. It appears only on a terminal, and is cleared when dropped.
+pub fn spinner(message: &'static str) -> ProgressBar {
+    indicator(SPINNER_TEMPLATE, 0, message)
+}
+
+fn indicator(template: &str, steps: u64, message: &'static str) -> ProgressBar {
     let style = ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
-    let bar = ProgressBar::new(length.unwrap_or(0))
-        .with_style(style)
-        .with_message(message)
-        .with_finish(ProgressFinish::AndClear);
+    let bar = ProgressBar::new(steps).with_style(style).with_message(message).with_finish(ProgressFinish::AndClear);
     if !bar.is_hidden() {
-        bar.enable_steady_tick(Duration::from_millis(100));
+        bar.enable_steady_tick(REDRAW_INTERVAL);
     }
     bar
 }

@@ -1,11 +1,11 @@
-//! `power set`, `power auto` and `power schedule`.
+//! `power set`, `power auto` and `power schedule`. `docs/autopilot.md` describes the last two.
 
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use clap::Subcommand;
 use ebb_common::settings::parse_duration;
-use ebb_common::{PowerMode, Schedule};
+use ebb_common::{ClusterMap, PowerMode, Schedule};
 use ebb_proto::v1::{PowerPlan, PowerPolicyRequest, PowerRequest, Status};
 use jiff::tz::TimeZone;
 use serde_json::json;
@@ -14,6 +14,7 @@ use crate::cluster::Cluster;
 use crate::output::{Output, table};
 use crate::watch::watch;
 
+/// The subcommands of `power`.
 #[derive(Subcommand)]
 pub enum Command {
     /// Keep the K lowest ranks on and put the rest to sleep; returns when that is so, and leaves power manual
@@ -52,71 +53,132 @@ pub enum Command {
 }
 
 pub async fn run(cluster: &Cluster, command: Command, out: Output) -> Result<()> {
-    let (mode, schedule) = match command {
-        Command::Set { level, dry_run, timeout } => return set(cluster, level, dry_run, timeout, out).await,
-        Command::Auto => (Some(PowerMode::Auto), None),
-        Command::Schedule { rules, zone, floor, alone, clear } => {
-            let mode = floor.then_some(PowerMode::Auto).or(alone.then_some(PowerMode::Schedule));
-            if rules.is_empty() {
-                (mode, clear.then(Schedule::default))
-            } else {
-                let zone = zone.or_else(|| TimeZone::try_system().ok()?.iana_name().map(str::to_owned));
-                (
-                    mode,
-                    Some(Schedule::parse(zone.context("this machine's time zone has no name; use --zone")?, &rules)?),
-                )
-            }
+    match command {
+        Command::Set { level, dry_run: true, .. } => preview_level(cluster, level, out).await,
+        Command::Set { level, dry_run: false, timeout } => set_level(cluster, level, timeout, out).await,
+        Command::Auto => {
+            change_policy(cluster, Some(PowerMode::Auto), None).await?;
+            show_policy(cluster, out).await
         }
-    };
-    if mode.is_some() || schedule.is_some() {
-        let request = &PowerPolicyRequest { mode: mode.map(Into::into), schedule };
-        cluster.admin(|mut admin| async move { admin.set_power_policy(request.clone()).await }).await?;
+        Command::Schedule { rules, zone, floor, alone, clear } => {
+            let mode = if floor {
+                Some(PowerMode::Auto)
+            } else if alone {
+                Some(PowerMode::Schedule)
+            } else {
+                None
+            };
+            let schedule = if !rules.is_empty() {
+                Some(parse_schedule(&rules, zone)?)
+            } else if clear {
+                // A schedule without shifts removes the one that is there.
+                Some(Schedule::default())
+            } else {
+                None
+            };
+            if mode.is_some() || schedule.is_some() {
+                change_policy(cluster, mode, schedule).await?;
+            }
+            show_policy(cluster, out).await
+        }
     }
-    show_policy(cluster, out).await
+}
+
+/// Without a `zone`, the times of the rules are in this machine's time zone.
+fn parse_schedule(rules: &[String], zone: Option<String>) -> Result<Schedule> {
+    let zone = zone.or_else(system_time_zone).context("this machine's time zone has no name; use --zone")?;
+    Ok(Schedule::parse(zone, rules)?)
+}
+
+fn system_time_zone() -> Option<String> {
+    let zone = TimeZone::try_system().ok()?;
+    zone.iana_name().map(str::to_owned)
+}
+
+/// Without a `mode` the coordinators choose one, and without a `schedule` they keep the one that they have.
+async fn change_policy(cluster: &Cluster, mode: Option<PowerMode>, schedule: Option<Schedule>) -> Result<()> {
+    let request = &PowerPolicyRequest { mode: mode.map(Into::into), schedule };
+    cluster.admin(|mut admin| async move { admin.set_power_policy(request.clone()).await }).await?;
+    Ok(())
 }
 
 async fn show_policy(cluster: &Cluster, out: Output) -> Result<()> {
     let map = cluster.map().await?;
-    let (zone, shifts) = (map.schedule().map(|it| &it.time_zone), map.schedule().map_or(&[][..], |it| &it.shifts));
-    let rows = Vec::from_iter(shifts.iter().map(|shift| json!({ "from": shift.start(), "level": shift.level })));
-    out.print(&json!({ "mode": map.power_mode().word(), "zone": zone, "shifts": rows }), || {
-        let capacity = map.settings.node_capacity;
-        let auto = format!("the autopilot sets the level, with node_capacity at {capacity} requests a second");
-        let mode = match (map.power_mode(), zone) {
-            (PowerMode::Manual, None) => return "power is manual, and there is no schedule".to_owned(),
-            (_, None) => return format!("{auto}; `ecadmin status` gives its reasons"),
-            (PowerMode::Manual, _) => {
-                "power is manual; `ecadmin power schedule --alone` takes this up again".to_owned()
-            }
-            (PowerMode::Schedule, _) => "the schedule sets the level".to_owned(),
-            (PowerMode::Auto, _) => format!("{auto}, and never below the schedule"),
-        };
-        let heading = format!("FROM ({})", zone.map_or("", String::as_str));
-        format!("{mode}\n\n{}", table([&heading, ">LEVEL"], shifts.iter().map(|it| [it.start(), it.level.to_string()])))
-    })
+
+    let mut zone = None;
+    let mut shifts = Vec::new();
+    if let Some(schedule) = map.schedule() {
+        zone = Some(&schedule.time_zone);
+        for shift in &schedule.shifts {
+            shifts.push(json!({ "from": shift.start(), "level": shift.level }));
+        }
+    }
+
+    let document = json!({ "mode": map.power_mode().word(), "zone": zone, "shifts": shifts });
+    out.print(&document, || describe_policy(&map))
 }
 
-async fn set(cluster: &Cluster, level: u32, dry_run: bool, timeout: Duration, out: Output) -> Result<()> {
-    let start = Instant::now();
-    let plan = cluster.admin(|mut admin| async move { admin.set_power(PowerRequest { level, dry_run }).await }).await?;
-    if dry_run {
-        return out.print(&plan, || preview(&plan));
-    }
-    let arrived = |status: &Status| {
-        ensure!(status.power_level == level, "the power level has been set to {} meanwhile", status.power_level);
-        let on = status.nodes_on;
-        ensure!(!status.settled || on == level, "{on} nodes are on instead of {level}; {}", status.summary);
-        Ok(status.power_reached && on == level)
+fn describe_policy(map: &ClusterMap) -> String {
+    let capacity = map.settings.node_capacity;
+    let autopilot = format!("the autopilot sets the level, with node_capacity at {capacity} requests a second");
+
+    let Some(schedule) = map.schedule() else {
+        return match map.power_mode() {
+            PowerMode::Manual => "power is manual, and there is no schedule".to_owned(),
+            PowerMode::Auto | PowerMode::Schedule => format!("{autopilot}; `ecadmin status` gives its reasons"),
+        };
     };
-    let status = watch(cluster, Some(timeout), arrived).await?;
+
+    let mode = match map.power_mode() {
+        PowerMode::Manual => "power is manual; `ecadmin power schedule --alone` takes this up again".to_owned(),
+        PowerMode::Schedule => "the schedule sets the level".to_owned(),
+        PowerMode::Auto => format!("{autopilot}, and never below the schedule"),
+    };
+    let heading = format!("FROM ({})", schedule.time_zone);
+    let rows = schedule.shifts.iter().map(|shift| [shift.start(), shift.level.to_string()]);
+    format!("{mode}\n\n{}", table([&heading, ">LEVEL"], rows))
+}
+
+async fn request_level(cluster: &Cluster, request: PowerRequest) -> Result<PowerPlan> {
+    Ok(cluster.admin(|mut admin| async move { admin.set_power(request).await }).await?)
+}
+
+/// Sets the power level, and waits until exactly that many ranked nodes are on.
+async fn set_level(cluster: &Cluster, level: u32, timeout: Duration, out: Output) -> Result<()> {
+    let start = Instant::now();
+    let plan = request_level(cluster, PowerRequest { level, dry_run: false }).await?;
+    let status = watch(cluster, Some(timeout), |status| has_reached(&status.reply, level)).await?.reply;
+
     out.print(&plan, || {
-        let (total, seconds) = (status.ranked_nodes(), start.elapsed().as_secs_f64());
+        let total = status.ranked_nodes();
+        let seconds = start.elapsed().as_secs_f64();
         let next = if status.catching_up > 0 { "; `ecadmin wait` returns when they have caught up" } else { "" };
         format!("{level} of {total} nodes on after {seconds:.1} s{next}")
     })
 }
 
-fn preview(plan: &PowerPlan) -> String {
+/// Whether the cluster is at `level`. It is an error if waiting longer would not get it there.
+fn has_reached(status: &Status, level: u32) -> Result<bool> {
+    ensure!(status.power_level == level, "the power level has been set to {} meanwhile", status.power_level);
+
+    let on = status.nodes_on;
+    if status.settled {
+        ensure!(on == level, "{on} nodes are on instead of {level}; {}", status.summary);
+    }
+
+    Ok(status.power_reached && on == level)
+}
+
+async fn preview_level(cluster: &Cluster, level: u32, out: Output) -> Result<()> {
+    let plan = request_level(cluster, PowerRequest { level, dry_run: true }).await?;
+    out.print(&plan, || describe_plan(&plan))
+}
+
+fn describe_plan(plan: &PowerPlan) -> String {
+    if plan.sleep.is_empty() && plan.wake.is_empty() {
+        return format!("{} nodes are on already", plan.level);
+    }
+
     let mut lines = Vec::new();
     if !plan.sleep.is_empty() {
         lines.push(format!("would switch off {}, copying nothing", plan.sleep.join(", ")));
@@ -124,8 +186,6 @@ fn preview(plan: &PowerPlan) -> String {
     if !plan.wake.is_empty() {
         lines.push(format!("would wake {}, with {} dirty entries to fetch", plan.wake.join(", "), plan.dirty_entries));
     }
-    if lines.is_empty() {
-        return format!("{} nodes are on already", plan.level);
-    }
-    format!("{}\nto go ahead: ecadmin power set {}", lines.join("\n"), plan.level)
+    lines.push(format!("to go ahead: ecadmin power set {}", plan.level));
+    lines.join("\n")
 }

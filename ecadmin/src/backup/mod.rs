@@ -1,4 +1,4 @@
-//! `backup` and `restore`: the coordinators' state.
+//! `backup` and `restore`: save the coordinators' state, and give it back to them. See `docs/coordinators.md`.
 
 mod file;
 mod restore;
@@ -14,10 +14,13 @@ use serde_json::json;
 use crate::cluster::Cluster;
 use crate::output::Output;
 
+/// `backup`: writes the coordinators' state to a file, whole or not at all.
 pub async fn backup(cluster: &Cluster, path: &Path, out: Output) -> Result<()> {
     let image = cluster.admin(|mut admin| async move { admin.backup(BackupRequest {}).await }).await?;
     let epoch = image.map.epoch;
-    ebbd::files::write(path, Backup { cluster: cluster.config.cluster.clone(), image }.to_bytes())?;
+    let backup = Backup { cluster: cluster.config.cluster.clone(), image };
+    ebbd::files::write(path, backup.to_bytes())?;
+
     out.print(&json!({ "epoch": epoch.0 }), || {
         format!("the coordinators' state at epoch {epoch} is in {}; it holds no keys or values", path.display())
     })

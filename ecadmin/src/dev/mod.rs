@@ -1,8 +1,15 @@
-//! `dev`: a whole cluster on one machine, as real processes.
+//! `dev`: runs a whole cluster on one machine, as real processes. See "A cluster on one machine" in `docs/cli.md`.
+//!
+//! No process supervises the servers. Each command finds out from the cluster's directory what is running, and
+//! the coordinators' power hooks call this program to start and stop data nodes.
 
-mod layout;
-mod process;
+mod directory;
+mod locks;
+mod ports;
+mod ps;
 mod s3;
+mod server;
+mod startup;
 mod up;
 
 use std::path::{Path, PathBuf};
@@ -10,16 +17,18 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use bytesize::ByteSize;
 use clap::{Args, Subcommand};
+use directory::DevDir;
 use ebb_datanode::Class;
 use futures::future::try_join_all;
-use layout::DevDir;
-use process::Kind;
-use serde::Serialize;
+use serde_json::json;
+use server::Kind;
 
-use crate::output::{Output, table};
+use crate::output::Output;
 
+/// The name of the file that tells a client how to reach a cluster.
 pub const CLIENT_CONFIG: &str = "client.toml";
 
+/// The flag that says which dev cluster a command is about.
 #[derive(Args)]
 pub struct Place {
     /// The cluster's directory [default: beside --config, else ~/.local/share/ebbstore/dev]
@@ -27,6 +36,7 @@ pub struct Place {
     dir: Option<PathBuf>,
 }
 
+/// The subcommands of `dev`.
 #[derive(Subcommand)]
 pub enum Command {
     /// Start a cluster in the background, or restart whatever of it should be running
@@ -72,15 +82,23 @@ pub enum Command {
     },
 }
 
+/// The directory of the dev cluster that commands use when they are given no other cluster.
 pub fn default_dir() -> Result<PathBuf> {
-    let data_home = std::env::var_os("XDG_DATA_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
-    let data_home = data_home.or_else(|| Some(std::env::home_dir()?.join(".local/share")));
-    Ok(data_home
-        .context("there is no home directory for the default dev cluster; use --dir or --config")?
-        .join("ebbstore/dev"))
+    let data_home =
+        data_home().context("there is no home directory for the default dev cluster; use --dir or --config")?;
+    Ok(data_home.join("ebbstore/dev"))
+}
+
+/// The user's directory for programs' data. By the XDG rules, a relative path in the variable is ignored.
+fn data_home() -> Option<PathBuf> {
+    match std::env::var_os("XDG_DATA_HOME").map(PathBuf::from) {
+        Some(path) if path.is_absolute() => Some(path),
+        _ => Some(std::env::home_dir()?.join(".local/share")),
+    }
 }
 
 impl Place {
+    /// The absolute path of the cluster's directory. `config` is the `client.toml` that is in use, if any.
     fn resolve(self, config: Option<&Path>) -> Result<PathBuf> {
         let dir = match (self.dir, config) {
             (Some(dir), _) => dir,
@@ -94,6 +112,7 @@ impl Place {
             }
             (None, None) => default_dir()?,
         };
+        // Collecting the components drops a `.` or a slash at the end.
         Ok(std::path::absolute(dir)?.components().collect())
     }
 }
@@ -102,74 +121,57 @@ pub async fn run(command: Command, config: Option<&Path>, out: Output) -> Result
     let open = |place: Place| DevDir::open(place.resolve(config)?);
     match command {
         Command::Up { place, options } => up::run(place.resolve(config)?, options, out).await,
-        Command::Down(place) => {
-            let dev = open(place)?;
-            let _lock = layout::lock(&dev.root, layout::COMMAND_LOCK, false)?;
-            down(&dev).await?;
-            out.print(&serde_json::json!({ "dir": dev.root }), || {
-                format!("stopped; the data stays in {}", dev.root.display())
-            })
-        }
-        Command::Ps(place) => ps(&open(place)?, out),
+        Command::Down(place) => down(&open(place)?, out).await,
+        Command::Ps(place) => ps::run(&open(place)?, out),
         Command::AddNode { place, class, extension, capacity } => {
-            let root = open(place)?.root;
-            let _lock = layout::lock(&root, layout::COMMAND_LOCK, false)?;
-            let server = DevDir::open(root)?.add_node(class.or(extension.then_some(Class::Extension)), capacity)?;
-            server.start().await?;
-            let (name, address) = (&server.name, server.address()?);
-            out.print(&serde_json::json!({ "name": name, "address": address }), || {
-                format!("{name} runs, empty\nto add it: ecadmin bootstrap-node {address}")
-            })
+            // Clap does not accept both flags at once.
+            let class = if extension { Some(Class::Extension) } else { class };
+            add_node(open(place)?, class, capacity, out).await
         }
         Command::S3(place) => s3::run(&open(place)?, out).await,
-        Command::SwitchOn { place, name } => {
-            let dev = open(place)?;
-            let _lock = layout::lock(&dev.root, layout::HOOK_LOCK, true)?;
-            let is_up = dev.servers(Kind::Coordinator).any(|server| server.pid().is_ok_and(|pid| pid.is_some()));
-            ensure!(is_up, "the cluster is stopped");
-            dev.node(&name)?.start().await
-        }
+        Command::SwitchOn { place, name } => switch_on(&open(place)?, &name).await,
         Command::SwitchOff { place, name } => open(place)?.node(&name)?.stop().await,
     }
 }
 
-/// The data nodes go after the coordinators and any hook that those began, so that nothing restarts one.
-async fn down(dev: &DevDir) -> Result<()> {
-    let stop_all = |kind| try_join_all(dev.servers(kind).map(|server| async move { server.stop().await }));
-    stop_all(Kind::Gateway).await?;
-    stop_all(Kind::Coordinator).await?;
-    let _lock = layout::lock(&dev.root, layout::HOOK_LOCK, false)?;
-    stop_all(Kind::Datanode).await.map(drop)
+async fn down(dev: &DevDir, out: Output) -> Result<()> {
+    let _lock = locks::exclude_other_commands(&dev.root)?;
+    stop_cluster(dev).await?;
+    out.print(&json!({ "dir": dev.root }), || format!("stopped; the data stays in {}", dev.root.display()))
 }
 
-#[derive(Serialize)]
-struct Process {
-    name: String,
-    kind: Kind,
-    pid: Option<i32>,
-    address: String,
-    dir: PathBuf,
-    config: PathBuf,
-    log: PathBuf,
+/// The data nodes are stopped after the coordinators and any hook that those began, so that nothing restarts one.
+async fn stop_cluster(dev: &DevDir) -> Result<()> {
+    stop_all(dev, Kind::Gateway).await?;
+    stop_all(dev, Kind::Coordinator).await?;
+    let _lock = locks::exclude_hooks(&dev.root)?;
+    stop_all(dev, Kind::Datanode).await
 }
 
-fn ps(dev: &DevDir, out: Output) -> Result<()> {
-    let describe = |server: process::Server| {
-        let (pid, address) = (server.pid()?.map(|pid| pid.as_raw_pid()), server.address()?.to_string());
-        Ok(Process {
-            pid,
-            address,
-            dir: server.dir(),
-            config: server.config(),
-            log: server.log(),
-            kind: server.kind,
-            name: server.name,
-        })
-    };
-    let processes: Vec<Process> = dev.all_servers().map(describe).collect::<Result<_>>()?;
-    let rows = processes.iter().map(|it| {
-        let pid = it.pid.map_or("-".to_owned(), |pid| pid.to_string());
-        [it.name.clone(), it.kind.word().to_owned(), pid, it.address.clone(), it.dir.display().to_string()]
-    });
-    out.print(&processes, || table(["NAME", "KIND", ">PID", "ADDRESS", "DIR"], rows))
+async fn stop_all(dev: &DevDir, kind: Kind) -> Result<()> {
+    try_join_all(dev.servers(kind).map(|server| async move { server.stop().await })).await?;
+    Ok(())
+}
+
+async fn add_node(dev: DevDir, class: Option<Class>, capacity: Option<ByteSize>, out: Output) -> Result<()> {
+    let _lock = locks::exclude_other_commands(&dev.root)?;
+    // Another command may have added a node while this one waited for the lock.
+    let mut dev = DevDir::open(dev.root)?;
+
+    let server = dev.add_node(class, capacity)?;
+    server.start().await?;
+
+    let name = &server.name;
+    let address = server.address()?;
+    out.print(&json!({ "name": name, "address": address }), || {
+        format!("{name} runs, empty\nto add it: ecadmin bootstrap-node {address}")
+    })
+}
+
+/// The power hook that starts a data node. A hook can outlive its coordinator, and must then start nothing.
+async fn switch_on(dev: &DevDir, name: &str) -> Result<()> {
+    let _lock = locks::enter_hook(&dev.root)?;
+    let has_a_coordinator = dev.servers(Kind::Coordinator).any(|server| matches!(server.pid(), Ok(Some(_))));
+    ensure!(has_a_coordinator, "the cluster is stopped");
+    dev.node(name)?.start().await
 }

@@ -1,33 +1,29 @@
 //! `dev up`: makes the cluster if need be, starts what should run, and waits until it serves.
 
-use std::path::PathBuf;
-use std::time::{Duration, Instant};
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use bytesize::ByteSize;
 use clap::Args;
-use ebb_common::{ClusterMap, Node, Settings};
-use ebb_net::CallError;
-use ebb_proto::v1::{EpochsRequest, NodeStatus, Status};
-use futures::future::join_all;
+use ebb_common::Settings;
+use ebb_proto::v1::Status;
 use serde_json::json;
-use tonic::Code;
 
-use super::layout::{self, DevDir, Manifest};
-use super::process::{Kind, Server};
+use super::directory::{COORDINATORS, DevDir, Manifest};
+use super::locks;
+use super::server::Kind;
+use super::startup::{Wiped, start_all, start_until_serving};
 use crate::args::CONFIG_VARIABLE;
 use crate::cluster::Cluster;
-use crate::form::{self, Layout};
-use crate::output::{Output, progress};
+use crate::form::Layout;
+use crate::output::Output;
 use crate::settings;
-use ebbd::data_dir::DataDir;
 
 const MAX_NODES: i64 = 200;
-const TIMEOUT: Duration = Duration::from_secs(60);
-/// How long one turn waits for a leader, before it looks again for coordinators to start.
-const LOOK: Duration = Duration::from_secs(2);
-const POLL: Duration = Duration::from_millis(50);
+const DEFAULT_NODES: u32 = 10;
+const DEFAULT_REPLICAS: u32 = 3;
 
+/// The flags of `dev up`. One that is left out has its default in a new cluster, and changes nothing in an old one.
 #[derive(Args)]
 pub struct Options {
     /// Data nodes [default: 10]
@@ -47,178 +43,121 @@ pub struct Options {
     settings: Vec<String>,
 }
 
-pub async fn run(root: PathBuf, options: Options, out: Output) -> Result<()> {
-    let Options { nodes, replicas, layout, capacity, settings } = options;
-    let manifest = Manifest {
-        nodes: nodes.unwrap_or(10),
-        added: 0,
-        replicas: replicas.unwrap_or(3),
-        layout: layout.unwrap_or_default(),
-        settings: settings.clone(),
-    };
-    if !DevDir::exists(&root) {
-        Settings::for_new_cluster(
-            manifest.nodes as usize,
-            manifest.replicas,
-            manifest.layout.into(),
-            &manifest.settings,
-        )?;
-        ensure!(!root.is_file(), "{} is a file, not a directory", root.display());
-        std::fs::create_dir_all(&root).with_context(|| format!("cannot make the directory {}", root.display()))?;
+impl Options {
+    /// The new cluster that these flags ask for.
+    fn manifest(&self) -> Manifest {
+        Manifest {
+            nodes: self.nodes.unwrap_or(DEFAULT_NODES),
+            added: 0,
+            replicas: self.replicas.unwrap_or(DEFAULT_REPLICAS),
+            layout: self.layout.unwrap_or_default(),
+            settings: self.settings.clone(),
+        }
     }
-    let _lock = layout::lock(&root, layout::COMMAND_LOCK, false)?;
-    let is_new = !DevDir::exists(&root);
-    let dev = if is_new { DevDir::create(root, manifest, capacity)? } else { DevDir::open(root)? };
-    ensure!(
-        layout.is_none_or(|it| it == dev.manifest.layout),
-        "the cluster in {} has another layout; choose another --dir",
-        dev.root.display()
-    );
-    check_unchanged(&dev, nodes, replicas, &settings)?;
-    dev.refresh()?;
-
-    let was_stopped = dev.all_servers().all(|it| matches!(it.pid(), Ok(None)));
-    let cluster = Cluster::load(Some(&dev.client_config()))?;
-    let status = match bring_up(&dev, &cluster).await {
-        Err(error) if was_stopped && !error.is::<Wiped>() => return super::down(&dev).await.and(Err(error)),
-        outcome => outcome?,
-    };
-    start_all(dev.servers(Kind::Gateway)).await?;
-    if !is_new && !settings.is_empty() {
-        settings::change(&cluster, settings).await?;
-    }
-
-    let (config, on) = (dev.client_config(), status.nodes_on);
-    let dashboard = cluster.config.coordinators.first().map(|address| format!("http://{address}/")).unwrap_or_default();
-    let document =
-        json!({ "dir": dev.root, "config": config, "nodes": status.ranked_nodes(), "on": on, "dashboard": dashboard });
-    out.print(&document, || {
-        let is_default = super::default_dir().is_ok_and(|default| default == dev.root);
-        let is_chosen = std::env::var_os(CONFIG_VARIABLE).map_or(is_default, |chosen| config == chosen);
-        let next = if is_chosen {
-            String::new()
-        } else {
-            format!("\nto use it: export {CONFIG_VARIABLE}={}", shell_word(&config.to_string_lossy()))
-        };
-        format!(
-            "serving, with 3 coordinators and {on} of {} data nodes on\ndashboard: {dashboard}{next}",
-            status.ranked_nodes()
-        )
-    })
 }
 
-fn shell_word(text: &str) -> String {
-    let is_plain = text.chars().all(|it| it.is_ascii_alphanumeric() || "/._-".contains(it));
-    if is_plain { text.to_owned() } else { format!("'{}'", text.replace('\'', r"'\''")) }
+pub async fn run(root: PathBuf, options: Options, out: Output) -> Result<()> {
+    let manifest = options.manifest();
+    if !DevDir::exists(&root) {
+        // A cluster that cannot be formed is refused before it leaves a directory behind.
+        settings_with(&manifest, &[])?;
+        create_root(&root)?;
+    }
+
+    let _lock = locks::exclude_other_commands(&root)?;
+    // Another `dev up` may have made the cluster while this one waited for the lock.
+    let is_new = !DevDir::exists(&root);
+    let dev = if is_new { DevDir::create(root, manifest, options.capacity)? } else { DevDir::open(root)? };
+    check_flags_fit(&dev, &options)?;
+    dev.refresh()?;
+
+    let was_stopped = dev.all_servers().all(|server| matches!(server.pid(), Ok(None)));
+    let cluster = Cluster::load(Some(&dev.client_config()))?;
+    let status = match start_until_serving(&dev, &cluster).await {
+        Ok(status) => status,
+        Err(error) => {
+            if was_stopped && !error.is::<Wiped>() {
+                super::stop_cluster(&dev).await?;
+            }
+            return Err(error);
+        }
+    };
+    start_all(dev.servers(Kind::Gateway)).await?;
+
+    // A new cluster has been formed with its settings.
+    if !is_new && !options.settings.is_empty() {
+        settings::change(&cluster, options.settings).await?;
+    }
+
+    print_result(&dev, &cluster, &status, out)
+}
+
+fn create_root(root: &Path) -> Result<()> {
+    ensure!(!root.is_file(), "{} is a file, not a directory", root.display());
+    std::fs::create_dir_all(root).with_context(|| format!("cannot make the directory {}", root.display()))
+}
+
+/// The settings that the manifest's cluster would have after the further `assignments`. It fails if they are invalid.
+fn settings_with(manifest: &Manifest, assignments: &[String]) -> Result<Settings> {
+    let nodes = manifest.all_nodes() as usize;
+    let assignments = [&manifest.settings, assignments].concat();
+    Ok(Settings::for_new_cluster(nodes, manifest.replicas, manifest.layout.into(), &assignments)?)
 }
 
 /// Refuses, before anything starts, flags that an existing cluster cannot follow.
-fn check_unchanged(dev: &DevDir, nodes: Option<u32>, replicas: Option<u32>, settings: &[String]) -> Result<()> {
-    let made = &dev.manifest;
-    for (flag, asked, has) in [("nodes", nodes, made.nodes), ("replicas", replicas, made.replicas)] {
-        ensure!(
-            asked.is_none_or(|asked| asked == has),
-            "the cluster in {} has {has} {flag}; choose another --dir",
-            dev.root.display()
+fn check_flags_fit(dev: &DevDir, options: &Options) -> Result<()> {
+    let manifest = &dev.manifest;
+    let root = dev.root.display();
+    ensure!(
+        options.layout.is_none_or(|layout| layout == manifest.layout),
+        "the cluster in {root} has another layout; choose another --dir"
+    );
+    ensure!(
+        options.nodes.is_none_or(|nodes| nodes == manifest.nodes),
+        "the cluster in {root} has {} nodes; choose another --dir",
+        manifest.nodes
+    );
+    ensure!(
+        options.replicas.is_none_or(|replicas| replicas == manifest.replicas),
+        "the cluster in {root} has {} replicas; choose another --dir",
+        manifest.replicas
+    );
+
+    let before = settings_with(manifest, &[])?;
+    let after = settings_with(manifest, &options.settings)?;
+    Ok(before.check_successor(&after)?)
+}
+
+fn print_result(dev: &DevDir, cluster: &Cluster, status: &Status, out: Output) -> Result<()> {
+    let config = dev.client_config();
+    let nodes = status.ranked_nodes();
+    let on = status.nodes_on;
+    let dashboard = match cluster.config.coordinators.first() {
+        Some(address) => format!("http://{address}/"),
+        None => String::new(),
+    };
+
+    let document = json!({ "dir": dev.root, "config": config, "nodes": nodes, "on": on, "dashboard": dashboard });
+    out.print(&document, || {
+        let mut text = format!(
+            "serving, with {COORDINATORS} coordinators and {on} of {nodes} data nodes on\ndashboard: {dashboard}"
         );
-    }
-    let with = |settings: &[String]| {
-        Settings::for_new_cluster((made.nodes + made.added) as usize, made.replicas, made.layout.into(), settings)
-    };
-    Ok(with(&made.settings)?.check_successor(&with(&[&made.settings, settings].concat())?)?)
-}
-
-/// Lets every start finish, so that none is left half done when another fails.
-async fn start_all(servers: impl Iterator<Item = Server>) -> Result<()> {
-    join_all(servers.map(|server| async move { server.start().await })).await.into_iter().collect()
-}
-
-async fn bring_up(dev: &DevDir, cluster: &Cluster) -> Result<Status> {
-    let (start, spinner) = (Instant::now(), progress(None, "starting"));
-    loop {
-        // Every turn starts what is missing, since a server that was just killed can still look alive.
-        start_all(dev.servers(Kind::Coordinator)).await?;
-        form::found_group(cluster).await.ok();
-        let status = tokio::time::timeout(LOOK, cluster.status(false)).await;
-        let waiting = match status.unwrap_or(Err(CallError::NoLeader)) {
-            Ok(_) => {
-                let should_run = should_run(dev, cluster).await?;
-                let is_awake = |server: &Server| should_run.contains(&server.name);
-                start_all(dev.servers(Kind::Datanode).filter(is_awake)).await?;
-                match serving(dev, cluster).await {
-                    Ok(status) => return Ok(status),
-                    Err(error) if error.is::<Wiped>() => return Err(error),
-                    Err(error) => error.to_string(),
-                }
-            }
-            Err(CallError::Refused(refusal)) if refusal.code() == Code::FailedPrecondition => {
-                start_all(dev.servers(Kind::Datanode)).await?;
-                form(dev, cluster).await?;
-                continue;
-            }
-            Err(error) => error.to_string(),
-        };
-        if start.elapsed() >= TIMEOUT {
-            bail!("the cluster does not serve: {waiting}; its logs are in {}", dev.root.join("logs").display());
+        if !is_used_by_default(dev) {
+            text += &format!("\nto use it: export {CONFIG_VARIABLE}={}", quote_for_shell(&config.to_string_lossy()));
         }
-        spinner.set_message(waiting);
-        tokio::time::sleep(POLL).await;
+        text
+    })
+}
+
+/// Whether a command without `--config` would go to this cluster.
+fn is_used_by_default(dev: &DevDir) -> bool {
+    match std::env::var_os(CONFIG_VARIABLE) {
+        Some(config) => dev.client_config() == config,
+        None => super::default_dir().is_ok_and(|default| default == dev.root),
     }
 }
 
-/// The members that are neither asleep nor given up, and the nodes that have yet to be bootstrapped.
-async fn should_run(dev: &DevDir, cluster: &Cluster) -> Result<Vec<String>> {
-    let map = cluster.map().await?;
-    let epochs = cluster.admin(|mut admin| async move { admin.get_epochs(EpochsRequest {}).await }).await?.epochs;
-    let has_left =
-        |name: &String| epochs.iter().any(|it| [&it.on, &it.asleep, &it.down].iter().any(|names| names.contains(name)));
-    let runs = |name: &String| map.node_named(name).map_or(!has_left(name), |node| is_due_to_run(&map, node));
-    Ok(dev.servers(Kind::Datanode).map(|server| server.name).filter(runs).collect())
-}
-
-/// A dead node that is being decommissioned is not brought back.
-fn is_due_to_run(map: &ClusterMap, node: &Node) -> bool {
-    !(node.state.is_asleep() || node.state.is_down() && map.is_leaving(node.id))
-}
-
-/// What is started stays running after this, since the remedy needs it.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-struct Wiped(String);
-
-async fn serving(dev: &DevDir, cluster: &Cluster) -> Result<Status> {
-    let map = cluster.map().await?;
-    for node in map.members().filter(|node| is_due_to_run(&map, node)) {
-        let (name, server) = (&node.name, dev.node(&node.name)?);
-        let address = server.address()?.to_string();
-        if cluster.identify(&address).await?.id != node.id {
-            ensure!(!DataDir::aside(&server.dir(), node.id.0).exists(), "{name} starts anew after damage");
-            bail!(Wiped(format!(
-                "the data directory of {name} was wiped or replaced; put the old one back, or rebuild it with `ecadmin bootstrap-node {address} --replace`"
-            )));
-        }
-    }
-    let status = cluster.status(true).await?;
-    let is_back = |node: &NodeStatus| {
-        node.note != "not answering"
-            && (node.state != "down" || map.node_named(&node.name).is_ok_and(|it| !is_due_to_run(&map, it)))
-    };
-    ensure!(status.unavailable_partitions == 0 && status.nodes.iter().all(is_back), "{}", status.summary);
-    // A listing needs an answer for every partition.
-    cluster.client().await?.with_timeout(Duration::from_secs(2)).bucket("default")?.list_page("", None, 1).await?;
-    Ok(status)
-}
-
-async fn form(dev: &DevDir, cluster: &Cluster) -> Result<()> {
-    let Manifest { nodes, replicas, layout, ref settings, .. } = dev.manifest;
-    let nodes = dev.servers(Kind::Datanode).take(nodes as usize).map(|server| Ok(server.address()?.to_string()));
-    let options = form::Options { nodes: nodes.collect::<Result<_>>()?, replicas, layout, settings: settings.clone() };
-    let Err(error) = form::form(cluster, options).await else { return Ok(()) };
-    match error.downcast_ref() {
-        Some(CallError::Refused(refusal)) if refusal.code() == Code::AlreadyExists => Ok(()),
-        Some(CallError::Refused(refusal)) if refusal.code() == Code::FailedPrecondition => {
-            bail!(Wiped(error.to_string()))
-        }
-        _ => Err(error),
-    }
+fn quote_for_shell(text: &str) -> String {
+    let needs_no_quotes = text.chars().all(|it| it.is_ascii_alphanumeric() || "/._-".contains(it));
+    if needs_no_quotes { text.to_owned() } else { format!("'{}'", text.replace('\'', r"'\''")) }
 }

@@ -1,43 +1,54 @@
-//! The short file that describes a cluster, and the configuration that each of its hosts gets.
+//! The short file that describes a cluster, and the configuration that each of its hosts gets from it.
+//!
+//! "Describe the cluster" in `docs/deployment.md` gives the file's keys.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::IpAddr;
 use std::path::Path;
 
 use anyhow::{Result, anyhow, ensure};
 use bytesize::ByteSize;
 use ebb_coordinator::PowerHooks;
+use ebb_net::ClusterId;
 use ebb_net::tls::{HttpsFiles, TlsFiles};
-use ebb_net::{ClusterId, host_of};
 use serde::Deserialize;
 
-/// Where the systemd units let the servers write.
+use super::address::Address;
+
+/// The directory in which the systemd units let the servers write.
 const STATE_DIR: &str = "/var/lib/ebbstore";
+/// The folder, beside a configuration file, that holds the certificate which that file names.
 pub const TLS_DIR: &str = "tls";
-/// A gateway faces strangers, so it has a certificate of its own, with the role client.
+/// A gateway faces strangers, so it has a certificate of its own in this folder, with only the role client.
 pub const GATEWAY_TLS_DIR: &str = "gateway-tls";
 
+/// A cluster as its operator describes it.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Description {
     pub cluster: ClusterId,
+    /// The coordinators' addresses.
     coordinators: Vec<String>,
+    /// The data nodes, in rank order.
     nodes: Vec<Node>,
     #[serde(default)]
     gateways: Vec<Gateway>,
+    /// The commands with which the coordinators switch data nodes on and off.
     power: Option<PowerHooks>,
 }
 
+/// A data node in the description. The keys other than `address` are those of its configuration file.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Node {
     address: String,
+    /// Without a name, the node is called by its host.
     name: Option<String>,
     zone: Option<String>,
     class: Option<ebb_datanode::Class>,
     capacity: Option<ByteSize>,
 }
 
+/// An S3 gateway in the description.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Gateway {
@@ -46,10 +57,11 @@ struct Gateway {
     /// The other names that S3's clients reach it by.
     #[serde(default)]
     domains: Vec<String>,
-    /// In place of the certificate from the cluster's own authority.
+    /// The certificate to show S3's clients, in place of the one from the cluster's own authority.
     https: Option<HttpsFiles>,
 }
 
+/// The configuration of the servers on one host. It has at most one of each kind.
 #[derive(Default)]
 pub struct Host {
     pub coordinator: Option<ebb_coordinator::Config>,
@@ -57,136 +69,149 @@ pub struct Host {
     pub gateway: Option<ebb_gateway::Config>,
 }
 
+/// All the configuration that follows from a description.
 pub struct Plan {
+    /// The key is the host's name or IP address.
     pub hosts: BTreeMap<String, Host>,
+    /// The `client.toml` of every user.
     pub client: ebbstore::Config,
     /// The data nodes' addresses, in rank order.
     pub nodes: Vec<String>,
 }
 
-struct Address {
-    host: String,
-    port: u16,
-}
-
-impl Address {
-    fn parse(text: &str, default_port: u16) -> Result<Address> {
-        let bare = text.trim_matches(['[', ']']);
-        let (host, port) = match text.rsplit_once(':').filter(|_| bare.parse::<IpAddr>().is_err()) {
-            Some((_, port)) => (host_of(text).ok(), port.parse().ok().filter(|&port| port != 0)),
-            None => (Some(bare.to_owned()), Some(default_port)),
-        };
-        // It becomes the name of a directory, and a name in a certificate.
-        let is_label = |label: &str| {
-            !label.is_empty()
-                && !label.starts_with('-')
-                && label.chars().all(|it| it.is_ascii_alphanumeric() || it == '-')
-        };
-        let host = host.filter(|host| host.parse::<IpAddr>().is_ok() || host.split('.').all(is_label));
-        let address = host.zip(port).map(|(host, port)| Address { host: host.to_ascii_lowercase(), port });
-        address.ok_or_else(|| anyhow!("{text:?} is not a host name or an IP address, with or without a port"))
-    }
-
-    fn advertised(&self) -> String {
-        let Address { host, port } = self;
-        if host.contains(':') { format!("[{host}]:{port}") } else { format!("{host}:{port}") }
-    }
-
-    /// A name often resolves to loopback on its own machine, so that one listens on every address.
-    fn listen(&self) -> String {
-        let is_exact = self.host.parse::<IpAddr>().is_ok() || self.host == "localhost";
-        if is_exact { self.advertised() } else { format!("[::]:{}", self.port) }
-    }
-}
-
 impl Description {
+    /// Checks the description, and works out the configuration. It writes nothing.
     pub fn plan(&self) -> Result<Plan> {
         ensure!(!self.coordinators.is_empty() && !self.nodes.is_empty(), "it needs coordinators and nodes");
-        let (mut hosts, tls) = (BTreeMap::<String, Host>::new(), Some(TlsFiles::in_dir(TLS_DIR)));
-        let (mut coordinators, mut nodes, mut names) = (Vec::new(), Vec::new(), BTreeSet::new());
-        for text in &self.coordinators {
-            let address = Address::parse(text, ebb_coordinator::Config::PORT)?;
-            let mut config =
-                ebb_coordinator::Config::new(self.cluster.clone(), Path::new(STATE_DIR).join("coordinator"));
-            (config.listen, config.tls, config.power) = (Some(address.listen()), tls.clone(), self.power.clone());
-            let earlier = hosts.entry(address.host.clone()).or_default().coordinator.replace(config);
-            ensure!(earlier.is_none(), "{} has two coordinators", address.host);
-            coordinators.push(address.advertised());
+
+        let mut builder = PlanBuilder {
+            description: self,
+            hosts: BTreeMap::new(),
+            coordinators: Vec::new(),
+            nodes: Vec::new(),
+            node_names: BTreeSet::new(),
+        };
+        // The coordinators come first, since every other server's configuration lists them.
+        for address in &self.coordinators {
+            builder.add_coordinator(address)?;
         }
         for node in &self.nodes {
-            let address = Address::parse(&node.address, ebb_datanode::Config::PORT)?;
-            ensure!(
-                !coordinators.contains(&address.advertised()),
-                "two servers have the address {}",
-                address.advertised()
-            );
-            let name = node.name.clone().unwrap_or_else(|| address.host.clone());
-            for word in [&name].into_iter().chain(&node.zone) {
-                ensure!(
-                    ebb_common::map::is_name(word),
-                    "{word:?} cannot name a node or a zone: use letters, digits, '.', '-' and '_'"
-                );
-            }
-            ensure!(names.insert(name.clone()), "two nodes are named {name}");
-            let dir = Path::new(STATE_DIR).join("datanode");
-            let mut config = ebb_datanode::Config::new(self.cluster.clone(), name, dir, coordinators.clone());
-            (config.listen, config.advertise) = (Some(address.listen()), Some(address.advertised()));
-            (config.zone, config.capacity, config.tls) = (node.zone.clone(), node.capacity, tls.clone());
-            config.class = node.class;
-            let earlier = hosts.entry(address.host.clone()).or_default().datanode.replace(config);
-            ensure!(earlier.is_none(), "{} has two data nodes, whose copies would fail together", address.host);
-            nodes.push(address.advertised());
+            builder.add_node(node)?;
         }
         for gateway in &self.gateways {
-            let (address, own) =
-                (Address::parse(&gateway.address, ebb_gateway::Config::PORT)?, TlsFiles::in_dir(GATEWAY_TLS_DIR));
-            let is_taken = coordinators.iter().chain(&nodes).any(|other| *other == address.advertised());
-            ensure!(!is_taken, "two servers have the address {}", address.advertised());
-            let mut config = ebb_gateway::Config::new(self.cluster.clone(), coordinators.clone());
-            for name in [&address.host].into_iter().chain(&gateway.domains) {
-                config.domains.extend(Some(Address::parse(name, 1)?.host).filter(|it| it.parse::<IpAddr>().is_err()));
-            }
-            config.https = gateway.https.clone().or(Some(HttpsFiles { cert: own.cert.clone(), key: own.key.clone() }));
-            (config.listen, config.zone, config.tls) = (Some(address.listen()), gateway.zone.clone(), Some(own));
-            config.monitor = Some(format!("127.0.0.1:{}", ebb_gateway::Config::PORT + 1));
-            let earlier = hosts.entry(address.host.clone()).or_default().gateway.replace(config);
-            ensure!(earlier.is_none(), "{} has two gateways", address.host);
+            builder.add_gateway(gateway)?;
         }
-        if let Some(power) = &self.power {
-            names.iter().try_for_each(|name| power.check_for(name)).map_err(|error| anyhow!(error))?;
-        }
-        let mut client = ebbstore::Config::new(self.cluster.to_string(), coordinators);
-        client.tls = tls;
-        Ok(Plan { hosts, client, nodes })
+        builder.finish()
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use proptest::prelude::*;
-    use proptest::test_runner::RngSeed;
+/// A plan for the servers that have been added so far.
+struct PlanBuilder<'a> {
+    description: &'a Description,
+    hosts: BTreeMap<String, Host>,
+    /// The coordinators' advertised addresses.
+    coordinators: Vec<String>,
+    /// The data nodes' advertised addresses.
+    nodes: Vec<String>,
+    node_names: BTreeSet<String>,
+}
 
-    use super::*;
+impl PlanBuilder<'_> {
+    fn add_coordinator(&mut self, address: &str) -> Result<()> {
+        let address = Address::parse(address, ebb_coordinator::Config::PORT)?;
 
-    #[test]
-    fn an_address_may_leave_out_its_port() {
-        let both = |text| Address::parse(text, 7).map(|it| format!("{} {}", it.advertised(), it.listen())).ok();
-        assert_eq!(both("A.example").unwrap(), "a.example:7 [::]:7");
-        assert_eq!(both("192.0.2.1:9").unwrap(), "192.0.2.1:9 192.0.2.1:9");
-        assert_eq!(both("2001:db8::1").unwrap(), "[2001:db8::1]:7 [2001:db8::1]:7");
-        assert_eq!(both("[::1]:9").unwrap(), "[::1]:9 [::1]:9");
-        assert_eq!(["", "..", "a/b", "a:0", "a:b", "-a"].map(both), [const { None }; 6]);
+        let dir = Path::new(STATE_DIR).join("coordinator");
+        let mut config = ebb_coordinator::Config::new(self.description.cluster.clone(), dir);
+        config.listen = Some(address.listen());
+        config.tls = Some(TlsFiles::in_dir(TLS_DIR));
+        config.power = self.description.power.clone();
+
+        let host = self.host_at(&address);
+        ensure!(host.coordinator.is_none(), "{} has two coordinators", address.host);
+        host.coordinator = Some(config);
+        self.coordinators.push(address.advertised());
+        Ok(())
     }
 
-    proptest! {
-        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
+    fn add_node(&mut self, node: &Node) -> Result<()> {
+        let address = Address::parse(&node.address, ebb_datanode::Config::PORT)?;
+        let advertised = address.advertised();
+        ensure!(!self.coordinators.contains(&advertised), "two servers have the address {advertised}");
 
-        #[test]
-        fn fuzz_a_host_can_be_dialled_and_is_a_plain_file_name(text in "[a1:./\\[\\]é -]{0,8}") {
-            if let Ok(address) = Address::parse(&text, 7) {
-                prop_assert_eq!(host_of(&address.advertised()), Ok(address.host.clone()));
-                prop_assert_eq!(Path::new(&address.host).file_name(), Some(address.host.as_ref()));
+        let name = node.name.clone().unwrap_or_else(|| address.host.clone());
+        check_name(&name)?;
+        if let Some(zone) = &node.zone {
+            check_name(zone)?;
+        }
+        let is_new_name = self.node_names.insert(name.clone());
+        ensure!(is_new_name, "two nodes are named {name}");
+
+        let cluster = self.description.cluster.clone();
+        let dir = Path::new(STATE_DIR).join("datanode");
+        let mut config = ebb_datanode::Config::new(cluster, name, dir, self.coordinators.clone());
+        config.listen = Some(address.listen());
+        config.advertise = Some(advertised.clone());
+        config.zone = node.zone.clone();
+        config.class = node.class;
+        config.capacity = node.capacity;
+        config.tls = Some(TlsFiles::in_dir(TLS_DIR));
+
+        let host = self.host_at(&address);
+        ensure!(host.datanode.is_none(), "{} has two data nodes, whose copies would fail together", address.host);
+        host.datanode = Some(config);
+        self.nodes.push(advertised);
+        Ok(())
+    }
+
+    fn add_gateway(&mut self, gateway: &Gateway) -> Result<()> {
+        let address = Address::parse(&gateway.address, ebb_gateway::Config::PORT)?;
+        let advertised = address.advertised();
+        let is_taken = self.coordinators.contains(&advertised) || self.nodes.contains(&advertised);
+        ensure!(!is_taken, "two servers have the address {advertised}");
+
+        let mut config = ebb_gateway::Config::new(self.description.cluster.clone(), self.coordinators.clone());
+        for name in std::iter::once(&address.host).chain(&gateway.domains) {
+            // A domain lets BUCKET.DOMAIN address a bucket, which an IP address cannot do.
+            let domain = Address::parse(name, ebb_gateway::Config::PORT)?;
+            if !domain.is_ip_address() {
+                config.domains.push(domain.host);
             }
         }
+        let tls = TlsFiles::in_dir(GATEWAY_TLS_DIR);
+        let own_certificate = HttpsFiles { cert: tls.cert.clone(), key: tls.key.clone() };
+        config.https = Some(gateway.https.clone().unwrap_or(own_certificate));
+        config.tls = Some(tls);
+        config.listen = Some(address.listen());
+        config.zone = gateway.zone.clone();
+        config.monitor = Some(format!("127.0.0.1:{}", ebb_gateway::Config::PORT + 1));
+
+        let host = self.host_at(&address);
+        ensure!(host.gateway.is_none(), "{} has two gateways", address.host);
+        host.gateway = Some(config);
+        Ok(())
     }
+
+    fn host_at(&mut self, address: &Address) -> &mut Host {
+        self.hosts.entry(address.host.clone()).or_default()
+    }
+
+    fn finish(self) -> Result<Plan> {
+        if let Some(hooks) = &self.description.power {
+            for name in &self.node_names {
+                hooks.check_for(name).map_err(|error| anyhow!(error))?;
+            }
+        }
+
+        let mut client = ebbstore::Config::new(self.description.cluster.to_string(), self.coordinators);
+        client.tls = Some(TlsFiles::in_dir(TLS_DIR));
+        Ok(Plan { hosts: self.hosts, client, nodes: self.nodes })
+    }
+}
+
+fn check_name(name: &str) -> Result<()> {
+    ensure!(
+        ebb_common::map::is_name(name),
+        "{name:?} cannot name a node or a zone: use letters, digits, '.', '-' and '_'"
+    );
+    Ok(())
 }

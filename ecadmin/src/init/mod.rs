@@ -1,5 +1,10 @@
 //! `init` and `issue-certificate`: write configuration and certificates beside a cluster's description.
+//!
+//! They write `authority/`, a folder in `hosts/` for each host, and a folder in `users/` for each user.
+//! `docs/deployment.md` says what to do with those.
 
+mod address;
+mod certificates;
 mod description;
 
 use std::collections::BTreeSet;
@@ -8,23 +13,24 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use certificates::{Issuer, Owner, Renewal};
 use clap::Args;
-use description::{Description, GATEWAY_TLS_DIR, Plan, TLS_DIR};
-use ebb_authority::{Authority, Issued};
+use description::{Description, GATEWAY_TLS_DIR, Host, Plan, TLS_DIR};
 use ebb_common::settings::parse_duration;
-use ebb_net::Dialer;
-use ebb_net::config::read_text;
-use ebb_net::tls::{Role, Subject, TlsFiles};
+use ebb_net::tls::Role;
+use ebbd::files::write_toml;
 use jiff::Timestamp;
 use serde::Serialize;
 use serde_json::json;
 
 use crate::dev::CLIENT_CONFIG;
 use crate::output::{Output, counted};
-use ebbd::files::{make_private_dir, write, write_toml};
 
+/// The name of the user that `init` makes.
 const FIRST_ADMIN: &str = "admin";
+const GATEWAY_CONFIG: &str = "gateway.toml";
 
+/// The arguments that both commands take.
 #[derive(Args)]
 pub struct Source {
     /// The cluster's description. All that is written goes beside it
@@ -35,131 +41,149 @@ pub struct Source {
     valid_for: Duration,
 }
 
-struct Workshop {
-    root: PathBuf,
-    description: Description,
-    plan: Plan,
-    expires: Timestamp,
+/// `init`: brings the files of every host and of the first admin into line with the description.
+pub fn init(source: &Source, renew: bool, out: Output) -> Result<()> {
+    let renewal = if renew { Renewal::Always } else { Renewal::IfUnusable };
+    let mut deployment = Deployment::open(source)?;
+    deployment.create_authority_if_missing()?;
+
+    let hosts_dir = deployment.hosts_dir();
+    for (name, host) in &deployment.plan.hosts {
+        write_host(&mut deployment.issuer, &hosts_dir.join(name), name, host, renewal)?;
+    }
+    deployment.write_user(FIRST_ADMIN, Role::Admin, renewal)?;
+    deployment.update_user_configs()?;
+
+    let hosts: Vec<&String> = deployment.plan.hosts.keys().collect();
+    let nodes = &deployment.plan.nodes;
+    let config = deployment.user_config(FIRST_ADMIN);
+    let issued = deployment.issuer.issued;
+    out.print(&json!({ "hosts": hosts, "nodes": nodes, "config": config, "certificates": issued }), || {
+        let directories = counted(hosts.len() as u64, "host directory");
+        let certificates = counted(issued, "new certificate");
+        let lines = [
+            format!("wrote {directories} in {}, with {certificates}", hosts_dir.display()),
+            "copy each to its host's /etc/ebbstore and start the servers; then, for a new cluster:".to_owned(),
+            format!("ecadmin --config {} form {}", config.display(), nodes.join(" ")),
+        ];
+        lines.join("\n")
+    })
 }
 
-impl Workshop {
-    fn open(source: &Source) -> Result<Workshop> {
+/// `issue-certificate`: writes a user's `client.toml`, with a new certificate.
+pub fn issue_certificate(source: &Source, name: &str, role: Role, out: Output) -> Result<()> {
+    ensure!(role != Role::Node, "a server gets its certificate from `ecadmin init`");
+    ensure!(ebb_common::map::is_name(name), "{name:?} cannot name a user: use letters, digits, '.', '-' and '_'");
+
+    let mut deployment = Deployment::open(source)?;
+    deployment.write_user(name, role, Renewal::Always)?;
+
+    let config = deployment.user_config(name);
+    let expires = deployment.issuer.expires.strftime("%FT%TZ").to_string();
+    out.print(&json!({ "config": config, "expires": expires }), || {
+        format!("{} and the {TLS_DIR}/ beside it have the role {role} until {expires}", config.display())
+    })
+}
+
+/// The directory that holds a cluster's description, and everything that is made from it.
+struct Deployment {
+    root: PathBuf,
+    plan: Plan,
+    issuer: Issuer,
+}
+
+impl Deployment {
+    /// Reads and checks the description. It writes nothing.
+    fn open(source: &Source) -> Result<Deployment> {
         let description: Description = ebb_net::config::read(&source.description)?;
         let plan = description.plan().with_context(|| format!("cannot use {}", source.description.display()))?;
         let expires = Timestamp::now().checked_add(source.valid_for).context("--valid-for is too long")?;
-        Ok(Workshop {
-            root: source.description.parent().unwrap_or(Path::new("")).to_owned(),
-            description,
-            plan,
-            expires,
-        })
+
+        let root = source.description.parent().unwrap_or(Path::new("")).to_owned();
+        let issuer = Issuer::new(description.cluster, root.join("authority"), expires);
+        Ok(Deployment { root, plan, issuer })
     }
 
-    fn authority_files(&self) -> TlsFiles {
-        TlsFiles::in_dir(self.root.join("authority"))
+    fn hosts_dir(&self) -> PathBuf {
+        self.root.join("hosts")
     }
 
-    /// The certificate is written last, so an authority that has one is whole.
-    fn create_authority(&self) -> Result<()> {
-        let files = self.authority_files();
-        if !files.ca.exists() {
-            let has_issued = self.root.join("hosts").exists();
-            ensure!(!has_issued, "{} is gone, and the hosts would not trust a new authority", files.ca.display());
-            let made = Authority::create(&self.plan.client.cluster)?;
-            make_private_dir(&self.root.join("authority"))?;
-            write(&files.key, made.key)?;
-            write(&files.ca, made.cert)?;
-        }
-        Ok(())
-    }
-
-    /// Unless told to `renew`, it keeps a certificate that works. Returns whether it has made one.
-    fn certify(&self, dir: &Path, role: Role, name: &str, hosts: &[String], renew: bool) -> Result<bool> {
-        let (files, own) = (TlsFiles::in_dir(dir), self.authority_files());
-        let authority = Issued { cert: read_text(&own.ca)?, key: read_text(&own.key)? };
-        make_private_dir(dir)?;
-        write(&files.ca, &authority.cert)?;
-        let check = || Dialer::new(self.description.cluster.clone(), Some(&files));
-        if !renew && check().is_ok() {
-            return Ok(false);
-        }
-        let subject =
-            Subject { cluster: self.plan.client.cluster.clone(), role, name: name.to_owned(), expires: self.expires };
-        let issuer = Authority::open(&authority).with_context(|| format!("cannot use {}", own.key.display()))?;
-        let issued = issuer.issue(&subject, hosts)?;
-        write(&files.key, issued.key)?;
-        write(&files.cert, issued.cert)?;
-        Ok(check().map(|_| true)?)
+    fn users_dir(&self) -> PathBuf {
+        self.root.join("users")
     }
 
     fn user_config(&self, name: &str) -> PathBuf {
-        self.root.join("users").join(name).join(CLIENT_CONFIG)
+        self.users_dir().join(name).join(CLIENT_CONFIG)
     }
 
-    fn certify_user(&self, role: Role, name: &str, renew: bool) -> Result<bool> {
-        let is_new = self.certify(&self.root.join("users").join(name).join(TLS_DIR), role, name, &[], renew)?;
-        write_toml(&self.user_config(name), &self.plan.client).map(|()| is_new)
+    fn create_authority_if_missing(&self) -> Result<()> {
+        let certificate = self.issuer.authority_files().ca;
+        if certificate.exists() {
+            return Ok(());
+        }
+
+        let had_an_authority = self.hosts_dir().exists();
+        ensure!(!had_an_authority, "{} is gone, and the hosts would not trust a new authority", certificate.display());
+
+        self.issuer.create_authority()
+    }
+
+    /// Writes a user's certificate and `client.toml`.
+    fn write_user(&mut self, name: &str, role: Role, renewal: Renewal) -> Result<()> {
+        let tls_dir = self.users_dir().join(name).join(TLS_DIR);
+        self.issuer.certify(&tls_dir, Owner { role, name, hosts: &[] }, renewal)?;
+        write_toml(&self.user_config(name), &self.plan.client)
+    }
+
+    /// Rewrites the `client.toml` of every user who has one, since the coordinators may have changed.
+    fn update_user_configs(&self) -> Result<()> {
+        for user in fs::read_dir(self.users_dir())? {
+            let config = user?.path().join(CLIENT_CONFIG);
+            if config.exists() {
+                write_toml(&config, &self.plan.client)?;
+            }
+        }
+        Ok(())
     }
 }
 
-/// A server that the description no longer has loses its file.
+/// Writes into `dir` the certificates and the configuration of the servers on the host `name`.
+fn write_host(issuer: &mut Issuer, dir: &Path, name: &str, host: &Host, renewal: Renewal) -> Result<()> {
+    if host.coordinator.is_some() || host.datanode.is_some() {
+        let owner = Owner { role: Role::Node, name, hosts: &[name.to_owned()] };
+        issuer.certify(&dir.join(TLS_DIR), owner, renewal)?;
+    }
+
+    if let Some(gateway) = &host.gateway {
+        // The certificate lists the gateway's domains, so other domains need another certificate.
+        let old_config = ebb_net::config::read::<ebb_gateway::Config>(&dir.join(GATEWAY_CONFIG));
+        let has_same_domains = old_config.is_ok_and(|old| old.domains == gateway.domains);
+        let renewal = if has_same_domains { renewal } else { Renewal::Always };
+
+        let owner = Owner { role: Role::Client, name, hosts: &gateway_names(name, &gateway.domains) };
+        issuer.certify(&dir.join(GATEWAY_TLS_DIR), owner, renewal)?;
+    }
+
+    write_or_remove(&dir.join(GATEWAY_CONFIG), host.gateway.as_ref())?;
+    write_or_remove(&dir.join("coordinator.toml"), host.coordinator.as_ref())?;
+    write_or_remove(&dir.join("datanode.toml"), host.datanode.as_ref())
+}
+
+/// The names in a gateway's certificate: its host, each of its domains, and the buckets below each domain.
+fn gateway_names(host: &str, domains: &[String]) -> Vec<String> {
+    let mut names = BTreeSet::from([host.to_owned()]);
+    for domain in domains {
+        names.insert(domain.clone());
+        names.insert(format!("*.{domain}"));
+    }
+    names.into_iter().collect()
+}
+
+/// Writes a server's configuration, or removes its file if the description does not have that server.
 fn write_or_remove(path: &Path, config: Option<&impl Serialize>) -> Result<()> {
     match config {
         Some(config) => write_toml(path, config),
         None if path.exists() => Ok(fs::remove_file(path)?),
         None => Ok(()),
     }
-}
-
-pub fn init(source: &Source, renew: bool, out: Output) -> Result<()> {
-    let workshop = Workshop::open(source)?;
-    workshop.create_authority()?;
-    let (hosts_dir, mut issued) = (workshop.root.join("hosts"), 0);
-    for (name, host) in &workshop.plan.hosts {
-        let dir = hosts_dir.join(name);
-        if host.coordinator.is_some() || host.datanode.is_some() {
-            issued +=
-                u64::from(workshop.certify(&dir.join(TLS_DIR), Role::Node, name, std::slice::from_ref(name), renew)?);
-        }
-        if let Some(gateway) = &host.gateway {
-            let before = ebb_net::config::read::<ebb_gateway::Config>(&dir.join("gateway.toml"));
-            let renew = renew || !before.is_ok_and(|before| before.domains == gateway.domains);
-            let below = gateway.domains.iter().flat_map(|domain| [domain.clone(), format!("*.{domain}")]);
-            let names = Vec::from_iter(BTreeSet::from_iter(below.chain([name.clone()])));
-            issued += u64::from(workshop.certify(&dir.join(GATEWAY_TLS_DIR), Role::Client, name, &names, renew)?);
-        }
-        write_or_remove(&dir.join("gateway.toml"), host.gateway.as_ref())?;
-        write_or_remove(&dir.join("coordinator.toml"), host.coordinator.as_ref())?;
-        write_or_remove(&dir.join("datanode.toml"), host.datanode.as_ref())?;
-    }
-    issued += u64::from(workshop.certify_user(Role::Admin, FIRST_ADMIN, renew)?);
-    for user in fs::read_dir(workshop.root.join("users"))? {
-        let config = user?.path().join(CLIENT_CONFIG);
-        config.exists().then(|| write_toml(&config, &workshop.plan.client)).transpose()?;
-    }
-
-    let (hosts, config) = (Vec::from_iter(workshop.plan.hosts.keys()), workshop.user_config(FIRST_ADMIN));
-    let nodes = &workshop.plan.nodes;
-    out.print(&json!({ "hosts": hosts, "nodes": nodes, "config": config, "certificates": issued }), || {
-        format!(
-            "wrote {} in {}, with {}\ncopy each to its host's /etc/ebbstore and start the servers; then, for a new cluster:\n\
-             ecadmin --config {} form {}",
-            counted(hosts.len() as u64, "host directory"),
-            hosts_dir.display(),
-            counted(issued, "new certificate"),
-            config.display(),
-            nodes.join(" "),
-        )
-    })
-}
-
-pub fn issue_certificate(source: &Source, name: &str, role: Role, out: Output) -> Result<()> {
-    ensure!(role != Role::Node, "a server gets its certificate from `ecadmin init`");
-    ensure!(ebb_common::map::is_name(name), "{name:?} cannot name a user: use letters, digits, '.', '-' and '_'");
-    let workshop = Workshop::open(source)?;
-    workshop.certify_user(role, name, true)?;
-    let (config, expires) = (workshop.user_config(name), workshop.expires.strftime("%FT%TZ").to_string());
-    out.print(&json!({ "config": config, "expires": expires }), || {
-        format!("{} and the {TLS_DIR}/ beside it have the role {role} until {expires}", config.display())
-    })
 }
