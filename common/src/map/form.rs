@@ -1,4 +1,4 @@
-//! Makes the first map of a cluster.
+//! Makes the first map of a cluster. See "Placement" in `docs/architecture.md`.
 
 use super::Rejection;
 use crate::limits::{MAX_NODES, MAX_REPLICAS};
@@ -26,7 +26,7 @@ impl Settings {
 }
 
 impl ClusterMap {
-    /// The map of epoch 1, with `nodes` ranked in the order given and all on.
+    /// Makes the map of epoch 1. All of `nodes` are on, and those that have ranks get them in the order given.
     pub fn form(
         mut nodes: Vec<Node>,
         replicas: u32,
@@ -41,27 +41,20 @@ impl ClusterMap {
             node.state = NodeState::On;
             node.since = epoch;
         }
-        let extra_nodes = nodes.extract_if(.., |node| node.class != NodeClass::Ranked).collect();
-        let settings = Settings::for_new_cluster(nodes.len(), replicas, layout, assignments)?;
-        let ranges: Vec<_> = TokenRange::equal_parts(settings.initial_partitions).collect();
-        let homes = assign_homes(&nodes, &ranges, settings.primaries as usize, replicas as usize);
-        // An empty copy of an empty partition is current, so every home starts with both tokens.
-        let partition = |(range, homes): (TokenRange, Vec<NodeId>)| Partition {
-            range,
-            generation: epoch,
-            leader: homes.first().copied().unwrap_or_default(),
-            write: homes.clone(),
-            read: homes.clone(),
-            homes,
-            ..Partition::default()
-        };
-        let partitions = ranges.into_iter().zip(homes).map(partition).collect();
+        let (ranked_nodes, extra_nodes): (Vec<Node>, Vec<Node>) =
+            nodes.into_iter().partition(|node| node.class == NodeClass::Ranked);
+
+        let settings = Settings::for_new_cluster(ranked_nodes.len(), replicas, layout, assignments)?;
+        let ranges: Vec<TokenRange> = TokenRange::equal_parts(settings.initial_partitions).collect();
+        let homes = assign_homes(&ranked_nodes, &ranges, settings.primaries as usize, replicas as usize);
+        let partitions = ranges.into_iter().zip(homes).map(|(range, homes)| empty_partition(range, homes, epoch));
+
         let mut map = ClusterMap {
-            extra_nodes,
             epoch,
-            power_level: nodes.len() as u32,
-            nodes,
-            partitions,
+            power_level: ranked_nodes.len() as u32,
+            nodes: ranked_nodes,
+            extra_nodes,
+            partitions: partitions.collect(),
             replicas,
             settings,
             layout,
@@ -70,5 +63,18 @@ impl ClusterMap {
         map.reassign_extra_readers();
         map.check()?;
         Ok(map)
+    }
+}
+
+/// An empty copy of an empty partition is current, so every home starts as a holder and a reader.
+fn empty_partition(range: TokenRange, homes: Vec<NodeId>, generation: Epoch) -> Partition {
+    Partition {
+        range,
+        generation,
+        leader: homes.first().copied().unwrap_or_default(),
+        write: homes.clone(),
+        read: homes.clone(),
+        homes,
+        ..Partition::default()
     }
 }

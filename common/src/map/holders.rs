@@ -1,4 +1,5 @@
-//! Hands out each partition's tokens, given which nodes are on.
+//! Picks each partition's holders and leader, given which nodes are on. See "Placement" and "Sleep and wake" in
+//! `docs/architecture.md`.
 //!
 //! Coordinators replay this from their logs, so for the same map it must always give the same result.
 
@@ -7,129 +8,233 @@ use rustc_hash::FxHashMap;
 use crate::placement::Ring;
 use crate::{ClusterMap, Epoch, Generation, Move, Node, NodeId, Partition};
 
+/// Picks holders and leaders. It borrows the rest of a map while the map's partitions are being changed.
+///
+/// Where it names a node by a number, that is the node's index in `nodes`.
 pub(super) struct Assigner<'a> {
+    /// The epoch that is being made, which names every generation that begins.
     epoch: Epoch,
+    /// The ranked nodes, in rank order.
     nodes: &'a [Node],
     /// The index of each node that is on.
     on: FxHashMap<NodeId, usize>,
-    /// Stand-ins come from the secondaries, then from the primaries, and last from nodes that are leaving.
-    rings: [Ring<'a>; 3],
+    /// The nodes that can stand in, with a ring for each [`StandInGroup`], in order of preference.
+    stand_in_rings: [Ring<'a>; 3],
+    /// With fewer nodes on than this, no partition gets new holders.
     min_copies: usize,
 }
 
+/// Stand-ins come from the secondaries, then from the primaries, and last from nodes that are leaving.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum StandInGroup {
+    Secondaries,
+    Primaries,
+    Leaving,
+}
+
 impl ClusterMap {
+    /// Returns an assigner for this map, and the partitions for it to work on.
     pub(super) fn assigner(&mut self) -> (Assigner<'_>, &mut [Partition]) {
-        let (nodes, primaries) = (&self.nodes[..], self.settings.primaries as usize);
-        let on =
-            nodes.iter().enumerate().filter(|(_, node)| node.is_on()).map(|(index, node)| (node.id, index)).collect();
-        let choice = |index: usize| {
-            if self.operations.iter().any(|it| it.is_decommission_of(nodes[index].id)) {
-                2
-            } else {
-                usize::from(index < primaries)
+        let nodes = &self.nodes[..];
+        let primaries = self.settings.primaries as usize;
+
+        let mut on = FxHashMap::default();
+        for (index, node) in nodes.iter().enumerate() {
+            if node.is_on() {
+                on.insert(node.id, index);
             }
-        };
-        let rings =
-            [0, 1, 2].map(|turn| Ring::new(nodes, primaries, |index| nodes[index].is_on() && choice(index) == turn));
+        }
+
+        let ring_of =
+            |group| Ring::new(nodes, primaries, |index| nodes[index].is_on() && self.stand_in_group(index) == group);
+        let stand_in_rings = [StandInGroup::Secondaries, StandInGroup::Primaries, StandInGroup::Leaving].map(ring_of);
+
         let min_copies = self.settings.min_copies as usize;
-        (Assigner { epoch: self.epoch, nodes, on, rings, min_copies }, &mut self.partitions)
+        (Assigner { epoch: self.epoch, nodes, on, stand_in_rings, min_copies }, &mut self.partitions)
+    }
+
+    fn stand_in_group(&self, index: usize) -> StandInGroup {
+        if self.is_leaving(self.nodes[index].id) {
+            StandInGroup::Leaving
+        } else if index < self.settings.primaries as usize {
+            StandInGroup::Primaries
+        } else {
+            StandInGroup::Secondaries
+        }
     }
 
     /// Ends every move whose target is current, and starts a generation in this epoch for every
     /// partition whose holders or leader must change.
     pub(super) fn reassign_holders(&mut self) {
         let (assigner, partitions) = self.assigner();
-        let mut finished: Vec<Move> = Vec::new();
+        let mut completed: Vec<Move> = Vec::new();
         for partition in partitions {
-            // A source that leads first hands that over and stays a holder, so that it learns the
-            // fate of the writes that it has in hand.
-            let has_handed_over = |moving: &Move| partition.started && partition.leader != moving.from;
-            let is_due = |moving: &Move| {
-                partition.read.contains(&moving.to) && assigner.on.contains_key(&moving.to) && has_handed_over(moving)
-            };
-            finished.extend(partition.moving.filter(is_due).filter(|moving| assigner.end_move(partition, moving.from)));
+            if let Some(moving) = partition.moving
+                && assigner.is_complete(moving, partition)
+            {
+                let has_ended = assigner.end_move(partition, moving.from);
+                if has_ended {
+                    completed.push(moving);
+                }
+            }
+
             assigner.assign(partition);
+
+            // The homes have every write, and no earlier generation is left to fence, so no other copy is needed.
             if partition.started && partition.is_whole() {
                 partition.parked.clear();
             }
         }
-        finished.into_iter().for_each(|moved| self.note_moved(moved));
+        for moved in completed {
+            self.note_moved(moved);
+        }
     }
 }
 
 impl Assigner<'_> {
-    /// Ends a move by taking away one of its two homes, unless that would leave nobody to lead.
+    fn is_on(&self, id: NodeId) -> bool {
+        self.on.contains_key(&id)
+    }
+
+    /// Whether the partition can do without the move's source.
+    fn is_complete(&self, moving: Move, partition: &Partition) -> bool {
+        let target_serves = partition.read.contains(&moving.to) && self.is_on(moving.to);
+        // A source that leads first hands that over and stays a holder, so that it learns the
+        // fate of the writes that it has in hand.
+        let source_has_handed_over = partition.started && partition.leader != moving.from;
+        target_serves && source_has_handed_over
+    }
+
+    /// Ends a move by taking away one of its two homes: the source to complete it, or the target to abort it.
+    ///
+    /// Returns whether the move has ended. The partition stays as it is if it needs a new generation to do without
+    /// that home, and none can begin.
     pub fn end_move(&self, partition: &mut Partition, dropped: NodeId) -> bool {
         let mut next = Partition { moving: None, ..partition.clone() };
         next.homes.retain(|&id| id != dropped);
         next.read.retain(|&id| id != dropped);
+        // A holder's copy is parked later, by the first generation that goes without it.
         if !next.write.contains(&dropped) {
             next.parked.push(dropped);
         }
         self.assign(&mut next);
-        let is_led = next.homes.contains(&next.leader) && next.write.len() <= next.homes.len();
-        if is_led {
-            *partition = next;
+
+        let is_led_by_a_home = next.homes.contains(&next.leader);
+        let has_too_many_holders = next.write.len() > next.homes.len();
+        if !is_led_by_a_home || has_too_many_holders {
+            return false;
         }
-        is_led
+        *partition = next;
+        true
     }
 
+    /// Gives the partition the leader and the holders that it should have, in a new generation if they are others.
     fn assign(&self, partition: &mut Partition) {
-        let homes_on = || partition.homes.iter().filter(|id| self.on.contains_key(id));
-        // With no home on, or too few nodes, the generation stays as it is and takes no writes.
+        // With too few nodes on, or no home, the generation stays as it is and takes no writes.
         // A smaller one would put the only record of its start on too few disks.
-        let is_replaced =
-            |id: &&NodeId| partition.moving.is_some_and(|it| it.from == **id && partition.read.contains(&it.to));
-        let leader = homes_on().filter(|id| partition.read.contains(id)).min_by_key(is_replaced).or(homes_on().next());
-        let Some(&leader) = leader.filter(|_| self.on.len() >= self.min_copies) else { return };
-
-        // A move's target takes writes on top of the r holders, and needs no stand-in itself.
-        let wanted = partition.homes.len() - partition.moving.iter().filter(|it| !self.on.contains_key(&it.to)).count();
-        let stand_ins = partition.write.iter().filter(|id| !partition.homes.contains(id));
-        let kept = homes_on().chain(stand_ins).filter_map(|id| self.on.get(id).copied());
-        let mut holders: Vec<usize> = kept.take(wanted).collect();
-        while holders.len() < wanted
-            && let Some(next) = self.rings.iter().find_map(|ring| ring.next_beside(partition.range.start, &holders))
-        {
-            holders.push(next);
+        if self.on.len() < self.min_copies {
+            return;
         }
+        let Some(leader) = self.pick_leader(partition) else {
+            return;
+        };
 
-        let write: Vec<NodeId> = holders.into_iter().map(|index| self.nodes[index].id).collect();
-        if leader != partition.leader || !same_nodes(&write, &partition.write) {
-            partition.begin_generation(self.epoch, leader, write);
+        let holders = self.pick_holders(partition);
+        if leader == partition.leader && same_nodes(&holders, &partition.write) {
+            // At most their order changes, which needs no new generation.
+            partition.write = holders;
         } else {
-            partition.write = write;
+            partition.begin_generation(self.epoch, leader, holders);
         }
+    }
+
+    fn homes_on(&self, partition: &Partition) -> impl Iterator<Item = NodeId> {
+        partition.homes.iter().copied().filter(|&id| self.is_on(id))
+    }
+
+    /// Picks among the homes that are on, in their order. A current home that is not about to be replaced goes
+    /// first, then any current home, and then any home.
+    fn pick_leader(&self, partition: &Partition) -> Option<NodeId> {
+        let is_current = |id: NodeId| partition.read.contains(&id);
+        let is_replaced =
+            |id: NodeId| partition.moving.is_some_and(|moving| moving.from == id && is_current(moving.to));
+
+        let first_choice = self.homes_on(partition).find(|&id| is_current(id) && !is_replaced(id));
+        first_choice
+            .or_else(|| self.homes_on(partition).find(|&id| is_current(id)))
+            .or_else(|| self.homes_on(partition).next())
+    }
+
+    /// Picks the homes that are on, and a stand-in for each that is not, as far as there are nodes for that.
+    fn pick_holders(&self, partition: &Partition) -> Vec<NodeId> {
+        // A move's target takes writes on top of the r holders, and needs no stand-in itself.
+        let target_is_absent = partition.moving.is_some_and(|moving| !self.is_on(moving.to));
+        let wanted = partition.homes.len() - usize::from(target_is_absent);
+
+        // A node that stands in already goes before one that would have to begin.
+        let stand_ins = partition.write.iter().filter(|id| !partition.homes.contains(id));
+        let candidates = partition.homes.iter().chain(stand_ins);
+        let mut holders: Vec<usize> = candidates.filter_map(|id| self.on.get(id).copied()).take(wanted).collect();
+
+        while holders.len() < wanted
+            && let Some(stand_in) = self.next_stand_in(partition, &holders)
+        {
+            holders.push(stand_in);
+        }
+        holders.into_iter().map(|index| self.nodes[index].id).collect()
+    }
+
+    fn next_stand_in(&self, partition: &Partition, holders: &[usize]) -> Option<usize> {
+        self.stand_in_rings.iter().find_map(|ring| ring.next_beside(partition.range.start, holders))
     }
 }
 
+/// Whether two lists without repeats name the same nodes, in any order.
 pub(super) fn same_nodes(some: &[NodeId], others: &[NodeId]) -> bool {
     some.len() == others.len() && some.iter().all(|id| others.contains(id))
 }
 
 impl Partition {
-    pub(super) fn begin_generation(&mut self, number: Epoch, leader: NodeId, write: Vec<NodeId>) {
-        let holders = std::mem::replace(&mut self.write, write);
+    /// Names a new generation, and remembers what it must fence before it starts. See "A new generation" in
+    /// `docs/protocol.md`.
+    pub(super) fn begin_generation(&mut self, number: Epoch, leader: NodeId, holders: Vec<NodeId>) {
+        let former_holders = std::mem::replace(&mut self.write, holders);
+        // A node that is no longer sent the writes is no longer current.
         self.read.retain(|id| self.write.contains(id));
-        self.park(&holders);
-        // One that was replaced within its own epoch was never in any map.
+        self.park(&former_holders);
+
+        // A generation that is replaced within its own epoch was never in any map, so it needs no fencing.
         if self.generation < number {
-            self.remember(Generation { number: self.generation, holders });
+            self.remember_generation(Generation { number: self.generation, holders: former_holders });
             self.remember_readers(&self.extra_readers.clone());
         }
-        (self.generation, self.leader, self.started) = (number, leader, false);
+
+        self.generation = number;
+        self.leader = leader;
+        self.started = false;
     }
 
-    /// Records copies on these nodes, unless they have a better role.
+    /// Names a new generation with the same leader and the same holders.
+    pub(super) fn renew_generation(&mut self, number: Epoch) {
+        self.begin_generation(number, self.leader, self.write.clone());
+    }
+
+    /// Records that these nodes have parked copies, unless they are homes or holders.
     pub(super) fn park(&mut self, nodes: &[NodeId]) {
         self.parked.extend(nodes);
+        self.tidy_parked();
+    }
+
+    /// Leaves each parked copy listed once, in order, and drops those whose nodes have become homes or holders.
+    pub(super) fn tidy_parked(&mut self) {
         self.parked.retain(|id| !self.homes.contains(id) && !self.write.contains(id));
         self.parked.sort_unstable();
         self.parked.dedup();
     }
 
-    /// One promise fences every generation with the same holders, so one entry stands for them all.
-    pub(super) fn remember(&mut self, mut earlier: Generation) {
+    /// Adds a generation to those that must be fenced. One promise fences every generation with the same holders,
+    /// so one entry stands for them all.
+    pub(super) fn remember_generation(&mut self, mut earlier: Generation) {
         earlier.holders.sort_unstable();
         self.history.retain(|known| known.holders != earlier.holders);
         self.history.push(earlier);

@@ -1,4 +1,4 @@
-//! Going on from a data node's map after the coordinators' state is lost.
+//! Goes on from a data node's map after the coordinators' state is lost. See "Restore" in `docs/coordinators.md`.
 
 use std::collections::BTreeSet;
 
@@ -6,18 +6,22 @@ use super::Rejection;
 use crate::change::Action;
 use crate::{ClusterMap, Epoch, NodeId};
 
-/// More epochs than the lost coordinators can have made without a data node hearing of them.
+/// A restore skips this many epochs, which is more than the lost coordinators can have made without a data node
+/// hearing of them.
 const EPOCH_GAP: u64 = 1_000_000;
 
-/// Why a map may not be the last that counts. Each holds the names of nodes.
+/// Why a newer map than the one that was found may have taken effect. Each variant holds the names of silent nodes.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Doubt {
+    /// Some holders have not answered, and the operator has not said that they are gone.
     #[error(
         "no answer from {0}, which may know of later changes; start each, give its new address with --node, or name it with --without if it is gone for good"
     )]
     SilentHolders(String),
+    /// A holder is gone, so every other ranked node must answer, and some have not.
     #[error("without a holder, every other node must answer, so switch on {0}")]
     SilentOthers(String),
+    /// So many nodes are gone that they may have run a generation among themselves.
     #[error("{0} may have taken writes that no other node knows of; --accept-loss goes on without those")]
     Loss(String),
 }
@@ -28,43 +32,68 @@ impl ClusterMap {
         Epoch(self.epoch.max(sealed).0.saturating_add(EPOCH_GAP))
     }
 
-    /// For the newest map of the nodes that have `answered`. A later generation of a partition can have
-    /// started only by fencing a holder of this map's, and that holder would have the later map on disk.
+    /// Says why a restore cannot rely on this map, if it cannot. This must be the newest map of the nodes that have
+    /// `answered`, and `gone` are the nodes that the operator has said will never run again.
     pub fn doubt(&self, answered: &BTreeSet<NodeId>, gone: &[NodeId]) -> Option<Doubt> {
         let is_silent = |id: &NodeId| !answered.contains(id) && !self.is_lost(*id);
-        let holders: Vec<NodeId> = self.partitions.iter().flat_map(|it| &it.write).copied().filter(is_silent).collect();
-        let silent: Vec<NodeId> = self.nodes.iter().map(|node| node.id).filter(is_silent).collect();
-        let awaited = |ids: &[NodeId]| {
-            let ids: Vec<NodeId> = ids.iter().copied().filter(|id| !gone.contains(id)).collect();
-            (!ids.is_empty()).then(|| self.names(&ids))
-        };
-        if holders.is_empty() {
+        let not_gone =
+            |ids: &[NodeId]| -> Vec<NodeId> { ids.iter().copied().filter(|id| !gone.contains(id)).collect() };
+
+        // A later generation of a partition can have started only by fencing a holder of this map's, and that holder
+        // would have the later map on disk.
+        let holders = self.partitions.iter().flat_map(|partition| &partition.write);
+        let silent_holders: Vec<NodeId> = holders.copied().filter(is_silent).collect();
+        if silent_holders.is_empty() {
             return None;
         }
-        // With a holder gone, a later generation shows only on its own holders, of which there were enough.
-        let loss = (silent.len() >= self.settings.min_copies as usize).then(|| Doubt::Loss(self.names(&silent)));
-        awaited(&holders).map(Doubt::SilentHolders).or(awaited(&silent).map(Doubt::SilentOthers)).or(loss)
+
+        let awaited_holders = not_gone(&silent_holders);
+        if !awaited_holders.is_empty() {
+            return Some(Doubt::SilentHolders(self.names(&awaited_holders)));
+        }
+
+        // With a holder gone, a later generation shows only on its own holders, which may be any ranked nodes.
+        let silent_nodes: Vec<NodeId> = self.nodes.iter().map(|node| node.id).filter(is_silent).collect();
+        let awaited_nodes = not_gone(&silent_nodes);
+        if !awaited_nodes.is_empty() {
+            return Some(Doubt::SilentOthers(self.names(&awaited_nodes)));
+        }
+
+        // That generation had at least `min_copies` holders, so one has answered unless that many nodes are gone.
+        if silent_nodes.len() >= self.settings.min_copies as usize {
+            return Some(Doubt::Loss(self.names(&silent_nodes)));
+        }
+        None
     }
 
-    /// Where writes may be lost, an extra node that is silent may hold some, so it must not come back.
+    /// Removes the extra nodes that have not answered, if the restore may lose writes. Such a node may hold some of
+    /// those writes, so it must not come back.
     pub fn without_doubtful_extras(
         self,
         answered: &BTreeSet<NodeId>,
         gone: &[NodeId],
     ) -> Result<ClusterMap, Rejection> {
-        let is_lossy = matches!(self.doubt(answered, gone), Some(Doubt::Loss(_)));
-        let silent = self.extra_nodes.iter().map(|node| node.id).filter(|id| is_lossy && !answered.contains(id));
-        Vec::from_iter(silent)
-            .into_iter()
-            .try_fold(self, |map, id| map.apply(&map.change("", Action::Decommission(id))))
+        let may_lose_writes = matches!(self.doubt(answered, gone), Some(Doubt::Loss(_)));
+        if !may_lose_writes {
+            return Ok(self);
+        }
+
+        let extras = self.extra_nodes.iter().map(|node| node.id);
+        let silent_extras: Vec<NodeId> = extras.filter(|id| !answered.contains(id)).collect();
+        let mut map = self;
+        for id in silent_extras {
+            map = map.apply(&map.change("", Action::Decommission(id)))?;
+        }
+        Ok(map)
     }
 
-    /// Every partition starts a generation above any that the lost coordinators can have named.
+    /// The map that new coordinators go on with. This one's epoch has been raised to the seal, so every partition
+    /// begins a generation above any that the lost coordinators can have named.
     pub(super) fn restored(&self) -> Result<ClusterMap, Rejection> {
         self.check()?;
         let mut next = self.clone();
         for partition in &mut next.partitions {
-            partition.begin_generation(self.epoch, partition.leader, partition.write.clone());
+            partition.renew_generation(self.epoch);
         }
         Ok(next)
     }
@@ -75,31 +104,37 @@ mod tests {
     use super::*;
     use crate::{Layout, Node, NodeClass};
 
+    fn node(id: u64) -> Node {
+        Node { id: NodeId(id), name: format!("n{id}"), address: format!("a:{id}"), capacity: 1, ..Node::default() }
+    }
+
+    fn ids(ids: &[u64]) -> Vec<NodeId> {
+        ids.iter().copied().map(NodeId).collect()
+    }
+
     #[test]
     fn every_holder_must_answer_or_else_every_other_node() {
-        let node = |id| Node {
-            id: NodeId(id),
-            name: format!("n{id}"),
-            address: format!("a:{id}"),
-            capacity: 1,
-            ..Node::default()
-        };
         let mut map = ClusterMap::form((1..=5).map(node).collect(), 3, Layout::EqualWork, &[]).unwrap();
-        map.partitions.iter_mut().for_each(|partition| partition.write = [1, 2, 3].map(NodeId).to_vec());
-        let ids = |ids: &[u64]| ids.iter().copied().map(NodeId).collect::<Vec<_>>();
+        for partition in &mut map.partitions {
+            partition.write = ids(&[1, 2, 3]);
+        }
         let doubt = |answered, gone| map.doubt(&ids(answered).into_iter().collect(), &ids(gone));
         assert_eq!(doubt(&[1, 2, 3], &[]), None);
         assert_eq!(doubt(&[1, 2, 4, 5], &[]), Some(Doubt::SilentHolders("n3".into())));
         assert_eq!(doubt(&[1, 2, 4], &[3]), Some(Doubt::SilentOthers("n5".into())));
         assert_eq!(doubt(&[1, 2, 4, 5], &[3]), None);
         assert_eq!(doubt(&[1, 2, 4], &[3, 5]), Some(Doubt::Loss("n3, n5".into())));
+    }
 
-        let extension = |id| Node { class: if id > 3 { NodeClass::Extension } else { NodeClass::Ranked }, ..node(id) };
-        let map = ClusterMap::form((1..=5).map(extension).collect(), 3, Layout::EqualWork, &[]).unwrap();
-        let extras = |answered, gone| {
+    #[test]
+    fn a_silent_extra_node_is_removed_only_if_writes_may_be_lost() {
+        let member = |id| Node { class: if id > 3 { NodeClass::Extension } else { NodeClass::Ranked }, ..node(id) };
+        let map = ClusterMap::form((1..=5).map(member).collect(), 3, Layout::EqualWork, &[]).unwrap();
+        let extras_kept = |answered, gone| {
             let kept = map.clone().without_doubtful_extras(&ids(answered).into_iter().collect(), &ids(gone));
             Vec::from_iter(kept.unwrap().extra_nodes.iter().map(|node| node.id.0))
         };
-        assert_eq!([extras(&[1, 2, 4], &[3]), extras(&[1, 4], &[2, 3])], [vec![4, 5], vec![4]]);
+        assert_eq!(extras_kept(&[1, 2, 4], &[3]), [4, 5]);
+        assert_eq!(extras_kept(&[1, 4], &[2, 3]), [4]);
     }
 }

@@ -1,3 +1,5 @@
+//! Tests of changes to the map, and the small clusters that the tests of placement use too.
+
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use prost::Message;
@@ -7,7 +9,7 @@ use super::Rejection;
 use crate::change::Action;
 use crate::{ClusterMap, Layout, Node, NodeId, NodeState, Partition, PartitionProgress, RecordProgress, SetStates};
 
-/// Nodes with ids drawn from `seed`, dealt in turn into `zones` zones.
+/// Makes nodes with ids drawn from `seed`, and deals them in turn into `zones` zones, or into none if that is zero.
 pub fn nodes(count: usize, seed: u64, zones: usize) -> Vec<Node> {
     let node = |index: usize| Node {
         id: NodeId(xxh3_64_with_seed(&index.to_le_bytes(), seed)),
@@ -19,8 +21,8 @@ pub fn nodes(count: usize, seed: u64, zones: usize) -> Vec<Node> {
 }
 
 pub fn form(nodes: Vec<Node>, replicas: u32, settings: &[&str]) -> ClusterMap {
-    ClusterMap::form(nodes, replicas, Layout::EqualWork, &settings.iter().map(|&it| it.to_owned()).collect::<Vec<_>>())
-        .unwrap()
+    let assignments: Vec<String> = settings.iter().map(|&assignment| assignment.to_owned()).collect();
+    ClusterMap::form(nodes, replicas, Layout::EqualWork, &assignments).unwrap()
 }
 
 pub fn cluster(count: usize) -> ClusterMap {
@@ -28,7 +30,8 @@ pub fn cluster(count: usize) -> ClusterMap {
 }
 
 fn apply(map: &mut ClusterMap, action: Action) -> Result<(), Rejection> {
-    map.apply(&map.change("test", action)).map(|next| *map = next)
+    *map = map.apply(&map.change("test", action))?;
+    Ok(())
 }
 
 pub fn set_states(map: &mut ClusterMap, nodes: &[NodeId], state: NodeState) -> Result<(), Rejection> {
@@ -43,6 +46,7 @@ fn set_ranks(map: &mut ClusterMap, range: std::ops::RangeInclusive<usize>, state
     set_states(map, &ranks(map, range), state)
 }
 
+/// Records that every generation has started, and that all its holders are current.
 fn all_catch_up(map: &mut ClusterMap) {
     let progress =
         |it: &Partition| PartitionProgress { range: it.range, generation: it.generation, current: it.write.clone() };
@@ -51,7 +55,7 @@ fn all_catch_up(map: &mut ClusterMap) {
 }
 
 #[test]
-fn sleeping_moves_no_leader_and_keeps_three_writers() {
+fn sleeping_moves_no_leader_and_keeps_three_holders() {
     let mut map = cluster(10);
     set_ranks(&mut map, 4..=10, NodeState::Stopping).unwrap();
     for partition in &map.partitions {
@@ -144,6 +148,7 @@ proptest! {
         let mut map = form(nodes(7, 3, 0), 3, &["initial_partitions=8"]);
         for (rank, kind) in steps {
             let before = map.clone();
+            // Three kinds of step change the state of a node, and the fourth lets all nodes catch up.
             let Some(&state) = [NodeState::On, NodeState::Down, NodeState::Stopping].get(usize::from(kind)) else {
                 all_catch_up(&mut map);
                 continue;

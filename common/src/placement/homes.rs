@@ -14,116 +14,165 @@ use crate::{Node, NodeId, TokenRange};
 /// How many partitions to try for a swap that separates zones, before giving up an exact quota.
 const ZONE_SWAP_TRIES: usize = 512;
 
-/// How badly a node fits beside a partition's homes so far.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Clash {
-    None,
-    Zone,
-    Node,
-}
-
-struct Layout<'a> {
-    nodes: &'a [Node],
-    ranges: &'a [TokenRange],
-    primaries: usize,
-    homes: Vec<Vec<usize>>,
-}
-
-/// The homes of each range, its primary first. Needs at least `replicas - 1` secondaries.
+/// Returns the homes of each range, with its primary first. There must be at least `replicas - 1` secondaries, or
+/// `replicas` nodes in the uniform layout.
 pub(crate) fn assign_homes(
     nodes: &[Node],
     ranges: &[TokenRange],
     primaries: usize,
     replicas: usize,
 ) -> Vec<Vec<NodeId>> {
-    let mut layout = Layout { nodes, ranges, primaries, homes: vec![Vec::new(); ranges.len()] };
-    let slots = if primaries == 0 {
-        // With no order of sleep to serve, every band gets its part of every node.
-        let slots = layout.slots(0..nodes.len(), replicas);
-        (0..replicas).flat_map(|band| slots.iter().copied().skip(band).step_by(replicas)).collect()
-    } else {
-        [layout.slots(0..primaries, 1), layout.slots(primaries..nodes.len(), replicas - 1)].concat()
-    };
+    let mut draft = Draft { nodes, ranges, primaries, homes: vec![Vec::new(); ranges.len()] };
+    let slots = draft.slots_in_band_order(replicas);
+    assert_eq!(slots.len(), replicas * ranges.len(), "the quotas add up to r homes for each partition");
+
     for band in slots.chunks(ranges.len()) {
-        let mut picks = layout.walk_band(band);
-        layout.swap_clashes(&mut picks);
-        layout.add_homes(picks);
+        let mut picks = draft.pick_from_band(band);
+        draft.swap_away_clashes(&mut picks);
+        draft.add_homes(picks);
     }
-    layout.homes.iter().map(|homes| homes.iter().map(|&index| nodes[index].id).collect()).collect()
+
+    let ids = |homes: &Vec<usize>| homes.iter().map(|&node| nodes[node].id).collect();
+    draft.homes.iter().map(ids).collect()
 }
 
-impl Layout<'_> {
-    /// Shares `copies` homes per partition among `group` by weight. Lists each node once per home.
-    fn slots(&self, group: Range<usize>, copies: usize) -> Vec<usize> {
-        // Sainte-Laguë's method, with no node getting more than one home per partition.
-        let divisor = |index: usize| match self.primaries {
-            0 => u128::from(u64::MAX / self.nodes[index].capacity.max(1)),
-            primaries => u128::from(weight_divisor(index, primaries)),
-        };
-        let claim = |index, held: usize| Reverse(((2 * held as u128 + 1) * divisor(index), index, held));
-        let mut claims: BinaryHeap<_> = group.map(|index| claim(index, 0)).collect();
+/// How badly a node fits beside a partition's homes so far, from best to worst.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Clash {
+    None,
+    /// The node is in the zone of one of the homes.
+    Zone,
+    /// The node is one of the homes.
+    Node,
+}
+
+/// A node's claim to the next home that is shared out. The least claim wins, so a tie goes to the lower rank.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Claim {
+    /// Grows with the homes that the node has, and more slowly for a heavier node.
+    cost: u128,
+    node: usize,
+    /// How many homes the node has been given so far.
+    homes: usize,
+}
+
+/// The homes that have been chosen so far. Nodes and partitions are named by their indexes in `nodes` and `ranges`.
+///
+/// A *slot* is one home in a node's quota, and is written as that node's index.
+struct Draft<'a> {
+    nodes: &'a [Node],
+    ranges: &'a [TokenRange],
+    primaries: usize,
+    /// The homes of each partition. Every band adds one to each.
+    homes: Vec<Vec<usize>>,
+}
+
+impl Draft<'_> {
+    /// Lists all the slots of the cluster, one band after another.
+    fn slots_in_band_order(&self, replicas: usize) -> Vec<usize> {
+        if self.primaries == 0 {
+            // With no order of sleep to serve, the slots are dealt out so that every band gets its part of every node.
+            let slots = self.share_out(0..self.nodes.len(), replicas);
+            let band = |number: usize| slots.iter().copied().skip(number).step_by(replicas);
+            return (0..replicas).flat_map(band).collect();
+        }
+        let on_primaries = self.share_out(0..self.primaries, 1);
+        let on_secondaries = self.share_out(self.primaries..self.nodes.len(), replicas - 1);
+        [on_primaries, on_secondaries].concat()
+    }
+
+    /// Shares `copies` homes per partition among a group of nodes by weight, and returns the slots in rank order.
+    ///
+    /// This is Sainte-Laguë's method, except that no node gets more than one home per partition.
+    fn share_out(&self, group: Range<usize>, copies: usize) -> Vec<usize> {
+        let partitions = self.ranges.len();
+        let mut claims: BinaryHeap<Reverse<Claim>> = group.map(|node| Reverse(self.claim(node, 0))).collect();
         let mut slots = Vec::new();
-        while slots.len() < copies * self.ranges.len()
-            && let Some(Reverse((_, index, held))) = claims.pop()
+        while slots.len() < copies * partitions
+            && let Some(Reverse(winner)) = claims.pop()
         {
-            slots.push(index);
-            if held + 1 < self.ranges.len() {
-                claims.push(claim(index, held + 1));
+            slots.push(winner.node);
+            let homes = winner.homes + 1;
+            if homes < partitions {
+                claims.push(Reverse(self.claim(winner.node, homes)));
             }
         }
         slots.sort_unstable();
         slots
     }
 
-    /// Gives each partition the first node on the ring that fits and has quota left in the band.
-    fn walk_band(&self, band: &[usize]) -> Vec<usize> {
-        let mut quota = vec![0_usize; self.nodes.len()];
-        band.iter().for_each(|&index| quota[index] += 1);
-        let ring = Ring::new(self.nodes, self.primaries, |index| quota[index] > 0);
-        let pick = |(partition, range): (usize, &TokenRange)| {
-            let open = || ring.walk(range.start).filter(|&index| quota[index] > 0);
-            let index = open().find(|&index| self.clash(partition, index) == Clash::None).or_else(|| open().next())?;
-            quota[index] -= 1;
-            Some(index)
+    fn claim(&self, node: usize, homes: usize) -> Claim {
+        let inverse_weight = if self.primaries == 0 {
+            u64::MAX / self.nodes[node].capacity.max(1)
+        } else {
+            weight_divisor(node, self.primaries)
         };
-        self.ranges.iter().enumerate().filter_map(pick).collect()
+        Claim { cost: (2 * homes as u128 + 1) * u128::from(inverse_weight), node, homes }
+    }
+
+    /// Picks a node of the band for each partition: the first on the ring that has a slot left and does not clash,
+    /// or else the first that has a slot left.
+    fn pick_from_band(&self, band: &[usize]) -> Vec<usize> {
+        let mut slots_left = vec![0_usize; self.nodes.len()];
+        for &node in band {
+            slots_left[node] += 1;
+        }
+        let ring = Ring::new(self.nodes, self.primaries, |node| slots_left[node] > 0);
+
+        let mut picks = Vec::with_capacity(self.ranges.len());
+        for (partition, range) in self.ranges.iter().enumerate() {
+            let candidates = || ring.walk(range.start).filter(|&node| slots_left[node] > 0);
+            let fitting = candidates().find(|&node| self.clash(partition, node) == Clash::None);
+            if let Some(pick) = fitting.or_else(|| candidates().next()) {
+                slots_left[pick] -= 1;
+                picks.push(pick);
+            }
+        }
+        assert_eq!(picks.len(), self.ranges.len(), "a band has a slot for each partition");
+        picks
     }
 
     /// Mends clashes by swapping picks between partitions, which keeps the quotas.
-    fn swap_clashes(&self, picks: &mut [usize]) {
-        for one in 0..picks.len() {
-            let clash = self.clash(one, picks[one]);
+    fn swap_away_clashes(&self, picks: &mut [usize]) {
+        for partition in 0..picks.len() {
+            let clash = self.clash(partition, picks[partition]);
             let tries = match clash {
                 Clash::None => continue,
                 Clash::Zone => ZONE_SWAP_TRIES,
                 Clash::Node => picks.len(),
             };
-            let helps = |&other: &usize| self.clash(one, picks[other]).max(self.clash(other, picks[one])) < clash;
-            if let Some(other) = (one + 1..picks.len()).chain(0..one).take(tries).find(helps) {
-                picks.swap(one, other);
+
+            let clash_after_swap_with =
+                |other: usize| self.clash(partition, picks[other]).max(self.clash(other, picks[partition]));
+            let others = (partition + 1..picks.len()).chain(0..partition);
+            if let Some(other) = others.take(tries).find(|&other| clash_after_swap_with(other) < clash) {
+                picks.swap(partition, other);
             }
         }
     }
 
-    /// Where a clash is left, any secondary that fits better wins: zones matter more than quotas.
+    /// Makes each pick a home. Where a clash is left, a secondary that fits better takes the pick's place, since zones
+    /// matter more than quotas.
     fn add_homes(&mut self, picks: Vec<usize>) {
-        let ring = Ring::new(self.nodes, self.primaries, |index| index >= self.primaries);
-        for (partition, mut pick) in picks.into_iter().enumerate() {
-            if self.clash(partition, pick) != Clash::None
-                && let Some(other) = ring.next_beside(self.ranges[partition].start, &self.homes[partition])
-                && self.clash(partition, other) < self.clash(partition, pick)
+        let secondaries = Ring::new(self.nodes, self.primaries, |node| node >= self.primaries);
+        for (partition, pick) in picks.into_iter().enumerate() {
+            let clash = self.clash(partition, pick);
+            let mut home = pick;
+            if clash != Clash::None
+                && let Some(other) = secondaries.next_beside(self.ranges[partition].start, &self.homes[partition])
+                && self.clash(partition, other) < clash
             {
-                pick = other;
+                home = other;
             }
-            self.homes[partition].push(pick);
+            self.homes[partition].push(home);
         }
     }
 
-    fn clash(&self, partition: usize, index: usize) -> Clash {
+    fn clash(&self, partition: usize, node: usize) -> Clash {
         let homes = &self.homes[partition];
-        if homes.contains(&index) {
+        if homes.contains(&node) {
             Clash::Node
-        } else if homes.iter().any(|&home| same_zone(&self.nodes[home], &self.nodes[index])) {
+        } else if homes.iter().any(|&home| same_zone(&self.nodes[home], &self.nodes[node])) {
             Clash::Zone
         } else {
             Clash::None

@@ -1,4 +1,8 @@
-//! The layouts: where partitions live, who stands in, and who answers reads.
+//! The layouts: where partitions live, who stands in, and who answers reads. See "Placement" in
+//! `docs/architecture.md`.
+//!
+//! A node is often named here by its index in the list of ranked nodes, which is its rank less one. A count of zero
+//! primaries means the uniform layout.
 
 mod homes;
 mod reads;
@@ -12,12 +16,17 @@ pub use shares::shares;
 
 use crate::Node;
 
-/// The inverse of a node's weight: p for a primary, and its rank for a secondary.
+/// The inverse of a node's weight: the number of primaries for a primary, and its rank for a secondary.
 /// The uniform layout has no primaries, and there all nodes weigh the same on the ring.
 fn weight_divisor(index: usize, primaries: usize) -> u64 {
-    if primaries == 0 { 1 } else { primaries.max(index + 1) as u64 }
+    if primaries == 0 {
+        return 1;
+    }
+    let rank = index + 1;
+    primaries.max(rank) as u64
 }
 
+/// Whether two nodes may fail together. A node without a zone shares one with no other.
 pub fn same_zone(one: &Node, other: &Node) -> bool {
     !one.zone.is_empty() && one.zone == other.zone
 }

@@ -1,72 +1,101 @@
-//! The weighted hash rings.
+//! The weighted hash rings. A node has points on a ring in proportion to its weight, and a partition looks for nodes
+//! by walking round from its first token.
 
 use std::collections::BTreeSet;
-use std::ops::RangeInclusive;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::{same_zone, weight_divisor};
 use crate::{Node, NodeId, Token};
 
-/// The points of the lightest node. The others have more, by weight.
+/// The lightest ranked node has this many points. The others have more, by weight.
 const FEWEST_POINTS: u64 = 16;
-const FAST_POINTS: RangeInclusive<u64> = 128..=8192;
-const BYTES_PER_FAST_POINT: u64 = 1 << 30;
 
-fn position(node: &Node, point: u64) -> Token {
-    Token(xxh3_64_with_seed(&point.to_le_bytes(), node.id.0))
+/// A fast node has a point for each GiB of its capacity, within the two bounds below.
+const BYTES_PER_FAST_POINT: u64 = 1 << 30;
+const FEWEST_FAST_POINTS: u64 = 128;
+const MOST_FAST_POINTS: u64 = 8192;
+
+/// One of a node's places on a ring. Points sort by position, and then by node.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Point<N> {
+    position: Token,
+    node: N,
 }
 
-/// A ring over some of a cluster's nodes, which it names by their index in rank order.
+/// Where the node's point with this number lies. It depends on nothing but the node's id.
+fn position(node: &Node, number: u64) -> Token {
+    Token(xxh3_64_with_seed(&number.to_le_bytes(), node.id.0))
+}
+
+/// The points of a sorted ring in the order of a walk from `start`, once round.
+fn points_from<N>(points: &[Point<N>], start: Token) -> impl Iterator<Item = &Point<N>> {
+    let (before, from_start) = points.split_at(points.partition_point(|point| point.position < start));
+    from_start.iter().chain(before)
+}
+
+/// A ring over some of a cluster's ranked nodes, which it names by their index in rank order.
 pub(crate) struct Ring<'a> {
+    /// All the ranked nodes, whether or not they are on the ring.
     nodes: &'a [Node],
-    points: Vec<(Token, usize)>,
+    /// The points of the nodes that are on the ring, sorted.
+    points: Vec<Point<usize>>,
+    /// How many nodes are on the ring, so that a walk can stop when it has met them all.
     members: usize,
 }
 
 impl<'a> Ring<'a> {
-    pub(crate) fn new(nodes: &'a [Node], primaries: usize, member: impl Fn(usize) -> bool) -> Self {
-        let mut ring = Ring { nodes, points: Vec::new(), members: 0 };
-        for (index, node) in nodes.iter().enumerate().filter(|&(index, _)| member(index)) {
-            let count = FEWEST_POINTS * weight_divisor(nodes.len() - 1, primaries) / weight_divisor(index, primaries);
-            ring.points.extend((0..count).map(|point| (position(node, point), index)));
-            ring.members += 1;
+    /// Makes a ring of the nodes whose indexes `is_member` accepts.
+    pub(crate) fn new(nodes: &'a [Node], primaries: usize, is_member: impl Fn(usize) -> bool) -> Self {
+        let mut points = Vec::new();
+        let mut members = 0;
+        for (index, node) in nodes.iter().enumerate() {
+            if !is_member(index) {
+                continue;
+            }
+            let lightest = nodes.len() - 1;
+            let count = FEWEST_POINTS * weight_divisor(lightest, primaries) / weight_divisor(index, primaries);
+            points.extend((0..count).map(|number| Point { position: position(node, number), node: index }));
+            members += 1;
         }
-        ring.points.sort_unstable();
-        ring
+        points.sort_unstable();
+        Ring { nodes, points, members }
     }
 
-    /// Each member once, in the order that a walk from `start` meets them.
+    /// Gives each member once, in the order in which a walk from `start` meets them.
     pub(super) fn walk(&self, start: Token) -> impl Iterator<Item = usize> {
-        let (before, after) = self.points.split_at(self.points.partition_point(|point| point.0 < start));
         let mut seen = BTreeSet::new();
-        let met = after.iter().chain(before).map(|point| point.1);
-        met.filter(move |&index| seen.insert(index)).take(self.members)
+        let met = points_from(&self.points, start).map(|point| point.node);
+        met.filter(move |&node| seen.insert(node)).take(self.members)
     }
 
     /// The first member from `start` that is not `taken`, from another zone than those if there is one.
     pub(crate) fn next_beside(&self, start: Token, taken: &[usize]) -> Option<usize> {
-        let free = || self.walk(start).filter(|index| !taken.contains(index));
-        let apart = |&index: &usize| !taken.iter().any(|&other| same_zone(&self.nodes[index], &self.nodes[other]));
-        free().find(apart).or_else(|| free().next())
+        let free = || self.walk(start).filter(|node| !taken.contains(node));
+        let shares_a_zone = |node: usize| taken.iter().any(|&other| same_zone(&self.nodes[node], &self.nodes[other]));
+        free().find(|&node| !shares_a_zone(node)).or_else(|| free().next())
     }
 }
 
 /// The ring of the fast nodes. A node's points depend on no other node, so one that comes or goes moves only its share.
-pub(crate) struct FastRing(Vec<(Token, NodeId)>);
+pub(crate) struct FastRing {
+    /// The points of all its nodes, sorted.
+    points: Vec<Point<NodeId>>,
+}
 
 impl FastRing {
     pub(crate) fn new<'a>(nodes: impl Iterator<Item = &'a Node>) -> FastRing {
-        let points = |node: &'a Node| {
-            let count = (node.capacity / BYTES_PER_FAST_POINT).clamp(*FAST_POINTS.start(), *FAST_POINTS.end());
-            (0..count).map(|point| (position(node, point), node.id))
-        };
-        let mut points: Vec<_> = nodes.flat_map(points).collect();
+        let mut points = Vec::new();
+        for node in nodes {
+            let count = (node.capacity / BYTES_PER_FAST_POINT).clamp(FEWEST_FAST_POINTS, MOST_FAST_POINTS);
+            points.extend((0..count).map(|number| Point { position: position(node, number), node: node.id }));
+        }
         points.sort_unstable();
-        FastRing(points)
+        FastRing { points }
     }
 
+    /// The first node that a walk from `token` meets. There is none only if the ring is empty.
     pub(crate) fn owner(&self, token: Token) -> Option<NodeId> {
-        self.0.get(self.0.partition_point(|point| point.0 < token)).or(self.0.first()).map(|point| point.1)
+        points_from(&self.points, token).next().map(|point| point.node)
     }
 }

@@ -1,4 +1,6 @@
-//! Each node's quota.
+//! Works out each node's quota, as a share of all the data.
+
+use std::ops::Range;
 
 use super::weight_divisor;
 
@@ -6,24 +8,35 @@ use super::weight_divisor;
 /// if there are that many nodes. `capacities` are in rank order, and count only without primaries.
 pub fn shares(capacities: &[u64], primaries: usize, replicas: usize) -> Vec<f64> {
     if primaries == 0 {
-        return divide(replicas, capacities.iter().map(|&capacity| capacity.max(1) as f64).collect());
+        let weights: Vec<f64> = capacities.iter().map(|&capacity| capacity.max(1) as f64).collect();
+        return divide(replicas, &weights);
     }
-    let weights =
-        |ranks: std::ops::Range<usize>| ranks.map(|index| 1.0 / weight_divisor(index, primaries) as f64).collect();
-    let primaries = primaries.min(capacities.len());
-    [divide(1, weights(0..primaries)), divide(replicas - 1, weights(primaries..capacities.len()))].concat()
+
+    let weights_of = |indexes: Range<usize>| -> Vec<f64> {
+        indexes.map(|index| 1.0 / weight_divisor(index, primaries) as f64).collect()
+    };
+    let first_secondary = primaries.min(capacities.len());
+    let of_primaries = divide(1, &weights_of(0..first_secondary));
+    let of_secondaries = divide(replicas - 1, &weights_of(first_secondary..capacities.len()));
+    [of_primaries, of_secondaries].concat()
 }
 
-/// Divides `copies` by weight. A node holds a key only once, so what it has over one goes to the others.
-fn divide(copies: usize, weights: Vec<f64>) -> Vec<f64> {
-    let mut heaviest_first = weights.clone();
+/// Divides `copies` among nodes by weight. A node holds a key only once, so what it would have over one copy goes to
+/// the others.
+fn divide(copies: usize, weights: &[f64]) -> Vec<f64> {
+    let mut heaviest_first = weights.to_vec();
     heaviest_first.sort_by(|one, other| other.total_cmp(one));
-    let (mut copies, mut total) = (copies as f64, weights.iter().sum::<f64>());
-    for weight in heaviest_first {
-        if weight * copies < total {
-            return weights.iter().map(|weight| (weight * copies / total).min(1.0)).collect();
+
+    // Each node that is due a whole copy or more is set aside with one, until the heaviest that is left is due less.
+    let mut copies_left = copies as f64;
+    let mut weight_left: f64 = weights.iter().sum();
+    for heaviest in heaviest_first {
+        let is_due_less_than_one = heaviest * copies_left < weight_left;
+        if is_due_less_than_one {
+            return weights.iter().map(|weight| (weight * copies_left / weight_left).min(1.0)).collect();
         }
-        (copies, total) = (copies - 1.0, total - weight);
+        copies_left -= 1.0;
+        weight_left -= heaviest;
     }
     vec![1.0; weights.len()]
 }

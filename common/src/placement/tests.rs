@@ -1,3 +1,5 @@
+//! Tests of where homes and stand-ins go, and of how reads are spread.
+
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::ReadWeights;
@@ -8,7 +10,7 @@ fn homes_per_rank(map: &ClusterMap) -> Vec<usize> {
     map.nodes.iter().map(|node| map.partitions.iter().filter(|it| it.homes.contains(&node.id)).count()).collect()
 }
 
-/// The busiest powered node's reads over the mean.
+/// The reads of the busiest node, divided by the mean of the nodes that are on.
 fn read_imbalance(map: &ClusterMap) -> f64 {
     let weights = ReadWeights::new(map);
     let mut loads = BTreeMap::<NodeId, f64>::new();
@@ -66,8 +68,8 @@ fn one_zone_for_all_leaves_the_quotas_exact() {
 
 #[test]
 fn reads_are_even_at_every_power_level() {
-    for (count, partitions, limit) in [(10, 256, 1.02), (30, 256, 1.10), (100, 2048, 1.10)] {
-        for seed in 0..if count == 10 { 20 } else { 1 } {
+    for (count, partitions, seeds, limit) in [(10, 256, 20, 1.02), (30, 256, 1, 1.10), (100, 2048, 1, 1.10)] {
+        for seed in 0..seeds {
             let mut map = form(nodes(count, seed, 0), 3, &[&format!("initial_partitions={partitions}")]);
             let floor = map.power_floor() as usize;
             for level in (floor..=count).rev().step_by(count / 10) {
@@ -83,7 +85,8 @@ fn reads_are_even_at_every_power_level() {
 #[test]
 fn picks_follow_the_shares() {
     let map = cluster(10);
-    let (weights, partition) = (ReadWeights::new(&map), &map.partitions[0]);
+    let weights = ReadWeights::new(&map);
+    let partition = &map.partitions[0];
     for (id, share) in weights.shares(partition) {
         let picks = (0..1000).filter(|&dice| weights.pick(partition, f64::from(dice) / 1000.0) == Some(id));
         assert!((picks.count() as f64 / 1000.0 - share).abs() < 0.002);
@@ -93,7 +96,9 @@ fn picks_follow_the_shares() {
 #[test]
 fn the_uniform_layout_spreads_homes_and_leaders_by_capacity() {
     let mut nodes = nodes(5, 1, 0);
-    nodes.iter_mut().zip([2, 2, 2, 1, 1]).for_each(|(node, terabytes)| node.capacity = terabytes << 40);
+    for (node, terabytes) in nodes.iter_mut().zip([2, 2, 2, 1, 1]) {
+        node.capacity = terabytes << 40;
+    }
     let map = ClusterMap::form(nodes, 3, crate::Layout::Uniform, &[]).unwrap();
     assert_eq!(homes_per_rank(&map), [192, 192, 192, 96, 96]);
     let led = map.nodes.iter().map(|node| map.partitions.iter().filter(|it| it.leader == node.id).count());

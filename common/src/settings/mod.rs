@@ -1,8 +1,9 @@
-//! The cluster-wide settings by name, as people type and read them.
+//! The cluster-wide settings by name, as people type and read them. `docs/settings.md` says what each means.
 
 mod table;
 
 use std::fmt;
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use bytesize::ByteSize;
@@ -10,6 +11,7 @@ pub use table::SETTINGS;
 
 use crate::{Layout, Settings};
 
+/// Why settings are refused.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum BadSetting {
     #[error("expected NAME=VALUE, not {0:?}")]
@@ -28,6 +30,7 @@ pub enum BadSetting {
     Watermarks,
 }
 
+/// What a setting's number counts. That decides how it is typed and shown.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Unit {
     Count,
@@ -36,6 +39,32 @@ pub enum Unit {
     Milliseconds,
 }
 
+impl Unit {
+    fn parse(self, text: &str) -> Option<u64> {
+        match self {
+            Unit::Count => text.parse().ok(),
+            Unit::Bytes | Unit::BytesPerSecond => {
+                let size: ByteSize = text.trim_end_matches("/s").parse().ok()?;
+                Some(size.0)
+            }
+            Unit::Milliseconds => {
+                let duration = parse_duration(text).ok()?;
+                u64::try_from(duration.as_millis()).ok()
+            }
+        }
+    }
+
+    /// What an error says that a value should look like.
+    fn expected(self) -> &'static str {
+        match self {
+            Unit::Count => "a whole number",
+            Unit::Bytes | Unit::BytesPerSecond => "a size such as 64MiB",
+            Unit::Milliseconds => "a duration such as 90s",
+        }
+    }
+}
+
+/// A number with its unit, which is shown as people would write it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Amount {
     pub number: u64,
@@ -53,67 +82,99 @@ impl fmt::Display for Amount {
     }
 }
 
-/// The shape of a cluster, which bounds some settings.
+/// The facts about a cluster that the defaults and the bounds of some settings depend on.
 #[derive(Clone, Copy)]
 pub struct Shape {
+    /// How many ranked nodes there are.
     pub nodes: u32,
+    /// How many homes each partition has.
     pub replicas: u32,
     pub layout: Layout,
 }
 
+impl Shape {
+    fn min_primaries(self) -> u32 {
+        match self.layout {
+            Layout::EqualWork => 1,
+            Layout::Uniform => 0,
+        }
+    }
+
+    /// The most primaries that leave a secondary for each of a partition's other homes.
+    pub(crate) fn max_primaries(self) -> u32 {
+        match self.layout {
+            Layout::EqualWork => (self.nodes + 1).saturating_sub(self.replicas).max(1),
+            Layout::Uniform => 0,
+        }
+    }
+
+    /// With n / e^(r-1) primaries, the weights of the secondaries add up to the other r - 1 copies.
+    fn default_primaries(self) -> u32 {
+        let ideal = f64::from(self.nodes) / (f64::from(self.replicas) - 1.0).exp();
+        (ideal.ceil() as u32).clamp(self.min_primaries(), self.max_primaries())
+    }
+}
+
+/// Describes one field of [`Settings`], so that it can be listed, set and checked by name.
 pub struct Setting {
+    /// The name that people type.
     pub name: &'static str,
+    /// A line that explains it in a list of the settings.
     pub meaning: &'static str,
     /// Whether it can change once the cluster is formed.
     pub live: bool,
     unit: Unit,
-    bounds: fn(Shape) -> (u64, u64),
+    /// The values that it may have in a cluster of a given shape.
+    bounds: fn(Shape) -> RangeInclusive<u64>,
     get: fn(&Settings) -> u64,
     set: fn(&mut Settings, u64),
 }
 
-impl Shape {
-    /// The other homes of a partition need a secondary each.
-    pub fn primaries_allowed(self) -> (u32, u32) {
-        match self.layout {
-            Layout::EqualWork => (1, (self.nodes + 1).saturating_sub(self.replicas).max(1)),
-            Layout::Uniform => (0, 0),
-        }
-    }
-}
-
 impl Setting {
+    /// The value that this setting has in `settings`.
     pub fn value(&self, settings: &Settings) -> Amount {
-        Amount { number: (self.get)(settings), unit: self.unit }
+        self.amount((self.get)(settings))
+    }
+
+    fn amount(&self, number: u64) -> Amount {
+        Amount { number, unit: self.unit }
+    }
+
+    fn named(name: &str) -> Result<&'static Setting, BadSetting> {
+        let found = SETTINGS.iter().find(|setting| setting.name.eq_ignore_ascii_case(name.trim()));
+        found.ok_or_else(|| BadSetting::Unknown(name.to_owned()))
     }
 
     fn parse(&self, text: &str) -> Result<u64, BadSetting> {
-        let (number, expected) = match self.unit {
-            Unit::Count => (text.parse().ok(), "a whole number"),
-            Unit::Bytes | Unit::BytesPerSecond => {
-                let size = text.trim_end_matches("/s").parse::<ByteSize>();
-                (size.ok().map(|size| size.0), "a size such as 64MiB")
-            }
-            Unit::Milliseconds => {
-                (parse_duration(text).ok().and_then(|it| it.as_millis().try_into().ok()), "a duration such as 90s")
-            }
-        };
-        number.ok_or_else(|| BadSetting::Value { name: self.name, expected, text: text.to_owned() })
+        let bad_value = || BadSetting::Value { name: self.name, expected: self.unit.expected(), text: text.to_owned() };
+        self.unit.parse(text).ok_or_else(bad_value)
+    }
+
+    fn check_bounds(&self, settings: &Settings, shape: Shape) -> Result<(), BadSetting> {
+        let bounds = (self.bounds)(shape);
+        if bounds.contains(&(self.get)(settings)) {
+            return Ok(());
+        }
+        Err(BadSetting::Range { name: self.name, min: self.amount(*bounds.start()), max: self.amount(*bounds.end()) })
     }
 }
 
 /// Reads `90s` or `1h 30m`. A bare number is seconds, as JSON output gives them.
 pub fn parse_duration(text: &str) -> Result<Duration, humantime::DurationError> {
-    let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    seconds.map_or_else(|| humantime::parse_duration(text), Ok)
+    if let Ok(seconds) = text.parse()
+        && let Ok(duration) = Duration::try_from_secs_f64(seconds)
+    {
+        return Ok(duration);
+    }
+    humantime::parse_duration(text)
 }
 
 impl Settings {
+    /// The settings of a new cluster of this shape, if its operator changes none.
     pub fn defaults(shape: Shape) -> Settings {
-        let primaries = (f64::from(shape.nodes) / (f64::from(shape.replicas) - 1.0).exp()).ceil() as u32;
         Settings {
             initial_partitions: 256,
-            primaries: primaries.clamp(shape.primaries_allowed().0, shape.primaries_allowed().1),
+            primaries: shape.default_primaries(),
             min_copies: shape.replicas / 2 + 1,
             copy_rate: 100 << 20,
             dirty_limit: 250_000,
@@ -129,42 +190,51 @@ impl Settings {
             scrub_interval_ms: 7 * 24 * 3_600_000,
             collect_after_ms: 300_000,
             multipart_expiry_ms: 7 * 24 * 3_600_000,
-            // The schema gives the others, so that a map from before them has them too.
+            // The other defaults are in the schema, so that a map that was written without those fields has them too.
             ..Settings::default()
         }
     }
 
-    /// These settings with each `NAME=VALUE` applied.
+    /// Returns these settings with each `NAME=VALUE` applied. They are checked only at the end, so settings that
+    /// depend on each other can change together.
     pub fn with(mut self, assignments: &[String], shape: Shape) -> Result<Settings, BadSetting> {
         for assignment in assignments {
             let (name, text) = assignment.split_once('=').ok_or_else(|| BadSetting::Syntax(assignment.clone()))?;
-            let setting = SETTINGS.iter().find(|setting| setting.name.eq_ignore_ascii_case(name.trim()));
-            let setting = setting.ok_or_else(|| BadSetting::Unknown(name.to_owned()))?;
-            (setting.set)(&mut self, setting.parse(text.trim())?);
+            let setting = Setting::named(name)?;
+            let number = setting.parse(text.trim())?;
+            (setting.set)(&mut self, number);
         }
-        self.check(shape).map(|()| self)
+        self.check(shape)?;
+        Ok(self)
     }
 
+    /// Checks that the settings agree with each other, and that each is within its bounds.
     pub fn check(&self, shape: Shape) -> Result<(), BadSetting> {
         if self.partition_max_size / 2 < self.partition_min_size {
             return Err(BadSetting::Sizes);
-        } else if self.fast_low_percent >= self.fast_high_percent {
+        }
+        if self.fast_low_percent >= self.fast_high_percent {
             return Err(BadSetting::Watermarks);
         }
-        SETTINGS.iter().try_for_each(|setting| {
-            let (min, max) = (setting.bounds)(shape);
-            if (min..=max).contains(&(setting.get)(self)) {
-                return Ok(());
-            }
-            let amount = |number| Amount { number, unit: setting.unit };
-            Err(BadSetting::Range { name: setting.name, min: amount(min), max: amount(max) })
-        })
+        for setting in &SETTINGS {
+            setting.check_bounds(self, shape)?;
+        }
+        Ok(())
     }
 
-    /// Refuses `new` if it differs in a setting that is not live.
+    /// Refuses `new` if it differs in a setting that cannot change once the cluster is formed.
     pub fn check_successor(&self, new: &Settings) -> Result<(), BadSetting> {
-        let fixed = SETTINGS.iter().find(|setting| !setting.live && setting.value(self) != setting.value(new));
-        fixed.map_or(Ok(()), |setting| Err(BadSetting::Fixed(setting.name)))
+        for setting in &SETTINGS {
+            if !setting.live && setting.value(self) != setting.value(new) {
+                return Err(BadSetting::Fixed(setting.name));
+            }
+        }
+        Ok(())
+    }
+
+    /// What a load is multiplied by to leave the headroom.
+    pub fn headroom(&self) -> f64 {
+        1.0 + f64::from(self.headroom_percent) / 100.0
     }
 
     pub fn failure_timeout(&self) -> Duration {
@@ -175,17 +245,12 @@ impl Settings {
         Duration::from_millis(self.repair_after_ms)
     }
 
-    pub fn wake_time(&self) -> Duration {
-        Duration::from_millis(self.wake_time_ms)
-    }
-
     pub fn sleep_delay(&self) -> Duration {
         Duration::from_millis(self.sleep_delay_ms)
     }
 
-    /// What a load is multiplied by to leave the headroom.
-    pub fn headroom(&self) -> f64 {
-        1.0 + f64::from(self.headroom_percent) / 100.0
+    pub fn wake_time(&self) -> Duration {
+        Duration::from_millis(self.wake_time_ms)
     }
 
     pub fn wake_timeout(&self) -> Duration {
