@@ -21,7 +21,7 @@ pub struct RequestId(pub u64);
 pub struct Epoch(#[prost(uint64, required, tag = "1")] pub u64);
 
 impl Epoch {
-    /// Before the cluster is formed.
+    /// The epoch of the empty map, before the cluster is formed.
     pub const ZERO: Epoch = Epoch(0);
 
     pub fn next(self) -> Epoch {
@@ -40,10 +40,12 @@ impl Token {
     pub const CELLS: usize = 1 << Token::CELL_BITS;
     const CELL_BITS: u32 = 20;
 
+    /// The number of the cell that this token lies in.
     pub fn cell(self) -> usize {
         (self.0 >> (u64::BITS - Token::CELL_BITS)) as usize
     }
 
+    /// The lowest token of a cell. The cell after the last wraps round to token zero.
     pub fn first_of_cell(cell: usize) -> Token {
         Token((cell as u64) << (u64::BITS - Token::CELL_BITS))
     }
@@ -59,27 +61,38 @@ pub struct TokenRange {
 }
 
 impl TokenRange {
+    /// The whole hash space.
     pub const ALL: TokenRange = TokenRange { start: Token(0), end: Token(u64::MAX) };
 
     pub fn contains(&self, token: Token) -> bool {
         self.start <= token && token <= self.end
     }
 
+    /// The tokens that are in both ranges, if there are any.
     pub fn overlap(&self, other: TokenRange) -> Option<TokenRange> {
-        Some(TokenRange { start: self.start.max(other.start), end: self.end.min(other.end) })
-            .filter(|it| it.start <= it.end)
+        let start = self.start.max(other.start);
+        let end = self.end.min(other.end);
+        if start <= end { Some(TokenRange { start, end }) } else { None }
     }
 
-    /// The parts before `at` and from it on, if neither is empty.
+    /// The part before `at` and the part from it on, if neither is empty.
     pub fn cut(&self, at: Token) -> Option<[TokenRange; 2]> {
-        let halves = || [TokenRange { end: Token(at.0 - 1), ..*self }, TokenRange { start: at, ..*self }];
-        (self.start < at && at <= self.end).then(halves)
+        if at <= self.start || self.end < at {
+            return None;
+        }
+        let lower = TokenRange { start: self.start, end: Token(at.0 - 1) };
+        let upper = TokenRange { start: at, end: self.end };
+        Some([lower, upper])
     }
 
     /// Cuts the hash space into `count` ranges, as equal as whole cells allow.
     pub fn equal_parts(count: u32) -> impl Iterator<Item = TokenRange> {
-        let edge = move |index: u32| Token::first_of_cell(index as usize * Token::CELLS / count as usize);
-        (0..count).map(move |index| TokenRange { start: edge(index), end: Token(edge(index + 1).0.wrapping_sub(1)) })
+        let start_of = move |part: u32| Token::first_of_cell(part as usize * Token::CELLS / count as usize);
+        (0..count).map(move |part| {
+            // After the last part the start wraps round to zero, so that part ends at the highest token.
+            let end = Token(start_of(part + 1).0.wrapping_sub(1));
+            TokenRange { start: start_of(part), end }
+        })
     }
 }
 
@@ -87,14 +100,16 @@ impl TokenRange {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Message)]
 #[prost(skip_debug)]
 pub struct Version {
+    /// The generation whose leader ordered the write.
     #[prost(message, required, tag = "1")]
     pub generation: Epoch,
+    /// Counts the writes of that generation, from 1.
     #[prost(uint64, required, tag = "2")]
     pub sequence: u64,
 }
 
 impl Version {
-    /// Below every write.
+    /// A version that no write has, and that is below those of all writes.
     pub const ZERO: Version = Version::new(0, 0);
 
     pub const fn new(generation: u64, sequence: u64) -> Version {
@@ -108,6 +123,7 @@ impl Version {
     }
 }
 
+/// Holds a text that was given as a version, and is none.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0:?} is not a version: expected one that put or stat gave, such as 12-345")]
 pub struct BadVersion(String);
@@ -124,7 +140,7 @@ impl FromStr for Version {
     }
 }
 
-/// Implements `Display`, and `Debug` as the same.
+/// Implements `Display` with the given format, and a `Debug` that prints the same.
 macro_rules! shown_as {
     ($type:ty, $this:ident => $($format:tt)+) => {
         impl fmt::Display for $type {
@@ -146,7 +162,7 @@ shown_as!(NodeId, id => "{:x}", id.0);
 shown_as!(RequestId, id => "{:016x}", id.0);
 shown_as!(Epoch, epoch => "{}", epoch.0);
 shown_as!(Token, token => "{:016x}", token.0);
-// Not a dot, which would let a script take 1.10 for 1.1.
+// The parts are joined by a dash, since a dot would let a script take 1.10 for 1.1.
 shown_as!(Version, version => "{}-{}", version.generation, version.sequence);
 
 #[cfg(test)]

@@ -14,6 +14,7 @@ pub(crate) const INTERNAL: char = '@';
 /// A name there may hold a user's key, with its bucket and an upload's id.
 const MAX_INTERNAL_KEY_BYTES: usize = MAX_KEY_BYTES + 256;
 
+/// Why a key or a value is refused. `docs/limits.md` lists the limits.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum InvalidInput {
     #[error("the key is empty")]
@@ -33,13 +34,16 @@ pub enum InvalidInput {
 /// A key within its bucket. Keys sort by token first, which is the order they are stored in.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Message)]
 pub struct Key {
+    /// Where the key lies in the hash space. It follows from the path.
     #[prost(message, required, tag = "1")]
     token: Token,
+    /// The bucket, a zero byte and the name.
     #[prost(bytes = "bytes", required, tag = "2")]
     path: Bytes,
 }
 
 impl Key {
+    /// Makes a key in a user's bucket or in an internal one, if both names are valid.
     pub fn new(bucket: &str, name: &str) -> Result<Key, InvalidInput> {
         if name.is_empty() {
             return Err(InvalidInput::EmptyKey);
@@ -47,29 +51,34 @@ impl Key {
         Ok(Key::from_path(Key::path_of(bucket, name)?.into()))
     }
 
-    /// Refuses the internal buckets too.
+    /// Checks the name of a user's bucket. The name of an internal bucket does not pass.
     pub fn check_bucket(bucket: &str) -> Result<(), InvalidInput> {
         let allowed = |byte: u8| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'.' | b'-' | b'_');
         if !(1..=MAX_NAME_BYTES).contains(&bucket.len()) || !bucket.bytes().all(allowed) {
+            // The error quotes the name, so it keeps only the start of a very long one.
             return Err(InvalidInput::Bucket(bucket.chars().take(2 * MAX_NAME_BYTES).collect()));
         }
         Ok(())
     }
 
-    /// The bucket, a zero byte and the name, which may be empty. Paths sort in listing order.
+    /// Joins a bucket and a name with a zero byte. Paths sort in the order of a listing, and the name may be empty so
+    /// that a listing can start from one.
     pub fn path_of(bucket: &str, name: &str) -> Result<Vec<u8>, InvalidInput> {
         let internal = bucket.strip_prefix(INTERNAL);
         Key::check_bucket(internal.unwrap_or(bucket))?;
-        if name.len() > internal.map_or(MAX_KEY_BYTES, |_| MAX_INTERNAL_KEY_BYTES) {
+        let longest = if internal.is_some() { MAX_INTERNAL_KEY_BYTES } else { MAX_KEY_BYTES };
+        if name.len() > longest {
             return Err(InvalidInput::LongKey(name.len()));
         }
         Ok([bucket.as_bytes(), &[0], name.as_bytes()].concat())
     }
 
+    /// Makes the key for a path that [`Key::path_of`] has made, without checking it again.
     pub fn from_path(path: Bytes) -> Key {
         Key { token: token_of(&path), path }
     }
 
+    /// Whether the key is in one of the buckets that Ebbstore keeps its own records in.
     pub fn is_internal(&self) -> bool {
         self.path.first() == Some(&(INTERNAL as u8))
     }
@@ -88,25 +97,29 @@ impl Key {
     }
 
     pub fn bucket(&self) -> Cow<'_, str> {
-        self.part(0)
+        String::from_utf8_lossy(self.part_of_path(0))
     }
 
     pub fn name(&self) -> Cow<'_, str> {
-        self.part(1)
+        String::from_utf8_lossy(self.part_of_path(1))
     }
 
-    fn part(&self, index: usize) -> Cow<'_, str> {
-        String::from_utf8_lossy(self.path.splitn(2, |&byte| byte == 0).nth(index).unwrap_or_default())
+    /// Part 0 is the bucket, and part 1 is the name, which may have zero bytes of its own.
+    fn part_of_path(&self, index: usize) -> &[u8] {
+        self.path.splitn(2, |&byte| byte == 0).nth(index).unwrap_or_default()
     }
 }
 
-/// An internal key that ends in `@` and a token lives at that token. Any other lives at its hash.
+/// A key lives at the hash of its path, unless the path names a token.
 fn token_of(path: &[u8]) -> Token {
-    let pinned = || {
-        let (_, digits) = std::str::from_utf8(path.strip_prefix(&[INTERNAL as u8])?).ok()?.rsplit_once(INTERNAL)?;
-        u64::from_str_radix(digits, 16).ok()
-    };
-    Token(pinned().unwrap_or_else(|| xxh3_64(path)))
+    named_token(path).unwrap_or_else(|| Token(xxh3_64(path)))
+}
+
+/// An internal key may choose where it lives, by ending in `@` and a token in hexadecimal.
+fn named_token(path: &[u8]) -> Option<Token> {
+    let internal_path = path.strip_prefix(&[INTERNAL as u8])?;
+    let (_, digits) = std::str::from_utf8(internal_path).ok()?.rsplit_once(INTERNAL)?;
+    u64::from_str_radix(digits, 16).ok().map(Token)
 }
 
 /// A value with the CRC-32 that its writer computed. The two travel and are stored together.
@@ -114,47 +127,63 @@ fn token_of(path: &[u8]) -> Token {
 pub struct Value {
     #[prost(bytes = "bytes", required, tag = "1")]
     pub bytes: Bytes,
+    /// The CRC-32 of the bytes followed by the label.
     #[prost(fixed32, required, tag = "2")]
     pub crc: u32,
+    /// An encoded `Label`, or empty. Data nodes keep it in their index, so a listing has it without reading the value.
     #[prost(bytes = "bytes", tag = "3")]
     pub label: Bytes,
 }
 
 impl Value {
+    /// Makes a value without a label, if it is not too large.
     pub fn new(bytes: Bytes) -> Result<Value, InvalidInput> {
         Value::labelled(bytes, Bytes::new())
     }
 
+    /// Makes a value with a label, if neither is too large.
     pub fn labelled(bytes: Bytes, label: Bytes) -> Result<Value, InvalidInput> {
-        let value = Value { bytes, crc: 0, label };
-        Ok(Value { crc: value.checksum()?, ..value })
+        check_sizes(&bytes, &label)?;
+        Ok(Value { crc: checksum(&bytes, &label), bytes, label })
     }
 
+    /// Checks the sizes and the CRC of a value that has come from the network or a disk.
     pub fn check(&self) -> Result<(), InvalidInput> {
-        if self.checksum()? == self.crc { Ok(()) } else { Err(InvalidInput::Crc) }
-    }
-
-    fn checksum(&self) -> Result<u32, InvalidInput> {
-        if self.bytes.len() > MAX_VALUE_BYTES {
-            return Err(InvalidInput::LargeValue);
-        } else if self.label.len() > MAX_LABEL_BYTES {
-            return Err(InvalidInput::LargeLabel);
+        check_sizes(&self.bytes, &self.label)?;
+        if checksum(&self.bytes, &self.label) != self.crc {
+            return Err(InvalidInput::Crc);
         }
-        let mut hasher = crc32fast::Hasher::new();
-        hasher.update(&self.bytes);
-        hasher.update(&self.label);
-        Ok(hasher.finalize())
+        Ok(())
     }
 }
 
+fn check_sizes(bytes: &[u8], label: &[u8]) -> Result<(), InvalidInput> {
+    if bytes.len() > MAX_VALUE_BYTES {
+        return Err(InvalidInput::LargeValue);
+    }
+    if label.len() > MAX_LABEL_BYTES {
+        return Err(InvalidInput::LargeLabel);
+    }
+    Ok(())
+}
+
+fn checksum(bytes: &[u8], label: &[u8]) -> u32 {
+    let mut hasher = crc32fast::Hasher::new();
+    hasher.update(bytes);
+    hasher.update(label);
+    hasher.finalize()
+}
+
 impl Write {
-    /// The bytes of the key, the value and its label: what limits and the count of copied bytes go by.
+    /// The bytes of the key, the value and its label together. Limits and the count of copied bytes go by this size.
     pub fn size(&self) -> usize {
-        self.key.path.len() + self.value.as_ref().map_or(0, |value| value.bytes.len() + value.label.len())
+        let value_size = self.value.as_ref().map_or(0, |value| value.bytes.len() + value.label.len());
+        self.key.path.len() + value_size
     }
 
+    /// Whether the key's token matches its path, and the value, if there is one, passes its check.
     pub fn is_intact(&self) -> bool {
-        self.key.token == token_of(&self.key.path) && self.value.iter().all(|value| value.check().is_ok())
+        self.key.token == token_of(&self.key.path) && self.value.as_ref().is_none_or(|value| value.check().is_ok())
     }
 }
 

@@ -1,14 +1,20 @@
-//! Power levels by the time of the week, as people type and read them.
+//! Power levels by the time of the week, as people type and read them. See "Schedules" in `docs/autopilot.md`.
+//!
+//! Days are numbered from Monday, which is 0, and times are counted in minutes.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use crate::{Schedule, Shift};
 
-const DAYS: [&str; 7] = ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"];
-const DAY: u32 = 24 * 60;
-const WEEK: u32 = 7 * DAY;
+const DAY_NAMES: [&str; 7] = ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"];
+/// A day's name may be cut short, down to this many letters.
+const SHORTEST_DAY_NAME: usize = 3;
+const DAYS_PER_WEEK: u32 = 7;
+const MINUTES_PER_DAY: u32 = 24 * 60;
+const MINUTES_PER_WEEK: u32 = DAYS_PER_WEEK * MINUTES_PER_DAY;
 
+/// Why the rules of a schedule cannot be read. Each variant holds the text that is at fault.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum BadRule {
     #[error("expected [DAYS] HH:MM=LEVEL, such as \"mon-fri 08:00=10\", not {0:?}")]
@@ -21,30 +27,40 @@ pub enum BadRule {
     Clash(String),
 }
 
-fn day(word: &str) -> Result<u32, BadRule> {
-    let lower = word.to_lowercase();
-    let found = (0..).zip(DAYS).find(|(_, name)| lower.len() >= 3 && name.starts_with(&lower));
-    found.map(|(index, _)| index).ok_or_else(|| BadRule::Day(word.to_owned()))
+fn parse_day(word: &str) -> Result<u32, BadRule> {
+    let prefix = word.to_lowercase();
+    match DAY_NAMES.iter().position(|name| name.starts_with(&prefix)) {
+        Some(day) if prefix.len() >= SHORTEST_DAY_NAME => Ok(day as u32),
+        _ => Err(BadRule::Day(word.to_owned())),
+    }
 }
 
-/// One day, or a range that may run over the weekend.
-fn days(word: &str) -> Result<Vec<u32>, BadRule> {
+/// Reads one day, or a range of days. A range may run over the weekend, as `fri-mon` does.
+fn parse_days(word: &str) -> Result<Vec<u32>, BadRule> {
     let (first, last) = word.split_once('-').unwrap_or((word, word));
-    let (first, last) = (day(first)?, day(last)?);
-    Ok((first..=first + (last + 7 - first) % 7).map(|day| day % 7).collect())
+    let first = parse_day(first)?;
+    let mut last = parse_day(last)?;
+    if last < first {
+        last += DAYS_PER_WEEK;
+    }
+    Ok((first..=last).map(|day| day % DAYS_PER_WEEK).collect())
 }
 
-fn minute_of_day(time: &str) -> Option<u32> {
+/// Reads `HH:MM` as the minutes since midnight.
+fn parse_time_of_day(time: &str) -> Option<u32> {
     let (hour, minute) = time.split_once(':')?;
-    let (hour, minute): (u32, u32) = (hour.parse().ok()?, minute.parse().ok()?);
-    (hour < 24 && minute < 60).then(|| hour * 60 + minute)
+    let hour: u32 = hour.parse().ok()?;
+    let minute: u32 = minute.parse().ok()?;
+    if hour < 24 && minute < 60 { Some(hour * 60 + minute) } else { None }
 }
 
 impl Shift {
-    /// Such as `mon 08:00`.
+    /// When the shift begins, as in `mon 08:00`.
     pub fn start(&self) -> String {
-        let day = DAYS[(self.minute / DAY % 7) as usize];
-        format!("{day:.3} {:02}:{:02}", self.minute % DAY / 60, self.minute % 60)
+        let day = DAY_NAMES[(self.minute / MINUTES_PER_DAY % DAYS_PER_WEEK) as usize];
+        let hour = self.minute % MINUTES_PER_DAY / 60;
+        let minute = self.minute % 60;
+        format!("{day:.3} {hour:02}:{minute:02}")
     }
 }
 
@@ -52,42 +68,62 @@ impl Schedule {
     /// Reads rules such as `mon-fri 08:00=10`, `sat,sun 10:00=5` and `20:00=3`, which is for every day.
     /// The days may also come as a text of their own, as they do from a shell without quotes.
     pub fn parse(time_zone: String, rules: &[String]) -> Result<Schedule, BadRule> {
-        let (mut levels, mut chosen, text) = (BTreeMap::new(), Vec::new(), rules.join(" "));
+        let text = rules.join(" ");
+        let mut level_by_minute: BTreeMap<u32, u32> = BTreeMap::new();
+        // The days that have been named since the last `HH:MM=LEVEL`, and that the next one is for.
+        let mut days: Vec<u32> = Vec::new();
+
         for word in text.split([' ', '\t', '\r', '\n', ',']).filter(|word| !word.is_empty()) {
             let Some((time, level)) = word.split_once('=') else {
+                // A time that lacks its level is not to be reported as an unknown day.
                 if word.starts_with(|first: char| first.is_ascii_digit()) {
                     return Err(BadRule::Syntax(word.to_owned()));
                 }
-                chosen.extend(days(word)?);
+                days.extend(parse_days(word)?);
                 continue;
             };
             let level: u32 = level.parse().map_err(|_| BadRule::Syntax(word.to_owned()))?;
-            let time = minute_of_day(time).ok_or_else(|| BadRule::Time(time.to_owned()))?;
-            for day in if chosen.is_empty() { (0..7).collect() } else { std::mem::take(&mut chosen) } {
-                let minute = day * DAY + time;
-                if levels.insert(minute, level).is_some_and(|other| other != level) {
+            let time = parse_time_of_day(time).ok_or_else(|| BadRule::Time(time.to_owned()))?;
+
+            if days.is_empty() {
+                days.extend(0..DAYS_PER_WEEK);
+            }
+            for day in days.drain(..) {
+                let minute = day * MINUTES_PER_DAY + time;
+                let earlier_level = level_by_minute.insert(minute, level);
+                if earlier_level.is_some_and(|earlier| earlier != level) {
                     return Err(BadRule::Clash(Shift { minute, level }.start()));
                 }
             }
         }
-        if !chosen.is_empty() || levels.is_empty() {
+
+        if !days.is_empty() || level_by_minute.is_empty() {
             return Err(BadRule::Syntax(text));
         }
-        Ok(Schedule { time_zone, shifts: levels.into_iter().map(|(minute, level)| Shift { minute, level }).collect() })
+        let shifts = level_by_minute.into_iter().map(|(minute, level)| Shift { minute, level }).collect();
+        Ok(Schedule { time_zone, shifts })
     }
 
+    /// Whether there are shifts, and each begins after the one before it and within the week.
     pub(crate) fn is_sound(&self) -> bool {
         self.shifts.is_sorted_by(|one, next| one.minute < next.minute)
-            && self.shifts.last().is_some_and(|last| last.minute < WEEK)
+            && self.shifts.last().is_some_and(|last| last.minute < MINUTES_PER_WEEK)
     }
 
     /// The shift with the highest level from this time of the week until `lead` later, so that nodes serve in time.
     pub fn shift(&self, into_week: Duration, lead: Duration) -> Option<Shift> {
-        let minute = |time: Duration| (time.as_secs() / 60).min(u64::from(2 * WEEK)) as u32;
-        let (now, until) = (minute(into_week), minute(into_week.saturating_add(lead)));
+        let whole_minutes = |time: Duration| (time.as_secs() / 60).min(u64::from(2 * MINUTES_PER_WEEK)) as u32;
+        let now = whole_minutes(into_week);
+        let soon = now + 1..=whole_minutes(into_week.saturating_add(lead));
+
+        // Until the week's first shift begins, the last one of the week before holds.
         let current = self.shifts.iter().rfind(|shift| shift.minute <= now).or(self.shifts.last());
-        let begins = |shift: &&Shift| [0, WEEK].iter().any(|week| (now + 1..=until).contains(&(shift.minute + week)));
-        self.shifts.iter().filter(begins).chain(current).max_by_key(|shift| shift.level).copied()
+        // The lead may reach into the next week.
+        let begins_soon =
+            |shift: &&Shift| soon.contains(&shift.minute) || soon.contains(&(shift.minute + MINUTES_PER_WEEK));
+
+        // Of shifts with the same level the last one wins, which is the current one if that is among them.
+        self.shifts.iter().filter(begins_soon).chain(current).max_by_key(|shift| shift.level).copied()
     }
 }
 
