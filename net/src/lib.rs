@@ -13,7 +13,7 @@ pub use coordinators::{CallError, CallId, Coordinators, not_leader, too_old};
 pub use link::{ClusterId, Dialer, Link, PROTOCOL, cause, host_of, is_turned_away};
 pub use maps::MapFollower;
 
-/// Makes a generated gRPC client or server with the project's limit on message size.
+/// Gives a generated gRPC client or server the project's limit on the size of the messages that it receives.
 #[macro_export]
 macro_rules! sized {
     ($stub:expr) => {

@@ -1,4 +1,4 @@
-//! Connections that say which cluster they are meant for, and which protocol they speak.
+//! Makes connections that say which cluster they are meant for, and which protocol they speak.
 
 use std::error::Error;
 use std::sync::Arc;
@@ -24,34 +24,46 @@ use crate::tls::{Credentials, SERVER_NAME, TlsError, TlsFiles};
 ///
 /// What is new in a release waits for the cluster's feature level, so this stays put across a rolling upgrade.
 pub const PROTOCOL: u32 = FeatureLevel::FIRST.0;
+/// The header in which a call names [`PROTOCOL`].
 pub const PROTOCOL_HEADER: &str = "ebb-protocol";
+/// The header in which a call names the cluster that it is meant for.
 pub const CLUSTER_HEADER: &str = "ebb-cluster";
+
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
-/// A handshake is two more round trips, and work for both ends.
+/// Connecting with TLS may take longer, since a handshake is two more round trips, and work for both ends.
 const TLS_CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+/// How often each end of a connection pings the other.
 pub const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(2);
+/// How long a caller waits for the answer to a ping before it gives the connection up.
 pub const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(5);
-/// Two full records, so that one never stalls on flow control.
+/// The flow-control window of a stream. It holds two records of the largest size, so that one never stalls on it.
 pub const WINDOW_BYTES: u32 = 8 << 20;
-/// With HTTP/2's default of 16 KiB, a record would take hundreds of system calls.
+/// The largest frame. With HTTP/2's default of 16 KiB, a record would take hundreds of system calls.
 pub const FRAME_BYTES: u32 = 256 << 10;
+
+const MAX_CLUSTER_NAME_BYTES: usize = 64;
+
+/// A connection to one server, on which every call names its cluster and its protocol. Clones share the connection.
+pub type Link = InterceptedService<Channel, ClusterId>;
 
 /// Names a cluster, so that nothing talks to the wrong one on an address that has changed hands.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct ClusterId(AsciiMetadataValue);
 
-pub type Link = InterceptedService<Channel, ClusterId>;
-
 impl TryFrom<String> for ClusterId {
+    /// A message for the user.
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
-        let plain = (1..=64).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_graphic());
-        let value = text.parse().ok().filter(|_| plain);
-        value
-            .map(ClusterId)
-            .ok_or_else(|| format!("{text:?} is not a cluster name: use 1 to 64 ASCII characters and no spaces"))
+        let has_right_length = (1..=MAX_CLUSTER_NAME_BYTES).contains(&text.len());
+        let is_printable = text.bytes().all(|byte| byte.is_ascii_graphic());
+        match text.parse() {
+            Ok(value) if has_right_length && is_printable => Ok(ClusterId(value)),
+            _ => Err(format!(
+                "{text:?} is not a cluster name: use 1 to {MAX_CLUSTER_NAME_BYTES} ASCII characters and no spaces"
+            )),
+        }
     }
 }
 
@@ -75,27 +87,39 @@ impl Interceptor for ClusterId {
     }
 }
 
-/// The host of `HOST:PORT`, without the brackets of an IPv6 address.
+/// The host of `HOST:PORT`, without the brackets of an IPv6 address. The error is a message for the user.
 pub fn host_of(address: &str) -> Result<String, String> {
-    let uri = format!("http://{address}").parse::<Uri>().ok();
-    let is_whole = |uri: &Uri| {
-        uri.port().is_some_and(|port| Some(address) == uri.host().map(|it| format!("{it}:{port}")).as_deref())
-    };
-    let host = uri.filter(is_whole).and_then(|uri| Some(uri.host()?.trim_matches(['[', ']']).to_owned()));
-    host.filter(|host| !host.is_empty()).ok_or_else(|| format!("{address:?} is not an address of the form HOST:PORT"))
+    parse_host(address).ok_or_else(|| format!("{address:?} is not an address of the form HOST:PORT"))
 }
 
-/// Who a process is to the servers that it calls.
+fn parse_host(address: &str) -> Option<String> {
+    let uri: Uri = format!("http://{address}").parse().ok()?;
+    let host = uri.host()?;
+    let port = uri.port()?;
+    // A URI may also have a user, a path or a query, and an address may not.
+    if address != format!("{host}:{port}") {
+        return None;
+    }
+    let host = host.trim_matches(['[', ']']);
+    if host.is_empty() { None } else { Some(host.to_owned()) }
+}
+
+/// Makes links to servers. It holds who a process is to them: its cluster, and its certificate if it has one.
 #[derive(Clone)]
 pub struct Dialer {
     cluster: ClusterId,
+    /// Absent in a cluster that runs without TLS.
     credentials: Option<Arc<Credentials>>,
 }
 
 impl Dialer {
+    /// Loads the TLS files, if there are any, and fails if they cannot be used in this cluster.
     pub fn new(cluster: ClusterId, tls: Option<&TlsFiles>) -> Result<Dialer, TlsError> {
-        let credentials = tls.map(|files| Credentials::open(files, cluster.to_string())).transpose()?;
-        Ok(Dialer { cluster, credentials: credentials.map(Arc::new) })
+        let credentials = match tls {
+            Some(files) => Some(Arc::new(Credentials::open(files, cluster.to_string())?)),
+            None => None,
+        };
+        Ok(Dialer { cluster, credentials })
     }
 
     pub fn cluster(&self) -> &ClusterId {
@@ -106,7 +130,7 @@ impl Dialer {
         self.credentials.as_deref()
     }
 
-    /// A connection of its own to `HOST:PORT`, made when first used and again after it breaks.
+    /// Makes a link to `HOST:PORT` with a connection of its own. It connects when first used, and again after a break.
     pub fn link(&self, address: &str) -> Result<Link, Status> {
         host_of(address).map_err(Status::invalid_argument)?;
         let endpoint = Endpoint::from_shared(format!("http://{address}"))
@@ -121,7 +145,7 @@ impl Dialer {
             None => endpoint.connect_timeout(CONNECT_TIMEOUT).connect_lazy(),
             Some(credentials) => {
                 let address = address.to_owned();
-                let connector = tower::service_fn(move |_| connect(address.clone(), credentials.clone()));
+                let connector = tower::service_fn(move |_| connect_with_tls(address.clone(), credentials.clone()));
                 endpoint.connect_timeout(TLS_CONNECT_TIMEOUT).connect_with_connector_lazy(connector)
             }
         };
@@ -129,26 +153,41 @@ impl Dialer {
     }
 }
 
-async fn connect(address: String, credentials: Arc<Credentials>) -> io::Result<TokioIo<TlsStream<TcpStream>>> {
+async fn connect_with_tls(address: String, credentials: Arc<Credentials>) -> io::Result<TokioIo<TlsStream<TcpStream>>> {
     let tcp = tokio::time::timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await??;
     tcp.set_nodelay(true)?;
+
     let name = ServerName::try_from(SERVER_NAME).map_err(io::Error::other)?;
-    let stream = TlsConnector::from(credentials.current().client.clone()).connect(name, tcp).await;
-    stream.map(TokioIo::new).map_err(|error| match error.get_ref().and_then(|inner| inner.downcast_ref()) {
+    let connector = TlsConnector::from(credentials.current().client.clone());
+    match connector.connect(name, tcp).await {
+        Ok(stream) => Ok(TokioIo::new(stream)),
+        Err(error) => Err(io::Error::other(explain_failed_handshake(&error))),
+    }
+}
+
+/// Says what is likely to be wrong with the server, to follow its address in a message.
+fn explain_failed_handshake(error: &io::Error) -> String {
+    match error.get_ref().and_then(|inner| inner.downcast_ref()) {
         Some(rustls::Error::InvalidCertificate(why)) => {
-            io::Error::other(format!("its certificate is not a valid one of this cluster ({why})"))
+            format!("its certificate is not a valid one of this cluster ({why})")
         }
-        _ => io::Error::other(format!("the TLS handshake failed, so it may not use TLS ({error})")),
-    })
+        _ => format!("the TLS handshake failed, so it may not use TLS ({error})"),
+    }
 }
 
 /// The root cause of a failed call, such as "Connection refused", without the layers above it.
 pub fn cause(status: &Status) -> String {
-    let root = std::iter::successors(status.source(), |&error| error.source()).last();
-    root.map_or_else(|| status.message().to_owned(), ToString::to_string)
+    let Some(mut root) = status.source() else {
+        return status.message().to_owned();
+    };
+    while let Some(deeper) = root.source() {
+        root = deeper;
+    }
+    root.to_string()
 }
 
-/// Whether the server will have nothing to do with this caller, for its cluster, protocol or certificate.
+/// Whether a server has refused the caller itself, for its cluster, its protocol or its certificate. It is no use to
+/// try again.
 pub fn is_turned_away(status: &Status) -> bool {
     matches!(status.code(), Code::PermissionDenied | Code::Unauthenticated)
 }

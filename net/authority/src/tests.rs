@@ -1,3 +1,5 @@
+//! Tests of issued certificates, as the credentials of `ebb-net` load them.
+
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
@@ -23,9 +25,11 @@ fn issue(authority: &Issued, subject: &Subject) -> Issued {
     Authority::open(authority).unwrap().issue(subject, &[]).unwrap()
 }
 
+/// Puts a new file in the place of the old, as a renewal does.
 fn replace(path: &Path, text: &str, mode: u32) {
     let new = path.with_extension("new");
-    fs::write(&new, text).and(fs::set_permissions(&new, Permissions::from_mode(mode))).unwrap();
+    fs::write(&new, text).unwrap();
+    fs::set_permissions(&new, Permissions::from_mode(mode)).unwrap();
     fs::rename(new, path).unwrap();
 }
 
@@ -39,10 +43,14 @@ fn install(dir: &TempDir, authority: &Issued, issued: &Issued) -> TlsFiles {
 
 #[test]
 fn a_renewal_takes_effect_once_the_key_and_the_certificate_fit() {
-    let (dir, authority) = (TempDir::new().unwrap(), Authority::create("attic").unwrap());
-    let (old, new) = (subject("old"), subject("new"));
+    let dir = TempDir::new().unwrap();
+    let authority = Authority::create("attic").unwrap();
+    let old = subject("old");
+    let new = subject("new");
     let files = install(&dir, &authority, &issue(&authority, &old));
-    let (credentials, renewed) = (Credentials::open(&files, "attic".into()).unwrap(), issue(&authority, &new));
+    let credentials = Credentials::open(&files, "attic".into()).unwrap();
+
+    let renewed = issue(&authority, &new);
     replace(&files.cert, &format!("\u{feff}{}", renewed.cert.replace('\n', "\r\n")), 0o644);
     assert_eq!(credentials.subject(), old);
     replace(&files.key, &renewed.key, 0o640);
@@ -51,7 +59,8 @@ fn a_renewal_takes_effect_once_the_key_and_the_certificate_fit() {
 
 #[test]
 fn files_that_would_be_refused_are_named() {
-    let (dir, authority) = (TempDir::new().unwrap(), Authority::create("attic").unwrap());
+    let dir = TempDir::new().unwrap();
+    let authority = Authority::create("attic").unwrap();
     let refusal = |files: &TlsFiles| Credentials::open(files, "attic".into()).err().unwrap().to_string();
     let good = issue(&authority, &subject("a"));
     let expired = Subject { expires: Timestamp::now() - DAY, ..subject("a") };

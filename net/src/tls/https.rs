@@ -1,4 +1,4 @@
-//! Plain HTTPS, for callers that have no certificate.
+//! Plain HTTPS, for callers that have no certificate, such as those of the S3 gateway.
 
 use std::path::{Path, PathBuf};
 
@@ -8,39 +8,50 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsAcceptor;
 
-use super::TlsError;
-use super::credentials::{provider, read_chain, read_key, unusable};
-use super::renewal::Renewed;
+use super::pem::{read_chain, read_key};
+use super::reloading::Reloading;
+use super::{FileFault, TlsError, provider};
 
-/// A certificate chain from any authority, and its key. They are read again when they change.
+/// Where the PEM files for HTTPS are. They are read again when they change.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct HttpsFiles {
+    /// The server's certificate chain, which may be from any authority.
     pub cert: PathBuf,
+    /// Its private key, which other users must not be able to read.
     pub key: PathBuf,
 }
 
 impl HttpsFiles {
-    /// Takes relative paths as starting at `base`.
+    /// The same files, with relative paths taken to start at `base`.
     pub fn under(&self, base: &Path) -> HttpsFiles {
         HttpsFiles { cert: base.join(&self.cert), key: base.join(&self.key) }
     }
 
     fn load(&self) -> Result<ServerConfig, TlsError> {
-        let (chain, key) = (read_chain(&self.cert)?, read_key(&self.key)?);
-        let builder = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
-        let config = builder.and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key));
-        config.map_err(|error| unusable(&self.key, format!("it is not the certificate's key ({error})")))
+        let chain = read_chain(&self.cert)?;
+        let key = read_key(&self.key)?;
+        let wrong_key = |error: rustls::Error| FileFault::WrongKey(error.to_string()).in_file(&self.key);
+        ServerConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()
+            .map_err(wrong_key)?
+            .with_no_client_auth()
+            .with_single_cert(chain, key)
+            .map_err(wrong_key)
     }
 }
 
-pub struct Https(Renewed<ServerConfig>);
+/// The server's end of HTTPS connections. It follows its files as they are renewed.
+pub struct Https(Reloading<ServerConfig>);
 
 impl Https {
+    /// Loads the files, and fails if they cannot be used.
     pub fn open(files: HttpsFiles) -> Result<Https, TlsError> {
-        Renewed::open(vec![files.cert.clone(), files.key.clone()], move || files.load()).map(Https)
+        let paths = vec![files.cert.clone(), files.key.clone()];
+        Reloading::open(paths, move || files.load()).map(Https)
     }
 
+    /// Does the TLS handshake on a new connection. It sets no time limit, which is left to the caller.
     pub async fn accept(&self, tcp: TcpStream) -> std::io::Result<impl AsyncRead + AsyncWrite + Send + use<>> {
         TlsAcceptor::from(self.0.current()).accept(tcp).await
     }
