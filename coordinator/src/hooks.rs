@@ -1,37 +1,45 @@
-//! Runs the operator's commands that switch a node on and off.
+//! Runs the operator's commands that switch a node on and off. See `docs/power-hooks.md`.
 
 use std::collections::BTreeMap;
 use std::process::Stdio;
 use std::time::Duration;
 
 use ebb_common::settings::parse_duration;
+use ebb_control::{Hook, Switch};
 use rustix::process::{Pid, Signal, kill_process_group};
 use serde::{Deserialize, Serialize};
 use tokio::io::AsyncReadExt;
-use tokio::process::Command;
+use tokio::process::{Child, ChildStderr, Command};
+use tokio::task::JoinSet;
+use tokio::time::timeout;
 
-use ebb_control::{Hook, Switch};
-
-const TIMEOUT: Duration = Duration::from_secs(60);
-const RETRIES: u32 = 2;
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(60);
+const DEFAULT_RETRIES: u32 = 2;
+/// How much of a failed hook's stderr is quoted.
 const MAX_MESSAGE_BYTES: u64 = 1024;
-/// A process that the hook leaves running may hold its stderr open for ever.
+/// How long to wait for the end of a failed hook's stderr. A process that the hook leaves running may hold it open for
+/// ever.
 const MESSAGE_WAIT: Duration = Duration::from_millis(100);
 
-/// Each hook is a program and its arguments, run without a shell. Without hooks a sleeping node keeps
-/// running, idle.
+/// The `[power]` section of a coordinator's configuration. Each hook is a program and its arguments, run without a
+/// shell. Without hooks a sleeping node keeps running, idle.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct PowerHooks {
+    /// The hook that switches a node on.
     pub on: Vec<String>,
+    /// The hook that switches a node off.
     pub off: Vec<String>,
+    /// How long one run of a hook may take before it is killed and counts as failed.
     pub timeout: Option<Timeout>,
+    /// How many more times a hook is run after it fails.
     pub retries: Option<u32>,
-    /// By a node's name, what each `{word}` in the arguments stands for. `{name}` is that name.
+    /// For each node, by name, the value of each `{word}` in the arguments. `{name}` is always the node's name.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub nodes: BTreeMap<String, BTreeMap<String, String>>,
 }
 
+/// A duration that the configuration has as text, such as `90s`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct Timeout(Duration);
@@ -50,79 +58,135 @@ impl From<Timeout> for String {
     }
 }
 
-/// Ends a hook with all that it has started, unless it is disarmed because the hook has ended.
-struct Leash(Option<Pid>);
-
-impl Drop for Leash {
-    fn drop(&mut self) {
-        self.0.into_iter().for_each(|group| _ = kill_process_group(group, Signal::KILL));
-    }
-}
-
 impl PowerHooks {
     pub(crate) fn retries(&self) -> u32 {
-        self.retries.unwrap_or(RETRIES)
-    }
-
-    /// Braces around anything but `name`, or a word that some node has a value for, stay as they are.
-    fn fill_in(&self, argument: &str, node: &str) -> Result<String, String> {
-        let is_known = |word: &str| word == "name" || self.nodes.values().any(|values| values.contains_key(word));
-        let mut parts = argument.split('{');
-        let mut filled = parts.next().unwrap_or_default().to_owned();
-        for part in parts {
-            let Some((word, rest)) = part.split_once('}').filter(|(word, _)| is_known(word)) else {
-                filled.extend(["{", part]);
-                continue;
-            };
-            let value = if word == "name" {
-                Some(node)
-            } else {
-                self.nodes.get(node).and_then(|it| Some(it.get(word)?.as_str()))
-            };
-            filled.extend([value.ok_or_else(|| format!("[power.nodes.{node}] has no value for {{{word}}}"))?, rest]);
-        }
-        Ok(filled)
+        self.retries.unwrap_or(DEFAULT_RETRIES)
     }
 
     /// Fails if a hook could not be run for the node, for lack of a value.
     pub fn check_for(&self, node: &str) -> Result<(), String> {
-        self.on.iter().chain(&self.off).try_for_each(|argument| self.fill_in(argument, node).map(drop))
+        for argument in self.on.iter().chain(&self.off) {
+            self.fill_in(argument, node)?;
+        }
+        Ok(())
     }
 
+    /// Runs a hook once, and succeeds at once if none is configured. An error is a message for the operator.
+    /// Dropping the future kills the hook.
     pub(crate) async fn run(&self, hook: &Hook) -> Result<(), String> {
-        let words = if hook.switch == Switch::On { &self.on } else { &self.off };
-        let Some((program, arguments)) = words.split_first() else { return Ok(()) };
-        let arguments: Vec<_> =
-            arguments.iter().map(|it| self.fill_in(it, &hook.node.name)).collect::<Result<_, _>>()?;
-        let mut child = Command::new(program)
-            .args(arguments)
-            .stdin(Stdio::null())
-            .stdout(Stdio::null())
-            .stderr(Stdio::piped())
-            .process_group(0)
-            .spawn()
-            .map_err(|error| format!("cannot run {program}: {error}"))?;
-        let mut leash = Leash(child.id().and_then(|id| Pid::from_raw(id.try_into().ok()?)));
+        let command = match hook.switch {
+            Switch::On => &self.on,
+            Switch::Off => &self.off,
+        };
+        let Some((program, templates)) = command.split_first() else { return Ok(()) };
 
-        let stderr = child.stderr.take();
-        let mut message = tokio::task::JoinSet::new();
-        message.spawn(async move {
-            let (mut stderr, mut start) = (stderr?, Vec::new());
-            (&mut stderr).take(MAX_MESSAGE_BYTES).read_to_end(&mut start).await.ok()?;
-            tokio::io::copy(&mut stderr, &mut tokio::io::sink()).await.ok()?;
-            Some(String::from_utf8_lossy(&start).split_whitespace().collect::<Vec<_>>().join(" "))
-        });
-        let limit = self.timeout.clone().unwrap_or(Timeout(TIMEOUT));
-        let status = tokio::time::timeout(limit.0, child.wait()).await;
-        let status = status.map_err(|_| format!("{program} ran for over {}", String::from(limit)))?;
-        leash.0 = None;
-        let status = status.map_err(|error| error.to_string())?;
-        if status.success() {
-            return Ok(());
+        let mut arguments = Vec::new();
+        for template in templates {
+            arguments.push(self.fill_in(template, &hook.node.name)?);
         }
-        let message =
-            tokio::time::timeout(MESSAGE_WAIT, message.join_next()).await.ok().flatten().and_then(Result::ok).flatten();
-        Err(format!("{status}: {}", message.unwrap_or_default()).trim_end_matches([':', ' ']).to_owned())
+        let limit = self.timeout.clone().unwrap_or(Timeout(DEFAULT_TIMEOUT));
+        run_program(program, arguments, limit).await
+    }
+
+    /// Replaces each placeholder in an argument by its value for this node. Other braces stay as they are.
+    fn fill_in(&self, argument: &str, node: &str) -> Result<String, String> {
+        let mut pieces = argument.split('{');
+        let mut filled = pieces.next().unwrap_or_default().to_owned();
+        for after_brace in pieces {
+            match after_brace.split_once('}') {
+                Some((word, rest)) if self.is_placeholder(word) => {
+                    filled.push_str(self.value_of(word, node)?);
+                    filled.push_str(rest);
+                }
+                _ => {
+                    filled.push('{');
+                    filled.push_str(after_brace);
+                }
+            }
+        }
+        Ok(filled)
+    }
+
+    /// The placeholders are `name`, and every word that some node has a value for.
+    fn is_placeholder(&self, word: &str) -> bool {
+        word == "name" || self.nodes.values().any(|values| values.contains_key(word))
+    }
+
+    fn value_of<'a>(&'a self, word: &str, node: &'a str) -> Result<&'a str, String> {
+        if word == "name" {
+            return Ok(node);
+        }
+        match self.nodes.get(node).and_then(|values| values.get(word)) {
+            Some(value) => Ok(value),
+            None => Err(format!("[power.nodes.{node}] has no value for {{{word}}}")),
+        }
+    }
+}
+
+/// Runs a program in a process group of its own. If it fails, the error quotes the start of its stderr.
+async fn run_program(program: &str, arguments: Vec<String>, limit: Timeout) -> Result<(), String> {
+    let mut child = Command::new(program)
+        .args(arguments)
+        .stdin(Stdio::null())
+        .stdout(Stdio::null())
+        .stderr(Stdio::piped())
+        .process_group(0)
+        .spawn()
+        .map_err(|error| format!("cannot run {program}: {error}"))?;
+    let mut kill_on_drop = KillGroupOnDrop::of(&child);
+
+    // A set of one task is used because dropping it ends the task.
+    let mut stderr_reader = JoinSet::new();
+    stderr_reader.spawn(read_message(child.stderr.take()));
+
+    let Ok(status) = timeout(limit.0, child.wait()).await else {
+        return Err(format!("{program} ran for over {}", String::from(limit)));
+    };
+    kill_on_drop.disarm();
+    let status = status.map_err(|error| error.to_string())?;
+    if status.success() {
+        return Ok(());
+    }
+
+    let message = match timeout(MESSAGE_WAIT, stderr_reader.join_next()).await {
+        Ok(Some(Ok(Some(message)))) => message,
+        _ => String::new(),
+    };
+    Err(format!("{status}: {message}").trim_end_matches([':', ' ']).to_owned())
+}
+
+/// Returns the start of a hook's stderr as one line. The rest is read and dropped, so that the hook never blocks on it.
+async fn read_message(stderr: Option<ChildStderr>) -> Option<String> {
+    let mut stderr = stderr?;
+    let mut start = Vec::new();
+    (&mut stderr).take(MAX_MESSAGE_BYTES).read_to_end(&mut start).await.ok()?;
+    tokio::io::copy(&mut stderr, &mut tokio::io::sink()).await.ok()?;
+    Some(String::from_utf8_lossy(&start).split_whitespace().collect::<Vec<_>>().join(" "))
+}
+
+/// A guard that kills a hook and every process that the hook has started.
+struct KillGroupOnDrop {
+    /// The hook's process group, until the guard is disarmed.
+    group: Option<Pid>,
+}
+
+impl KillGroupOnDrop {
+    fn of(child: &Child) -> KillGroupOnDrop {
+        let id = child.id().and_then(|id| i32::try_from(id).ok());
+        KillGroupOnDrop { group: id.and_then(Pid::from_raw) }
+    }
+
+    /// Called once the hook has ended by itself, after which whatever it has started may go on running.
+    fn disarm(&mut self) {
+        self.group = None;
+    }
+}
+
+impl Drop for KillGroupOnDrop {
+    fn drop(&mut self) {
+        if let Some(group) = self.group {
+            kill_process_group(group, Signal::KILL).ok();
+        }
     }
 }
 
@@ -154,13 +218,15 @@ mod tests {
         let lock = dir.path().join("lock");
         let failed = run_off(&["sh", "-c", "flock \"$0\" sleep 1000 & wait", lock.to_str().unwrap()]).await;
         assert_eq!(failed.unwrap_err(), "sh ran for over 2s");
-        assert!(
-            std::process::Command::new("flock").args(["-w", "60"]).arg(lock).arg("true").status().unwrap().success()
-        );
+
+        // The lock is free again only once the hook's child has ended.
+        let locked = std::process::Command::new("flock").args(["-w", "60"]).arg(lock).arg("true").status().unwrap();
+        assert!(locked.success());
     }
 
     fn with_mac(mac: &str) -> PowerHooks {
-        PowerHooks { nodes: [("a".into(), [("mac".into(), mac.into())].into())].into(), ..PowerHooks::default() }
+        let values = BTreeMap::from([("mac".to_owned(), mac.to_owned())]);
+        PowerHooks { nodes: BTreeMap::from([("a".to_owned(), values)]), ..PowerHooks::default() }
     }
 
     #[test]

@@ -1,4 +1,4 @@
-//! Streams map changes to nodes and clients.
+//! Streams map changes to nodes and clients. See "The map" in `docs/architecture.md`.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,9 +14,12 @@ use tonic::{Request, Response, Status};
 use crate::raft::Replicated;
 
 /// A stream ends after this long without a change, so that its caller tries another coordinator.
-const QUIET: Duration = Duration::from_secs(2);
+const QUIET_LIMIT: Duration = Duration::from_secs(2);
 
-pub(crate) struct MapsService(pub Arc<Replicated>);
+/// Serves the map as this coordinator has applied it, whether or not it leads.
+pub(crate) struct MapsService {
+    pub replicated: Arc<Replicated>,
+}
 
 /// One caller's place in the sequence of maps.
 struct Follower {
@@ -28,24 +31,28 @@ struct Follower {
 }
 
 impl Follower {
-    /// Waits for the map to move on, and returns the update that takes the caller further.
+    /// Waits for the map to move on, and returns the update that takes the caller further. It returns `None`
+    /// if the map stays as it is for [`QUIET_LIMIT`].
     async fn next_update(&mut self) -> Option<MapUpdate> {
         let mut recent = self.replicated.recent.subscribe();
         loop {
-            let change = recent.borrow_and_update().iter().find(|(parent, _)| *parent == self.epoch).cloned();
+            let next_change = recent.borrow_and_update().iter().find(|change| change.parent == self.epoch).cloned();
             let map = self.replicated.state().map.clone();
 
             // An older release would arrive at another map from the same change, but it can use a whole one.
             let can_apply = self.epoch != Epoch::ZERO && self.feature_level >= map.level_to_apply();
-            if can_apply && let Some((_, update)) = change {
+            if can_apply && let Some(change) = next_change {
                 self.epoch = self.epoch.next();
-                return Some(update);
+                return Some(change.update);
             }
             if map.epoch > self.epoch {
                 self.epoch = map.epoch;
                 return Some(MapUpdate { digest: map.digest(), update: Some(Update::Whole(ClusterMap::clone(&map))) });
             }
-            tokio::time::timeout(QUIET, recent.changed()).await.ok()?.ok()?;
+
+            let Ok(Ok(())) = tokio::time::timeout(QUIET_LIMIT, recent.changed()).await else {
+                return None;
+            };
         }
     }
 }
@@ -57,7 +64,7 @@ impl Maps for MapsService {
     async fn watch(&self, request: Request<WatchRequest>) -> Result<Response<Self::WatchStream>, Status> {
         let request = request.into_inner();
         let follower = Follower {
-            replicated: self.0.clone(),
+            replicated: self.replicated.clone(),
             epoch: Epoch(request.epoch),
             feature_level: FeatureLevel(request.feature_level).max(FeatureLevel::FIRST),
         };

@@ -1,38 +1,13 @@
-//! The dashboard's HTML.
+//! The dashboard's HTML. `maud` escapes every value that goes into it.
 
 use bytesize::ByteSize;
-use ebb_common::Timeline;
-use ebb_proto::v1::{NodeStatus, OperationStatus, Status};
+use ebb_common::{Sample, Timeline};
+use ebb_proto::v1::{CoordinatorStatus, NodeStatus, OperationStatus, Status};
 use maud::{DOCTYPE, Markup, html};
 
-use super::chart::{chart, round_up};
+use super::chart::{Figure, chart, round_up};
 
-/// A whole number with commas.
-pub(super) fn grouped(number: f64) -> String {
-    let digits = (number.round() as u64).to_string();
-    let groups: Vec<_> = digits.as_bytes().rchunks(3).rev().map(String::from_utf8_lossy).collect();
-    groups.join(",")
-}
-
-fn sentence(text: &str) -> String {
-    let mut characters = text.chars();
-    characters.next().into_iter().flat_map(char::to_uppercase).chain(characters).chain(['.']).collect()
-}
-
-/// What stands between backquotes is a command.
-fn with_commands(text: &str) -> Markup {
-    html! { @for (index, part) in text.split('`').enumerate() { @if index % 2 == 1 { code { (part) } } @else { (part) } } }
-}
-
-fn bar(share: f64) -> Markup {
-    let share = if share.is_finite() { share.clamp(0.0, 1.0) } else { 0.0 };
-    html! { svg.bar aria-hidden="true" { rect width={ (format!("{:.1}", 100.0 * share)) "%" } height="100%" {} } }
-}
-
-fn tile(id: &str, label: &str, figure: &str, detail: &str) -> Markup {
-    html! { div.card.tile id=(id) { h2 { (label) } p.figure { (figure) } p.quiet { (detail) } } }
-}
-
+/// The whole page, around the panels that the script replaces.
 pub(super) fn whole(cluster: &str, panels: Markup) -> Markup {
     html! {
         (DOCTYPE)
@@ -53,89 +28,188 @@ pub(super) fn whole(cluster: &str, panels: Markup) -> Markup {
     }
 }
 
+/// Takes the place of the panels when the leader's overview cannot be had.
 pub(super) fn unknown(cause: &str) -> Markup {
     html! { p.card.verdict.unknown #verdict { "The state of the cluster is not known: " (cause) "." } }
 }
 
+/// Everything on the page that changes, from the top down.
 pub(super) fn panels(status: &Status, timeline: &Timeline) -> Markup {
-    let load: f64 = status.nodes.iter().map(|node| node.requests_per_second).sum();
-    let (hours, all) = (timeline.node_seconds_off / 3600.0, timeline.node_seconds_off + timeline.node_seconds_on);
-    let hours = if hours < 100.0 { format!("{hours:.2}") } else { grouped(hours) };
-    let (samples, count) = (&timeline.samples, status.ranked_nodes());
-    let decision = Vec::from_iter(Some(status.power_reason.clone()).filter(|reason| !reason.is_empty()));
-    let most = |of: fn(&ebb_common::Sample) -> f32| samples.iter().map(of).fold(0.0, f32::max);
-    let notes = [
-        ("warning", &status.warnings),
-        ("waiting", &status.waiting),
-        ("advice", &status.advice),
-        (status.power_mode.as_str(), &decision),
-    ];
     html! {
-        p.card.verdict.(status.health) #verdict { (sentence(&status.summary)) }
-        @if notes.iter().any(|(_, notes)| !notes.is_empty()) {
-            ul.card #notes {
-                @for (kind, notes) in notes { @for note in notes { li { span.pill.(kind) { (kind) } span { (with_commands(note)) } } } }
-            }
-        }
-        section.tiles {
-            (tile("power", "Nodes on", &format!("{} of {count}", status.nodes_on), &format!("level {}, floor {}", status.power_level, status.power_floor)))
-            (tile("load", "Load", &grouped(load), "requests a second"))
-            (tile("saved", "Machine hours saved", &hours, &format!("{:.0}% of the data nodes' time", 100.0 * timeline.node_seconds_off / all.max(1.0))))
-            (tile("dirty", "Dirty backlog", &grouped(status.dirty_entries as f64), "entries that absent nodes missed"))
-        }
-        section.card.charts {
-            (chart("Nodes on", "power", samples, |it| it.nodes_on, most(|it| it.nodes_on).max(count as f32)))
-            (chart("Requests a second", "load", samples, |it| it.requests_per_second, round_up(most(|it| it.requests_per_second))))
-        }
+        p.card.verdict.(status.health) #verdict { (as_sentence(&status.summary)) }
+        (notes(status))
+        (tiles(status, timeline))
+        (charts(status, &timeline.samples))
         section.card #nodes { h2 { "Data nodes, by rank" } (nodes(&status.nodes)) }
         section.pair {
-            div.card #operations {
-                h2 { "Operations" }
-                @for it in &status.operations { (operation(it)) }
-                @if status.operations.is_empty() { p.quiet { "None is running." } }
-            }
-            div.card #coordinators {
-                h2 { "Coordinators" }
-                @for it in &status.coordinators { p.row { span { (it.address) } span.pill.(it.state) { (it.state) } } }
-            }
+            (operations(&status.operations))
+            (coordinators(&status.coordinators))
         }
     }
 }
 
-fn nodes(nodes: &[NodeStatus]) -> Markup {
-    let busiest = nodes.iter().map(|node| node.requests_per_second).fold(1.0, f64::max);
+/// One line of the list below the verdict.
+struct Note<'a> {
+    /// The word on its label, which is also its class in the style sheet.
+    kind: &'a str,
+    text: &'a str,
+}
+
+fn notes(status: &Status) -> Markup {
+    let mut notes = Vec::new();
+    for (kind, texts) in [("warning", &status.warnings), ("waiting", &status.waiting), ("advice", &status.advice)] {
+        notes.extend(texts.iter().map(|text| Note { kind, text }));
+    }
+    if !status.power_reason.is_empty() {
+        notes.push(Note { kind: &status.power_mode, text: &status.power_reason });
+    }
     html! {
-        table {
-            thead { tr { th.rank { "Rank" } th { "Node" } th { "State" } th { "Load" } th { "Fill" } } }
-            tbody {
-                @for node in nodes {
-                    tr.resting[node.state == "asleep"] {
-                        td.rank { @if node.rank > 0 { (node.rank) } }
-                        td.name {
-                            (node.name) " " @if node.role != "secondary" { span.quiet { (node.role) } }
-                            @if !node.note.is_empty() { div.quiet { (node.note) } }
-                        }
-                        td.state { span.pill.(node.state) { (node.state) } }
-                        td.load { (bar(node.requests_per_second / busiest)) span { (grouped(node.requests_per_second)) " a second" } }
-                        td.fill.full[node.full] {
-                            (bar(node.bytes as f64 / node.capacity as f64))
-                            span { (ByteSize(node.bytes)) " of " (ByteSize(node.capacity).to_string().replace(".0 ", " ")) }
-                        }
-                    }
+        @if !notes.is_empty() {
+            ul.card #notes {
+                @for note in &notes {
+                    li { span.pill.(note.kind) { (note.kind) } span { (with_commands(note.text)) } }
                 }
             }
         }
     }
 }
 
-fn operation(operation: &OperationStatus) -> Markup {
-    let (done, all) = (operation.moves_done, operation.moves_done + operation.moves_left);
+fn tiles(status: &Status, timeline: &Timeline) -> Markup {
+    let nodes_on = format!("{} of {}", status.nodes_on, status.ranked_nodes());
+    let levels = format!("level {}, floor {}", status.power_level, status.power_floor);
+    let load: f64 = status.nodes.iter().map(|node| node.requests_per_second).sum();
+
+    let hours_saved = timeline.node_seconds_off / 3600.0;
+    let hours_saved = if hours_saved < 100.0 { format!("{hours_saved:.2}") } else { with_commas(hours_saved) };
+    let node_seconds = timeline.node_seconds_off + timeline.node_seconds_on;
+    let percent_saved = 100.0 * timeline.node_seconds_off / node_seconds.max(1.0);
+    let share_saved = format!("{percent_saved:.0}% of the data nodes' time");
+
+    let dirty_entries = with_commas(status.dirty_entries as f64);
+    html! {
+        section.tiles {
+            (tile("power", "Nodes on", &nodes_on, &levels))
+            (tile("load", "Load", &with_commas(load), "requests a second"))
+            (tile("saved", "Machine hours saved", &hours_saved, &share_saved))
+            (tile("dirty", "Dirty backlog", &dirty_entries, "entries that absent nodes missed"))
+        }
+    }
+}
+
+fn tile(id: &str, label: &str, figure: &str, detail: &str) -> Markup {
+    html! { div.card.tile id=(id) { h2 { (label) } p.figure { (figure) } p.quiet { (detail) } } }
+}
+
+fn charts(status: &Status, samples: &[Sample]) -> Markup {
+    let nodes_on: Figure = |sample| sample.nodes_on;
+    let load: Figure = |sample| sample.requests_per_second;
+    let peak = |figure: Figure| samples.iter().map(figure).fold(0.0, f32::max);
+    let most_nodes = peak(nodes_on).max(status.ranked_nodes() as f32);
+    html! {
+        section.card.charts {
+            (chart("Nodes on", "power", samples, nodes_on, most_nodes))
+            (chart("Requests a second", "load", samples, load, round_up(peak(load))))
+        }
+    }
+}
+
+fn nodes(nodes: &[NodeStatus]) -> Markup {
+    let highest_load = nodes.iter().map(|node| node.requests_per_second).fold(1.0, f64::max);
+    html! {
+        table {
+            thead { tr { th.rank { "Rank" } th { "Node" } th { "State" } th { "Load" } th { "Fill" } } }
+            tbody {
+                @for node in nodes { (node_row(node, highest_load)) }
+            }
+        }
+    }
+}
+
+/// A node's load is drawn as a share of `highest_load`, which is that of the busiest node.
+fn node_row(node: &NodeStatus, highest_load: f64) -> Markup {
+    let capacity = ByteSize(node.capacity).to_string().replace(".0 ", " ");
+    html! {
+        tr.resting[node.state == "asleep"] {
+            td.rank { @if node.rank > 0 { (node.rank) } }
+            td.name {
+                (node.name) " "
+                @if node.role != "secondary" { span.quiet { (node.role) } }
+                @if !node.note.is_empty() { div.quiet { (node.note) } }
+            }
+            td.state { span.pill.(node.state) { (node.state) } }
+            td.load {
+                (bar(node.requests_per_second / highest_load))
+                span { (with_commas(node.requests_per_second)) " a second" }
+            }
+            td.fill.full[node.full] {
+                (bar(node.bytes as f64 / node.capacity as f64))
+                span { (ByteSize(node.bytes)) " of " (capacity) }
+            }
+        }
+    }
+}
+
+fn operations(operations: &[OperationStatus]) -> Markup {
+    html! {
+        div.card #operations {
+            h2 { "Operations" }
+            @for operation in operations { (operation_row(operation)) }
+            @if operations.is_empty() { p.quiet { "None is running." } }
+        }
+    }
+}
+
+fn operation_row(operation: &OperationStatus) -> Markup {
+    let all_moves = operation.moves_done + operation.moves_left;
     html! {
         p.row {
             span { (operation.kind) @if let Some(node) = &operation.node { " of " (node) } }
-            span.quiet { (done) " of " (all) " moves, " (ByteSize(operation.bytes_left)) " left" }
+            span.quiet { (operation.moves_done) " of " (all_moves) " moves, " (ByteSize(operation.bytes_left)) " left" }
         }
-        (bar(f64::from(done) / f64::from(all)))
+        (bar(f64::from(operation.moves_done) / f64::from(all_moves)))
+    }
+}
+
+fn coordinators(coordinators: &[CoordinatorStatus]) -> Markup {
+    html! {
+        div.card #coordinators {
+            h2 { "Coordinators" }
+            @for coordinator in coordinators {
+                p.row { span { (coordinator.address) } span.pill.(coordinator.state) { (coordinator.state) } }
+            }
+        }
+    }
+}
+
+/// A bar that is filled to this share. A share of a total of zero is not finite, and leaves it empty.
+fn bar(share: f64) -> Markup {
+    let share = if share.is_finite() { share.clamp(0.0, 1.0) } else { 0.0 };
+    let width = format!("{:.1}%", 100.0 * share);
+    html! { svg.bar aria-hidden="true" { rect width=(width) height="100%" {} } }
+}
+
+/// Rounds to a whole number, and puts commas between the thousands.
+pub(super) fn with_commas(number: f64) -> String {
+    let digits = (number.round() as u64).to_string();
+    let groups: Vec<_> = digits.as_bytes().rchunks(3).rev().map(String::from_utf8_lossy).collect();
+    groups.join(",")
+}
+
+/// Gives the text a capital and a full stop.
+fn as_sentence(text: &str) -> String {
+    let mut characters = text.chars();
+    match characters.next() {
+        Some(first) => format!("{}{}.", first.to_uppercase(), characters.as_str()),
+        None => ".".to_owned(),
+    }
+}
+
+/// Sets what stands between backquotes as code, since it is a command.
+fn with_commands(text: &str) -> Markup {
+    html! {
+        @for (index, part) in text.split('`').enumerate() {
+            @if index % 2 == 1 { code { (part) } } @else { (part) }
+        }
     }
 }
 

@@ -1,4 +1,4 @@
-//! Raft's log and vote on RocksDB.
+//! Keeps Raft's log and vote in RocksDB.
 
 use std::fmt::Debug;
 use std::io;
@@ -15,16 +15,21 @@ use super::disk::{COMMITTED, Disk, Durability, PURGED, VOTE, entry_key};
 use super::unknown::decode_entry;
 use super::wire::{Entry, LogId, Vote, Wire};
 
+/// The log as openraft reads and writes it.
 #[derive(Clone)]
-pub(super) struct Log(pub Disk);
+pub(super) struct Log {
+    pub disk: Disk,
+}
 
 impl Log {
     /// The entries from `start` up to but not including `end`.
     fn entries(&self, start: u64, end: u64, mode: IteratorMode) -> impl Iterator<Item = io::Result<Entry>> {
         let mut options = ReadOptions::default();
         options.set_iterate_range(entry_key(start)..entry_key(end.max(start)));
-        let decode = |bytes: &[u8]| Entry::from_wire(decode_entry(Bytes::copy_from_slice(bytes))?);
-        self.0.0.iterator_opt(mode, options).map(move |entry| decode(&entry.map_err(io::Error::other)?.1))
+        self.disk.database.iterator_opt(mode, options).map(|stored| {
+            let (_key, bytes) = stored.map_err(io::Error::other)?;
+            Entry::from_wire(decode_entry(Bytes::copy_from_slice(&bytes))?)
+        })
     }
 }
 
@@ -47,7 +52,7 @@ impl RaftLogReader<Types> for Log {
     }
 
     async fn read_vote(&mut self) -> io::Result<Option<Vote>> {
-        Wire::from_wire(self.0.get(VOTE)?)
+        Wire::from_wire(self.disk.get(VOTE)?)
     }
 }
 
@@ -55,9 +60,12 @@ impl RaftLogStorage<Types> for Log {
     type LogReader = Log;
 
     async fn get_log_state(&mut self) -> io::Result<LogState<Types>> {
-        let last_purged_log_id: Option<LogId> = Wire::from_wire(self.0.get(PURGED)?)?;
-        let last = self.entries(0, u64::MAX, IteratorMode::End).next().transpose()?;
-        Ok(LogState { last_purged_log_id, last_log_id: last.map(|entry| entry.log_id).or(last_purged_log_id) })
+        let last_purged_log_id: Option<LogId> = Wire::from_wire(self.disk.get(PURGED)?)?;
+        let last_log_id = match self.entries(0, u64::MAX, IteratorMode::End).next() {
+            Some(last_entry) => Some(last_entry?.log_id),
+            None => last_purged_log_id,
+        };
+        Ok(LogState { last_purged_log_id, last_log_id })
     }
 
     async fn get_log_reader(&mut self) -> Log {
@@ -65,21 +73,21 @@ impl RaftLogStorage<Types> for Log {
     }
 
     async fn save_vote(&mut self, vote: &Vote) -> io::Result<()> {
-        self.0.put(VOTE, &vote.to_wire(), Durability::Synced).await
+        self.disk.put(VOTE, &vote.to_wire(), Durability::Synced).await
     }
 
-    /// Losing this only makes a restarted coordinator wait for the leader to say it again.
+    /// This is not synced, since losing it only makes a restarted coordinator wait for the leader to say it again.
     async fn save_committed(&mut self, committed: Option<LogId>) -> io::Result<()> {
         let mut batch = WriteBatch::default();
         match committed {
             Some(committed) => batch.put(COMMITTED, committed.to_wire().encode_to_vec()),
             None => batch.delete(COMMITTED),
         }
-        self.0.write(batch, Durability::Lazy).await
+        self.disk.write(batch, Durability::Unsynced).await
     }
 
     async fn read_committed(&mut self) -> io::Result<Option<LogId>> {
-        Wire::from_wire(self.0.get(COMMITTED)?)
+        Wire::from_wire(self.disk.get(COMMITTED)?)
     }
 
     async fn append<I>(&mut self, entries: I, callback: IOFlushed<Types>) -> io::Result<()>
@@ -88,23 +96,26 @@ impl RaftLogStorage<Types> for Log {
         I::IntoIter: Send,
     {
         let mut batch = WriteBatch::default();
-        entries.into_iter().for_each(|entry| batch.put(entry_key(entry.log_id.index), entry.to_wire().encode_to_vec()));
-        self.0.write(batch, Durability::Synced).await?;
+        for entry in entries {
+            batch.put(entry_key(entry.log_id.index), entry.to_wire().encode_to_vec());
+        }
+        self.disk.write(batch, Durability::Synced).await?;
         callback.io_completed(Ok(()));
         Ok(())
     }
 
     async fn truncate_after(&mut self, last: Option<LogId>) -> io::Result<()> {
         let mut batch = WriteBatch::default();
-        batch.delete_range(entry_key(last.map_or(0, |last| last.index + 1)), entry_key(u64::MAX));
-        self.0.write(batch, Durability::Synced).await
+        let first_deleted = last.map_or(0, |last| last.index + 1);
+        batch.delete_range(entry_key(first_deleted), entry_key(u64::MAX));
+        self.disk.write(batch, Durability::Synced).await
     }
 
-    /// The snapshot that replaces these entries was synced when it was saved.
+    /// This needs no sync, since the snapshot that replaces these entries was synced when it was saved.
     async fn purge(&mut self, through: LogId) -> io::Result<()> {
         let mut batch = WriteBatch::default();
         batch.put(PURGED, through.to_wire().encode_to_vec());
         batch.delete_range(entry_key(0), entry_key(through.index + 1));
-        self.0.write(batch, Durability::Lazy).await
+        self.disk.write(batch, Durability::Unsynced).await
     }
 }

@@ -6,7 +6,8 @@ use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use bytes::Bytes;
 use ebb_common::command::Kind;
-use ebb_common::{Command, Epoch, StateImage};
+use ebb_common::{Change, Command, Epoch, StateImage};
+use ebb_control::state::State;
 use ebb_proto::raft as pb;
 use ebb_proto::v1::MapUpdate;
 use ebb_proto::v1::map_update::Update;
@@ -20,22 +21,31 @@ use super::disk::{Disk, Durability, SNAPSHOT};
 use super::unknown::{check_level, decode_image};
 use super::wire::{LeaderId, LogId, SnapshotMeta, StoredMembership, Wire};
 use super::{Applied, Proposal, Types};
-use ebb_control::state::State;
 
-/// A follower of the map that is further behind than this gets the whole map.
+/// How many changes to the map are kept. A follower of the map that is further behind gets the whole map.
 const RECENT_CHANGES: usize = 64;
 
+/// A snapshot as openraft handles it. Its data is an encoded [`StateImage`].
 pub(super) type Snapshot = openraft::Snapshot<LeaderId, u64, BasicNode, Bytes>;
 
 /// The state as this coordinator has applied it, and the changes that led to its map.
 #[derive(Default)]
 pub struct Replicated {
     state: RwLock<State>,
-    /// By the epoch that each leads on from, oldest first.
-    pub recent: watch::Sender<VecDeque<(Epoch, MapUpdate)>>,
+    /// The latest changes to the map, oldest first. Installing a snapshot empties it. Subscribers hear of both.
+    pub recent: watch::Sender<VecDeque<RecentChange>>,
+}
+
+/// A change to the map, ready to be sent to its followers.
+#[derive(Clone)]
+pub struct RecentChange {
+    /// The epoch of the map that the change applies to.
+    pub parent: Epoch,
+    pub update: MapUpdate,
 }
 
 impl Replicated {
+    /// Locks the state for reading. No entry is applied until the guard is dropped.
     pub fn state(&self) -> RwLockReadGuard<'_, State> {
         self.state.read().unwrap_or_else(PoisonError::into_inner)
     }
@@ -48,13 +58,21 @@ impl Replicated {
         self.state_mut().apply(&command)?;
         let map = self.state().map.clone();
         if let Some(Kind::Change(change)) = command.kind {
-            let update = (change.parent, MapUpdate { update: Some(Update::Change(change)), digest: map.digest() });
-            self.recent.send_modify(|recent| {
-                recent.drain(..recent.len().saturating_sub(RECENT_CHANGES - 1));
-                recent.push_back(update);
-            });
+            self.publish(change, map.digest());
         }
         Ok(map.epoch)
+    }
+
+    /// Offers a change to the map's followers, with the digest of the map that it has led to.
+    fn publish(&self, change: Change, digest: u32) {
+        let parent = change.parent;
+        let update = MapUpdate { update: Some(Update::Change(change)), digest };
+        self.recent.send_modify(|recent| {
+            if recent.len() >= RECENT_CHANGES {
+                recent.pop_front();
+            }
+            recent.push_back(RecentChange { parent, update });
+        });
     }
 
     fn replace(&self, state: State) {
@@ -63,38 +81,46 @@ impl Replicated {
     }
 }
 
+/// The state machine that openraft drives.
 pub(super) struct Machine {
     snapshots: Snapshots,
     replicated: Arc<Replicated>,
+    /// The last entry that has been applied, and the group's members as of that entry.
     applied: SnapshotMeta,
 }
 
+/// The one snapshot on disk. Both the building of a snapshot and the installing of the leader's replace it.
 #[derive(Clone)]
 struct Snapshots {
     disk: Disk,
-    /// The last entry in the saved snapshot. One being built must not replace a newer one just installed.
-    saved: Arc<Mutex<Option<LogId>>>,
+    /// The last entry in the snapshot that this process saved last. The lock is held while one is saved.
+    saved_through: Arc<Mutex<Option<LogId>>>,
 }
 
 impl Snapshots {
     fn load(&self) -> io::Result<Option<Snapshot>> {
-        let convert = |saved: pb::Snapshot| Ok(Snapshot { meta: Wire::from_wire(saved.meta)?, snapshot: saved.image });
-        self.disk.get(SNAPSHOT)?.map(convert).transpose()
+        let Some(saved) = self.disk.get::<pb::Snapshot>(SNAPSHOT)? else { return Ok(None) };
+        Ok(Some(Snapshot { meta: Wire::from_wire(saved.meta)?, snapshot: saved.image }))
     }
 
     async fn save(&self, meta: &SnapshotMeta, image: Bytes) -> io::Result<()> {
-        let mut saved = self.saved.lock().await;
-        if meta.last_log_id >= *saved {
-            self.disk.put(SNAPSHOT, &pb::Snapshot { meta: meta.clone().to_wire(), image }, Durability::Synced).await?;
-            *saved = meta.last_log_id;
+        let mut saved_through = self.saved_through.lock().await;
+        // A snapshot that was being built must not replace a newer one that has been installed meanwhile.
+        if meta.last_log_id < *saved_through {
+            return Ok(());
         }
+
+        let snapshot = pb::Snapshot { meta: meta.clone().to_wire(), image };
+        self.disk.put(SNAPSHOT, &snapshot, Durability::Synced).await?;
+        *saved_through = meta.last_log_id;
         Ok(())
     }
 }
 
 impl Machine {
+    /// Starts from the saved snapshot, if there is one. openraft then applies the entries that follow it.
     pub fn open(disk: Disk) -> io::Result<Machine> {
-        let snapshots = Snapshots { disk, saved: Arc::default() };
+        let snapshots = Snapshots { disk, saved_through: Arc::default() };
         let mut machine = Machine { snapshots, replicated: Arc::default(), applied: SnapshotMeta::default() };
         if let Some(Snapshot { meta, snapshot }) = machine.snapshots.load()? {
             machine.replicated.replace(State::from_image(decode_image(snapshot)?));
@@ -108,6 +134,7 @@ impl Machine {
     }
 }
 
+/// A copy of the state at one entry, which is encoded and saved while the machine goes on.
 pub(super) struct SnapshotBuilder {
     snapshots: Snapshots,
     meta: SnapshotMeta,
@@ -148,7 +175,9 @@ impl RaftStateMachine<Types> for Machine {
             };
             check_level(&self.replicated.state().map)?;
             if let Some(responder) = responder {
-                responder.send(applied.unwrap_or_else(|| Ok(self.replicated.state().map.epoch)));
+                // An entry with no command leaves the map as it is.
+                let answer = applied.unwrap_or_else(|| Ok(self.replicated.state().map.epoch));
+                responder.send(answer);
             }
         }
         Ok(())

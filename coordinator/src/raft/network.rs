@@ -1,6 +1,7 @@
-//! Raft's calls over gRPC, from both ends.
+//! Carries Raft's calls over gRPC. [`Connection`] makes them, and [`Service`] answers them.
 
 use std::fmt::Display;
+use std::io;
 
 use bytes::{Bytes, BytesMut};
 use ebb_common::limits::BATCH_BYTES;
@@ -23,15 +24,22 @@ use super::machine::{Machine, Snapshot};
 use super::unknown::{Unknown, decode_image};
 use super::wire::{Vote, Wire};
 
-/// Room for the largest dirty table that the settings allow.
+/// The largest snapshot that is taken in. It has room for the largest dirty table that the settings allow.
 const MAX_SNAPSHOT_BYTES: u64 = 2 << 30;
-/// A wiped coordinator at a member's address has forgotten that member's votes, so it must not answer for it.
+/// The header that has the id of the coordinator that a call is meant for. A wiped coordinator at a member's address
+/// has forgotten that member's votes, so it must not answer for it.
 const TO_HEADER: &str = "ebb-to";
 
-pub(super) struct Network(pub Dialer);
+/// Makes openraft's connections.
+pub(super) struct Network {
+    pub dialer: Dialer,
+}
 
+/// Makes Raft's calls to one other coordinator.
 pub(super) struct Connection {
+    /// The client, or why none can be made for the address. Every call then fails with that reason.
     client: Result<RaftClient<Link>, Status>,
+    /// The id of the coordinator that is called.
     to: u64,
 }
 
@@ -39,26 +47,31 @@ impl RaftNetworkFactory<Types> for Network {
     type Network = Connection;
 
     async fn new_client(&mut self, to: u64, node: &BasicNode) -> Connection {
-        Connection { client: self.0.link(&node.addr).map(RaftClient::new), to }
+        Connection { client: self.dialer.link(&node.addr).map(RaftClient::new), to }
     }
 }
 
 impl Connection {
+    /// Sends `message` with `method`, within openraft's time limit, and decodes the answer. Every failure is reported
+    /// as the peer being unreachable.
     async fn call<M, T: Wire, Fut>(
         &self,
         option: RPCOption,
         message: M,
-        call: impl FnOnce(RaftClient<Link>, Request<M>) -> Fut,
+        method: impl FnOnce(RaftClient<Link>, Request<M>) -> Fut,
     ) -> Result<T, Unreachable<Types>>
     where
         Fut: Future<Output = Result<Response<T::Proto>, Status>>,
     {
-        let failed = |status: Status| Unreachable::from_string(cause(&status));
+        let unreachable = |status: Status| Unreachable::from_string(cause(&status));
+        let client = self.client.clone().map_err(unreachable)?;
         let mut request = Request::new(message);
         request.metadata_mut().insert(TO_HEADER, self.to.into());
-        let response =
-            tokio::time::timeout(option.hard_ttl(), call(self.client.clone().map_err(failed)?, request)).await;
-        let response = response.map_err(|elapsed| Unreachable::new(&elapsed))?.map_err(failed)?;
+
+        let response = match tokio::time::timeout(option.hard_ttl(), method(client, request)).await {
+            Ok(answer) => answer.map_err(unreachable)?,
+            Err(elapsed) => return Err(Unreachable::new(&elapsed)),
+        };
         T::from_wire(response.into_inner()).map_err(|error| Unreachable::new(&error))
     }
 }
@@ -71,7 +84,8 @@ impl RaftNetworkV2<Types> for Connection {
         request: AppendEntriesRequest<Types>,
         option: RPCOption,
     ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
-        Ok(self.call(option, request.to_wire(), |mut peer, it| async move { peer.append(it).await }).await?)
+        let call = self.call(option, request.to_wire(), |mut peer, request| async move { peer.append(request).await });
+        Ok(call.await?)
     }
 
     async fn vote(
@@ -79,7 +93,9 @@ impl RaftNetworkV2<Types> for Connection {
         request: VoteRequest<Types>,
         option: RPCOption,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
-        Ok(self.call(option, request.to_wire(), |mut peer, it| async move { peer.request_vote(it).await }).await?)
+        let call =
+            self.call(option, request.to_wire(), |mut peer, request| async move { peer.request_vote(request).await });
+        Ok(call.await?)
     }
 
     async fn pre_vote(
@@ -87,7 +103,9 @@ impl RaftNetworkV2<Types> for Connection {
         request: VoteRequest<Types>,
         option: RPCOption,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
-        Ok(self.call(option, request.to_wire(), |mut peer, it| async move { peer.pre_vote(it).await }).await?)
+        let call =
+            self.call(option, request.to_wire(), |mut peer, request| async move { peer.pre_vote(request).await });
+        Ok(call.await?)
     }
 
     async fn transfer_leader(
@@ -95,9 +113,9 @@ impl RaftNetworkV2<Types> for Connection {
         request: TransferLeaderRequest<Types>,
         option: RPCOption,
     ) -> Result<TransferLeaderResponse<Types>, RPCError<Types>> {
-        Ok(Ok(self
-            .call(option, request.to_wire(), |mut peer, it| async move { peer.transfer_leader(it).await })
-            .await?))
+        let call = self
+            .call(option, request.to_wire(), |mut peer, request| async move { peer.transfer_leader(request).await });
+        Ok(Ok(call.await?))
     }
 
     async fn full_snapshot(
@@ -107,91 +125,124 @@ impl RaftNetworkV2<Types> for Connection {
         cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
         option: RPCOption,
     ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
-        let bytes =
-            Bytes::from(pb::Snapshot { meta: snapshot.meta.to_wire(), image: snapshot.snapshot }.encode_to_vec());
-        let chunk = |data| pb::SnapshotChunk {
-            vote: vote.to_wire(),
-            total_bytes: bytes.len() as u64,
-            data: bytes.slice_ref(data),
-        };
-        let chunks = futures::stream::iter(bytes.chunks(BATCH_BYTES).map(chunk).collect::<Vec<_>>());
+        let chunks = futures::stream::iter(into_chunks(vote, snapshot));
+        let call = self.call(option, chunks, |mut peer, request| async move { peer.install_snapshot(request).await });
         tokio::select! {
-            vote = self.call(option, chunks, |mut peer, it| async move { peer.install_snapshot(it).await }) => Ok(SnapshotResponse::new(vote?)),
+            peers_vote = call => Ok(SnapshotResponse::new(peers_vote?)),
             closed = cancel => Err(closed.into()),
         }
     }
 }
 
+/// Encodes a snapshot, and cuts it into pieces that each fit in a message.
+fn into_chunks(vote: Vote, snapshot: Snapshot) -> Vec<pb::SnapshotChunk> {
+    let message = pb::Snapshot { meta: snapshot.meta.to_wire(), image: snapshot.snapshot };
+    let encoded = Bytes::from(message.encode_to_vec());
+    let total_bytes = encoded.len() as u64;
+    let chunk = |piece| pb::SnapshotChunk { vote: vote.to_wire(), total_bytes, data: encoded.slice_ref(piece) };
+    encoded.chunks(BATCH_BYTES).map(chunk).collect()
+}
+
+/// A snapshot whose chunks have all arrived.
+struct ReceivedSnapshot {
+    /// The vote of the leader that sent it.
+    vote: pb::Vote,
+    snapshot: pb::Snapshot,
+}
+
+/// Puts together what [`into_chunks`] has cut up.
+async fn receive_chunks(mut chunks: Streaming<pb::SnapshotChunk>) -> Result<ReceivedSnapshot, Status> {
+    let mut encoded = BytesMut::new();
+    while let Some(chunk) = chunks.message().await? {
+        if chunk.total_bytes > MAX_SNAPSHOT_BYTES {
+            break;
+        }
+        encoded.extend_from_slice(&chunk.data);
+        if encoded.len() as u64 >= chunk.total_bytes {
+            let snapshot = pb::Snapshot::decode(encoded.freeze());
+            let snapshot = snapshot.map_err(|error| Status::invalid_argument(error.to_string()))?;
+            return Ok(ReceivedSnapshot { vote: chunk.vote, snapshot });
+        }
+    }
+    Err(Status::invalid_argument("the snapshot is cut short or too large"))
+}
+
 /// Answers the Raft calls of the other coordinators.
 pub struct Service {
     pub(super) raft: Raft<Types, Machine>,
+    /// Set when a call holds something that this release does not know, which stops the coordinator.
     pub(super) unknown: watch::Sender<Option<Unknown>>,
 }
 
 impl Service {
+    /// Returns the call's message, unless the call is meant for another coordinator.
+    fn accept<T>(&self, request: Request<T>) -> Result<T, Status> {
+        let header = request.metadata().get(TO_HEADER).and_then(|value| value.to_str().ok());
+        let meant_for = header.and_then(|id| id.parse::<u64>().ok());
+        if meant_for != Some(*self.raft.node_id()) {
+            return Err(Status::failed_precondition("another coordinator lives at this address now"));
+        }
+        Ok(request.into_inner())
+    }
+
     /// Refuses the call, and has the coordinator stop.
     fn stop_at(&self, unknown: &Unknown) -> Status {
         self.unknown.send_replace(Some(unknown.clone()));
         Status::failed_precondition(unknown.to_string())
     }
 
-    fn open<T>(&self, request: Request<T>) -> Result<T, Status> {
-        let to = request.metadata().get(TO_HEADER).and_then(|to| to.to_str().ok()?.parse().ok());
-        if to != Some(*self.raft.node_id()) {
-            return Err(Status::failed_precondition("another coordinator lives at this address now"));
+    /// Refuses entries that cannot be decoded, and also stops if that is because this release does not know them.
+    fn refuse_entries(&self, error: io::Error) -> Status {
+        match error.get_ref().and_then(|cause| cause.downcast_ref::<Unknown>()) {
+            Some(unknown) => self.stop_at(unknown),
+            None => Status::from(error),
         }
-        Ok(request.into_inner())
     }
 }
 
+/// Encodes what openraft has answered.
 fn reply<T: Wire>(outcome: Result<T, impl Display>) -> Result<Response<T::Proto>, Status> {
-    outcome.map(|value| Response::new(value.to_wire())).map_err(|error| Status::unavailable(error.to_string()))
+    match outcome {
+        Ok(answer) => Ok(Response::new(answer.to_wire())),
+        Err(error) => Err(Status::unavailable(error.to_string())),
+    }
 }
 
 #[tonic::async_trait]
 impl pb::raft_server::Raft for Service {
     async fn append(&self, request: Request<pb::AppendRequest>) -> Result<Response<pb::AppendResponse>, Status> {
-        let request = Wire::from_wire(self.open(request)?).map_err(|error| {
-            match error.get_ref().and_then(|cause| cause.downcast_ref()) {
-                Some(unknown) => self.stop_at(unknown),
-                None => Status::from(error),
-            }
-        })?;
+        let request = Wire::from_wire(self.accept(request)?).map_err(|error| self.refuse_entries(error))?;
         reply(self.raft.append_entries(request).await)
     }
 
     async fn request_vote(&self, request: Request<pb::VoteRequest>) -> Result<Response<pb::VoteResponse>, Status> {
-        reply(self.raft.vote(Wire::from_wire(self.open(request)?)?).await)
+        let request = Wire::from_wire(self.accept(request)?)?;
+        reply(self.raft.vote(request).await)
     }
 
     async fn pre_vote(&self, request: Request<pb::VoteRequest>) -> Result<Response<pb::VoteResponse>, Status> {
-        reply(self.raft.pre_vote(Wire::from_wire(self.open(request)?)?).await)
+        let request = Wire::from_wire(self.accept(request)?)?;
+        reply(self.raft.pre_vote(request).await)
     }
 
     async fn transfer_leader(
         &self,
         request: Request<pb::TransferRequest>,
     ) -> Result<Response<pb::TransferResponse>, Status> {
-        reply(self.raft.handle_transfer_leader(Wire::from_wire(self.open(request)?)?).await.map(drop))
+        let request = Wire::from_wire(self.accept(request)?)?;
+        reply(self.raft.handle_transfer_leader(request).await.map(drop))
     }
 
     async fn install_snapshot(
         &self,
         request: Request<Streaming<pb::SnapshotChunk>>,
     ) -> Result<Response<pb::Vote>, Status> {
-        let (mut chunks, mut bytes) = (self.open(request)?, BytesMut::new());
-        while let Some(chunk) = chunks.message().await?.filter(|chunk| chunk.total_bytes <= MAX_SNAPSHOT_BYTES) {
-            bytes.extend_from_slice(&chunk.data);
-            if bytes.len() as u64 >= chunk.total_bytes {
-                let saved = pb::Snapshot::decode(bytes.freeze())
-                    .map_err(|error| Status::invalid_argument(error.to_string()))?;
-                decode_image(saved.image.clone()).map_err(|unknown| self.stop_at(&unknown))?;
-                let snapshot = Snapshot { meta: Wire::from_wire(saved.meta)?, snapshot: saved.image };
-                return reply(
-                    self.raft.install_full_snapshot(Wire::from_wire(chunk.vote)?, snapshot).await.map(|it| it.vote),
-                );
-            }
-        }
-        Err(Status::invalid_argument("the snapshot is cut short or too large"))
+        let ReceivedSnapshot { vote, snapshot } = receive_chunks(self.accept(request)?).await?;
+        // A state that this release does not know is refused before Raft stores any of it.
+        decode_image(snapshot.image.clone()).map_err(|unknown| self.stop_at(&unknown))?;
+
+        let snapshot = Snapshot { meta: Wire::from_wire(snapshot.meta)?, snapshot: snapshot.image };
+        let installed = self.raft.install_full_snapshot(Wire::from_wire(vote)?, snapshot).await;
+        reply(installed.map(|response| response.vote))
     }
 }

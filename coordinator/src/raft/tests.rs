@@ -1,3 +1,5 @@
+//! Runs openraft's own suite of storage tests on the log and the state machine.
+
 use openraft::StorageError;
 use openraft::testing::log::{StoreBuilder, Suite};
 use tempfile::TempDir;
@@ -13,7 +15,7 @@ impl StoreBuilder<Types, Log, Machine, TempDir> for OnRocksDb {
     async fn build(&self) -> Result<(TempDir, Log, Machine), StorageError<Types>> {
         let dir = TempDir::new().unwrap();
         let disk = Disk::open(dir.path(), Some(0)).unwrap();
-        Ok((dir, Log(disk.clone()), Machine::open(disk).unwrap()))
+        Ok((dir, Log { disk: disk.clone() }, Machine::open(disk).unwrap()))
     }
 }
 

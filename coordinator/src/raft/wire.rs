@@ -8,7 +8,6 @@ use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, TransferLeader
 use openraft::{BasicNode, EntryPayload};
 use pb::append_response::Result as AppendResult;
 use pb::entry::Payload;
-
 use prost::Message;
 
 use super::unknown::decode_entry;
@@ -22,9 +21,14 @@ pub(super) type SnapshotMeta = openraft::SnapshotMeta<LeaderId, u64, BasicNode>;
 pub(super) type StoredMembership = openraft::StoredMembership<LeaderId, u64, BasicNode>;
 type Membership = openraft::Membership<u64, BasicNode>;
 
+/// One of openraft's types that has a protobuf form. Only that form is stored or sent, so that a new release of
+/// openraft changes no format.
 pub(super) trait Wire: Sized {
     type Proto;
+
     fn to_wire(self) -> Self::Proto;
+
+    /// Fails on a message that is not valid, or that this release does not know.
     fn from_wire(proto: Self::Proto) -> io::Result<Self>;
 }
 
@@ -68,17 +72,14 @@ impl Wire for Membership {
     type Proto = pb::Membership;
 
     fn to_wire(self) -> pb::Membership {
-        pb::Membership {
-            configs: self
-                .get_joint_config()
-                .iter()
-                .map(|ids| pb::Voters { ids: ids.iter().copied().collect() })
-                .collect(),
-            addresses: self.nodes().map(|(&id, node)| (id, node.addr.clone())).collect(),
-        }
+        let voter_sets = self.get_joint_config().iter();
+        let configs = voter_sets.map(|ids| pb::Voters { ids: ids.iter().copied().collect() }).collect();
+        let addresses = self.nodes().map(|(&id, node)| (id, node.addr.clone())).collect();
+        pb::Membership { configs, addresses }
     }
 
     fn from_wire(membership: pb::Membership) -> io::Result<Self> {
+        // A coordinator that has never been in a group has an empty membership, which is not put through the checks.
         if membership == pb::Membership::default() {
             return Ok(Membership::default());
         }
@@ -142,14 +143,14 @@ impl Wire for AppendEntriesRequest<Types> {
     }
 
     fn from_wire(request: pb::AppendRequest) -> io::Result<Self> {
+        let mut entries = Vec::new();
+        for encoded in request.entries {
+            entries.push(Entry::from_wire(decode_entry(encoded)?)?);
+        }
         Ok(AppendEntriesRequest {
             vote: Wire::from_wire(request.vote)?,
             prev_log_id: Wire::from_wire(request.previous)?,
-            entries: request
-                .entries
-                .into_iter()
-                .map(|bytes| Entry::from_wire(decode_entry(bytes)?))
-                .collect::<io::Result<_>>()?,
+            entries,
             leader_commit: Wire::from_wire(request.committed)?,
         })
     }
