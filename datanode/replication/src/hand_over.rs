@@ -1,59 +1,78 @@
-//! Gives up a node's tokens before it stops, so that no request fails and no lease is waited out.
+//! Hands a node's partitions over to other nodes before it stops, so that no request fails and nobody has to wait for
+//! a lease to run out. See "Starting and stopping" in `docs/servers.md`.
 //!
-//! The node serves on until others can do without it, for which the coordinators may wake some. It
-//! then takes no new write, finishes those in hand, and says so. The coordinators mark it down.
+//! The node keeps serving until the others can do without it, for which the coordinators may wake some. It then takes
+//! no new writes, finishes those in hand, and reports that it is ready. The coordinators mark it down.
 
 use ebb_common::{ClusterMap, HandOver, NodeId, Partition};
 
-use crate::replica::Replicas;
+use crate::replica::{Replica, Replicas};
 
+/// What the state machine does about stopping. It is worked out again from each new map.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Stage {
+pub(crate) enum HandOverPhase {
+    /// The node has not been asked to stop.
     Staying,
+    /// The node is to stop, but serves as usual because the cluster cannot do without it yet.
     Needed,
+    /// The cluster can do without the node. It refuses new writes and finishes those in hand.
     Draining,
 }
 
-impl Stage {
-    /// For a node that is to stop.
-    pub fn of(map: &ClusterMap, me: NodeId) -> Stage {
-        if map.can_do_without(me) { Stage::Draining } else { Stage::Needed }
+impl HandOverPhase {
+    /// The phase of a node that has been asked to stop.
+    pub fn when_stopping(map: &ClusterMap, me: NodeId) -> HandOverPhase {
+        if map.can_do_without(me) { HandOverPhase::Draining } else { HandOverPhase::Needed }
     }
 
+    /// What the node's heartbeat says about the hand-over.
     pub fn report(self, replicas: &Replicas) -> Option<HandOver> {
-        let is_drained =
-            || !replicas.values().any(|it| it.requests.has_writes_in_flight() || it.has_dirty_writes_to_ship());
         match self {
-            Stage::Staying => None,
-            Stage::Draining if is_drained() => Some(HandOver::Ready),
-            Stage::Needed | Stage::Draining => Some(HandOver::Wanted),
+            HandOverPhase::Staying => None,
+            HandOverPhase::Draining if replicas.values().all(is_drained) => Some(HandOver::Ready),
+            HandOverPhase::Needed | HandOverPhase::Draining => Some(HandOver::Wanted),
         }
     }
 }
 
-/// How far a hand-over has come.
+/// Whether stopping now would neither leave a client's write unknown nor lose dirty keys.
+fn is_drained(replica: &Replica) -> bool {
+    !replica.requests.has_writes_in_flight() && !replica.has_dirty_writes_to_ship()
+}
+
+/// How far a hand-over has come. The server looks at this to decide when to exit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Parting {
+    /// The cluster still relies on the node, and waiting can change that.
     UnderWay,
-    /// Nobody relies on the node.
+    /// Nobody relies on the node, so it can stop without harm.
     Done,
-    /// The nodes that could take over are down.
+    /// The nodes that could take over are down, so there is no point in waiting.
     Impossible,
 }
 
 impl Parting {
+    /// How far the hand-over of the node `me` has come, according to this map.
     pub fn of(map: &ClusterMap, me: NodeId) -> Parting {
-        let is_able = |&id: &NodeId| id != me && !map.is_down(id);
-        let has_no_heir = |it: &Partition| it.write.contains(&me) && !it.homes.iter().any(is_able);
-        let able = map.nodes.iter().filter(|node| is_able(&node.id)).count();
         if !map.is_on(me) && !map.awaited().contains(&me) {
-            Parting::Done
-        } else if map.is_extra(me) {
-            Parting::UnderWay
-        } else if able < map.settings.min_copies as usize || map.partitions.iter().any(has_no_heir) {
-            Parting::Impossible
-        } else {
-            Parting::UnderWay
+            return Parting::Done;
         }
+
+        // An extra reader never counts as a copy, so nobody has to take its place.
+        if map.is_extra(me) {
+            return Parting::UnderWay;
+        }
+
+        // A node that is asleep can take over too, since the coordinators can wake it.
+        let can_take_over = |id: NodeId| id != me && !map.is_down(id);
+        let remaining = map.nodes.iter().filter(|node| can_take_over(node.id)).count();
+        if remaining < map.settings.min_copies as usize {
+            return Parting::Impossible;
+        }
+
+        let would_have_no_leader = |partition: &Partition| {
+            partition.write.contains(&me) && !partition.homes.iter().any(|&home| can_take_over(home))
+        };
+        if map.partitions.iter().any(would_have_no_leader) { Parting::Impossible } else { Parting::UnderWay }
     }
 }

@@ -1,242 +1,248 @@
-//! What goes into the state machine, and what comes out.
+//! What goes into the state machine, and what comes out of it.
+//!
+//! These types are the whole contract between the protocol and its caller, which is the server or the simulation.
 
 use std::sync::Arc;
 
-use ebb_common::peer_message::Body;
-use ebb_common::replication::Step;
 use ebb_common::{
-    ClusterMap, DirtyAnswer, DirtyLists, DirtyQuery, Epoch, Fetch, Key, NodeId, Page, Partition, PeerMessage,
-    ReplicaState, Replication, Report, RequestId, Token, TokenRange, Value, Version, Write,
+    ClusterMap, DirtyAnswer, DirtyLists, DirtyQuery, Epoch, Fetch, Key, NodeId, Page, PeerMessage, ReplicaState,
+    Report, RequestId, Token, TokenRange, Value, Version, Write,
 };
 
-/// What a node finds on its disk when it starts.
+/// What a node finds on its disk when it starts. A new node finds the default.
 #[derive(Debug, Default)]
 pub struct Recovered {
+    /// The map of the last [`Operation::SaveMap`].
     pub map: ClusterMap,
+    /// Every state that was saved with [`Operation::SaveState`] and not forgotten since.
     pub replicas: Vec<ReplicaState>,
-    /// The logs of all replicas, in any order.
+    /// The logged writes of all replicas, in any order.
     pub log: Vec<Write>,
+    /// The epoch of the last [`Operation::SaveSeal`].
     pub sealed: Epoch,
 }
 
+/// Something that has happened, and that the node must be told of.
 #[derive(Debug)]
 pub enum Input {
-    /// A map from the coordinators. An old one is ignored.
+    /// The coordinators have sent a map. One that is not newer than the node's own is ignored.
     Map(Arc<ClusterMap>),
+    /// Another data node has sent a message.
     Peer(NodeId, PeerMessage),
+    /// A client has sent a request. Its one [`Answer`] will carry the `ReplyId`. The `RequestId` is only logged.
     Request(ReplyId, RequestId, Request),
+    /// The disk has finished one or more batches.
     Disk(DiskDone),
-    /// The one outcome of a [`Call::NoteDirty`].
+    /// A [`Call::NoteDirty`] has ended. Every such call must get exactly one of these, or no more are made.
     DirtyNoted {
+        /// Whether the dirty table is known to have the keys. If not, they are sent again.
         committed: bool,
     },
+    /// The coordinators have answered a [`Call::ReadDirty`].
     DirtyAnswer(DirtyAnswer),
-    /// Whether the node is short of disk space.
+    /// The node has become short of disk space, or has stopped being so. Its partitions take no puts meanwhile.
     Full(bool),
-    /// Whether the disk is so full that not even catch-up may add to it.
+    /// The disk has become so full that not even catch-up may add to it, or has stopped being so.
     Spent(bool),
-    /// A read has missed on this fast node, which is to fetch the key.
+    /// This is a fast node, and a read has not found this key in its store. The node is to fetch the key.
     Promote(Key),
-    /// The node is to stop, once others have taken over its tokens.
+    /// The node is to stop, once other nodes have taken over its partitions. [`crate::Parting`] says when that is.
     HandOver,
-    /// From now on, no map below this epoch is taken.
+    /// The coordinators are being restored, and the node is to promise that it takes no more maps below this epoch.
     Seal(Epoch),
 }
 
+/// The caller's own number for a request, by which it knows whom an [`Answer`] is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ReplyId(pub u64);
 
+/// What a client asks of the node. The state machine reads no values: it only says when the caller may read them.
 #[derive(Clone, Debug)]
 pub enum Request {
     /// Asks when the store can be read for this key.
     Read(Key),
-    /// Asks when the store can be read for every key of this partition.
+    /// Asks when the store can be read for every key of the partition with exactly this range.
     Scan(TokenRange),
+    /// Asks for a put or a delete.
     Write(Change),
 }
 
+/// A put or a delete, with the conditions under which it is to happen.
 #[derive(Clone, Debug)]
 pub struct Change {
     pub key: Key,
-    /// `None` to delete.
+    /// The new value, or `None` to delete the key.
     pub value: Option<Value>,
+    /// What must be true of `key` itself.
     pub condition: Condition,
-    /// Another key with the same token, and the version that it must have, or `None` if it must be absent.
+    /// A second key with the same token, and the version that it must have, or `None` if it must be absent.
     pub guard: Option<(Key, Option<Version>)>,
 }
 
+/// What must be true of a key for a write to it to happen.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Condition {
+    /// The write happens whatever the key holds.
     Always,
-    /// The key is at this version, or absent for `None`.
+    /// The key must be at this version, or absent for `None`.
     At(Option<Version>),
 }
 
+/// How a [`Request`] has ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Answer {
-    /// The store now holds every write that was acknowledged before the request. What is read from
-    /// it counts only if the node is still in this generation afterwards: a later one may drop the copy.
+    /// The store holds every write that was acknowledged before the request, so the caller may read it. What it
+    /// reads counts only if the partition is still in this generation afterwards, since a later one may drop the copy.
     Readable(Epoch),
-    /// The same on a fast node, but only of a record that the store has: one that it lacks may exist.
+    /// Like `Readable`, but on a fast node. A record that the store has is the latest. A key that it lacks may exist.
     Cached(Epoch),
+    /// The write has committed with this version.
     Written(Version),
+    /// The write did not happen, because its condition or its guard was not met.
     ConditionFailed {
+        /// The version of the key that was to be written, or `None` if it is absent.
         current: Option<Version>,
     },
-    /// The request had no effect.
+    /// The request had no effect, so it is safe to try again.
     Refused(Refusal),
-    /// The write was sent out, and this node will not learn its fate.
+    /// The write was logged and may yet commit, but this node will not learn whether it does.
     Unknown,
 }
 
+/// Why a node did not take a request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Refusal {
+    /// This node has no copy of the partition that it may read from. The client should ask another node.
     NotReader,
+    /// This node does not lead the partition, and only the leader takes writes.
     NotLeader,
+    /// The partition is changing generation, and the new one has not started on this node.
     NotStarted,
+    /// This node's copy still lacks some older writes, or still has leftovers to delete.
     CatchingUp,
+    /// This node has no lease from the named one, so a later generation may have started without its knowledge.
     NoLease(NodeId),
+    /// The partition has fewer holders than the setting `min_copies`.
     TooFewCopies,
+    /// The log is full, or the request has waited too long for the disk or for earlier writes.
     Backlog,
+    /// This node is about to stop, and takes no new writes.
     HandingOver,
-    /// The holder that is short of disk space.
+    /// The named holder is short of disk space.
     Full(NodeId),
 }
 
-/// What a step asks of the world.
+/// What the node asks its caller to do after a flush.
 #[derive(Debug, Default)]
 pub struct Effects {
+    /// The messages to send, each with its receiver. They need not wait for `disk`.
     pub messages: Vec<(NodeId, PeerMessage)>,
+    /// The requests that have ended.
     pub answers: Vec<(ReplyId, Answer)>,
+    /// The calls to make to the coordinators.
     pub calls: Vec<Call>,
+    /// The next batch for the disk, which must do it after all earlier ones.
     pub disk: Option<DiskBatch>,
 }
 
 /// A call to the coordinators.
 #[derive(Clone, Debug)]
 pub enum Call {
-    /// The caller fills in what only it knows: its identity, the reads, the processor and the disk.
+    /// Sends the node's heartbeat. The caller fills in what only it knows: its identity, the count of reads, and the
+    /// use of the processor and the disk.
     Report(Box<Report>),
+    /// Adds keys to the dirty table. The outcome comes back as [`Input::DirtyNoted`].
     NoteDirty(DirtyLists),
+    /// Asks the dirty table which keys were written in a gap. An answer comes back as [`Input::DirtyAnswer`].
     ReadDirty(DirtyQuery),
 }
 
-/// Numbers a node's disk batches in order.
+/// The number of a disk batch. Each run of a node numbers its batches in order, from zero.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Ticket(pub u64);
 
-/// The operations apply all or not at all. The queries then run before any later batch applies.
+/// One unit of work for the disk.
 #[derive(Debug, Default)]
 pub struct DiskBatch {
     pub ticket: Ticket,
+    /// The changes to make, in order. A crash must keep all of them or none.
     pub operations: Vec<Operation>,
+    /// Whether this batch and all earlier ones must be made durable.
     pub sync: bool,
+    /// These run after `operations`, and before any later batch is applied.
     pub queries: Vec<Query>,
 }
 
+/// One change to what the disk holds.
 #[derive(Clone, Debug)]
 pub enum Operation {
+    /// Replaces the saved map.
     SaveMap(Arc<ClusterMap>),
+    /// Replaces the saved seal, which is the epoch below which the node takes no map.
     SaveSeal(Epoch),
-    /// Replaces the state that starts at the same token.
+    /// Saves the state of a token range, in place of any state that starts at the same token.
     SaveState(ReplicaState),
+    /// Removes the state that starts at this token.
     ForgetState(Token),
+    /// Adds a write to the log. Reads do not see it.
     Log(Write),
+    /// Removes from the log the write with this version whose key has this token.
     Unlog(Token, Version),
-    /// Makes a committed write the key's record, unless that is newer already.
+    /// Makes a committed write the record of its key, unless the record is newer already.
     Store(Write),
-    /// Removes the range's tombstones up to `floor`.
-    Purge {
-        range: TokenRange,
-        floor: Version,
-    },
+    /// Removes the tombstones in `range` whose versions are at most `floor`.
+    Purge { range: TokenRange, floor: Version },
 }
 
+/// Work for the disk that has a result. Each gets the [`QueryResult`] of the same name.
 #[derive(Debug)]
 pub enum Query {
-    /// The versions of keys that share a token. One that is absent or deleted has none.
-    Lookup {
-        id: u64,
-        token: Token,
-        keys: Vec<Key>,
-    },
-    /// One page of what `fetch` asks for, ending once it has `limit` bytes.
-    Page {
-        to: NodeId,
-        fetch: Fetch,
-        limit: usize,
-    },
+    /// Reads the versions of `keys`, which all have `token`, for a conditional write.
+    Lookup { id: u64, token: Token, keys: Vec<Key> },
+    /// Reads one page of the records that the node `to` has asked for. The page ends once it has `limit` bytes.
+    Page { to: NodeId, fetch: Fetch, limit: usize },
+    /// Deletes some leftovers.
     Sweep(Sweep),
 }
 
-/// Deletes the next few of a range's records whose versions are at most `through`.
+/// One step of deleting leftovers. The disk looks at the next few records of a range, and deletes the old ones.
 #[derive(Clone, Debug)]
 pub struct Sweep {
     pub range: TokenRange,
+    /// A record is deleted if its version is at most this.
     pub through: Version,
+    /// The key at which the previous step stopped, or `None` to start at the beginning of the range.
     pub after: Option<Key>,
 }
 
+/// The result of a [`Query`]. A field with the same name as one of the query's repeats it.
 #[derive(Debug)]
 pub enum QueryResult {
     Lookup {
         id: u64,
         token: Token,
+        /// Each key with its version, which is `None` if the key is absent or deleted.
         versions: Vec<(Key, Option<Version>)>,
     },
-    /// No page if a record is damaged.
     Page {
         to: NodeId,
         fetch: Fetch,
+        /// This is `None` if one of the records is damaged.
         page: Option<Page>,
     },
-    /// With the last key looked at, if there may be more.
     Sweep {
+        /// The last key that was looked at, or `None` if the sweep has reached the end of its range.
         stopped_at: Option<Key>,
     },
 }
 
-/// Every batch up to `ticket` is visible to reads, and durable if `synced`.
+/// The disk's word that it has done every batch up to one.
 #[derive(Debug)]
 pub struct DiskDone {
+    /// Reads see this batch and all earlier ones.
     pub ticket: Ticket,
+    /// Whether all those batches would also survive a crash.
     pub synced: bool,
+    /// The results of their queries that have not been passed on before.
     pub results: Vec<QueryResult>,
-}
-
-/// Gathers the effects of a step.
-#[derive(Debug, Default)]
-pub(crate) struct Outputs {
-    pub messages: Vec<(NodeId, Body)>,
-    pub answers: Vec<(ReplyId, Answer)>,
-    pub calls: Vec<Call>,
-    pub disk: DiskBatch,
-    /// The coordinator should hear from this node before the next heartbeat is due.
-    pub has_news: bool,
-    last_id: u64,
-}
-
-impl Outputs {
-    /// Ids count on from `boot`, so that an answer meant for an earlier run matches nothing.
-    pub fn new(boot: u64) -> Outputs {
-        Outputs { last_id: boot, ..Outputs::default() }
-    }
-
-    pub fn new_id(&mut self) -> u64 {
-        self.last_id = self.last_id.wrapping_add(1);
-        self.last_id
-    }
-
-    pub fn send(&mut self, to: NodeId, body: Body) {
-        self.messages.push((to, body));
-    }
-
-    pub fn send_step(&mut self, to: NodeId, partition: &Partition, step: Step) {
-        let Partition { range, generation, .. } = *partition;
-        self.send(to, Body::Replication(Replication { partition: range.start, generation, step: Some(step) }));
-    }
-
-    pub fn write(&mut self, operation: Operation) {
-        self.disk.operations.push(operation);
-    }
 }

@@ -1,13 +1,30 @@
 //! A data node as a state machine: replication, leases, fencing and catch-up, with no I/O.
+//! It implements `docs/protocol.md`, which also explains the words that are used here.
 //!
-//! The caller feeds [`Node::handle`] whatever happens, then carries out what [`Node::flush`] returns.
-//! Messages may be lost, repeated or reordered. Disk batches must be done in order.
-//! `docs/protocol.md` gives the invariants and why they hold.
+//! The caller passes whatever happens to [`Node::handle`], and then carries out the [`Effects`] that
+//! [`Node::flush`] returns. The network may lose, repeat or reorder messages. The disk must do its batches in order.
+//! The server and the simulation both drive this same code.
+//!
+//! | module | what it holds |
+//! | --- | --- |
+//! | `io` | the inputs and the effects |
+//! | `node` | the entry point, which routes each input to one of the parts below |
+//! | `replica` | this node's part in one partition: its log, its role, and the clients' requests |
+//! | `mover` | catch-up, which copies the records that a node has missed |
+//! | `leases` | the leases that let a node answer a read by itself |
+//! | `maps`, `regroup` | saving a new cluster map, and fitting the replicas to it |
+//! | `reporter`, `hand_over` | what the node tells the coordinators, while it runs and before it stops |
+//! | `agenda`, `disk_batches` | which replicas have work to do, and what the disk has not finished |
+//! | `invariants` | the names of the protocol's invariants, and the macros that assert them |
 
+mod agenda;
+mod context;
+mod disk_batches;
 mod hand_over;
+mod invariants;
 mod io;
-mod journal;
 mod leases;
+mod maps;
 mod mover;
 mod node;
 mod regroup;
@@ -18,15 +35,3 @@ pub use hand_over::Parting;
 pub use io::*;
 pub use leases::LEASE_PERIOD;
 pub use node::Node;
-
-use ebb_common::{ClusterMap, NodeId, Time};
-
-/// What every part of the state machine may see and do during one step.
-struct Context<'a> {
-    now: Time,
-    me: NodeId,
-    map: &'a ClusterMap,
-    leases: &'a leases::Leases,
-    hand_over: hand_over::Stage,
-    out: &'a mut Outputs,
-}

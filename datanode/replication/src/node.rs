@@ -1,68 +1,67 @@
-//! Routes each input to the part that it concerns, and gathers what the parts ask for.
+//! The entry point of the state machine. It routes each input to the part that it concerns, and gathers the effects
+//! that the parts ask for. The rules of `docs/protocol.md` are in those parts.
+//!
+//! Work is done in two steps. [`Node::handle`] takes in an input, and marks the replica that it concerns as touched.
+//! [`Node::flush`] then advances each touched replica once, so that many inputs share one disk batch and one message
+//! to each follower.
 
-use std::collections::BTreeSet;
 use std::mem::take;
 use std::sync::Arc;
 use std::time::Duration;
 
 use ebb_common::peer_message::Body;
 use ebb_common::planted::Bug;
-use ebb_common::{ClusterMap, Epoch, NodeId, PeerMessage, Time, Token, Version};
+use ebb_common::{ClusterMap, Epoch, FetchReply, Key, NodeId, PeerMessage, Replication, Time, Token};
+use tracing::{debug, trace};
 
-use crate::hand_over::Stage;
-use crate::journal::{Journal, Milestone};
+use crate::agenda::{Agenda, BUSY_TICK, IDLE_TICK};
+use crate::context::{Caller, Context, Outputs};
+use crate::disk_batches::{DiskBatches, Milestone};
+use crate::hand_over::HandOverPhase;
 use crate::leases::Leases;
-use crate::mover::{Puller, Source, Sweeper};
-use crate::regroup::Loose;
-use crate::replica::Replicas;
+use crate::maps::Maps;
+use crate::mover::Mover;
+use crate::regroup::Unassigned;
+use crate::replica::{Replicas, replica_at_or_before};
 use crate::reporter::Reporter;
-use crate::*;
+use crate::{Answer, Change, DiskDone, Effects, Input, QueryResult, Recovered, Refusal, Request, Ticket};
 
-/// How often timers are looked at while there is work in hand, and while there is none.
-const BUSY_TICK: Duration = Duration::from_millis(10);
-const IDLE_TICK: Duration = Duration::from_millis(50);
-
-/// Catch-up asks for no more while the disk is this far behind, so that pages do not pile up before it.
-const BEHIND_DISK: Duration = Duration::from_millis(100);
-/// A node whose disk is stuck for this long falls silent, so that the cluster goes on without it.
+/// A node whose disk is stuck for this long stops reporting, so that the cluster goes on without it.
 const STALLED_DISK: Duration = Duration::from_secs(5);
 
+/// One run of a data node, from its start until it stops or crashes.
 pub struct Node {
     me: NodeId,
-    /// Always on disk already. That makes it this node's promise to every generation in it.
-    map: Arc<ClusterMap>,
-    /// The epoch of the newest map sent to the disk.
-    saving: Epoch,
-    /// An earlier run may have led any generation up to here, and given out versions that this one forgot.
-    boot_epoch: Epoch,
-    /// No map below this is taken: as sent to the disk, and as synced.
-    sealing: Epoch,
-    sealed: Epoch,
-    hand_over: Stage,
-    is_spent: bool,
-    replicas: Replicas,
-    loose: Loose,
-    /// Replicas that something has happened to since the last flush.
-    touched: BTreeSet<Token>,
-    /// Replicas that wait for a timer, a lease or a peer's epoch.
-    busy: BTreeSet<Token>,
-    next_tick: Time,
+    /// The cluster map that the node acts on, and newer ones on their way to the disk.
+    maps: Maps,
+    /// The leases that the node has granted to its peers, and those that it holds from them.
     leases: Leases,
-    journal: Journal,
-    puller: Puller,
-    source: Source,
-    sweeper: Sweeper,
+    /// Whether the node is about to stop, and how far that has come.
+    hand_over: HandOverPhase,
+    /// One replica for each partition that has records on this node.
+    replicas: Replicas,
+    /// What the node still has of ranges that are no longer its own.
+    unassigned: Unassigned,
+    /// Which replicas the next flush must advance.
+    agenda: Agenda,
+    /// Copies missed records to and from other nodes, and deletes leftovers.
+    mover: Mover,
+    /// Makes the calls that keep the coordinators informed.
     reporter: Reporter,
+    /// The work that the disk has been given and has not finished.
+    batches: DiskBatches,
+    /// The effects that the next flush will return.
     out: Outputs,
 }
 
-/// Borrows the fields that make a [`Context`], and leaves the others free.
+/// Makes a [`Context`] from a node's fields. A method would borrow the whole node, and this leaves the rest free.
 macro_rules! context {
     ($node:ident, $now:ident) => {
         &mut Context {
             now: $now,
             me: $node.me,
-            map: &$node.map,
+            map: $node.maps.current(),
+            boot_epoch: $node.maps.boot_epoch(),
             leases: &$node.leases,
             hand_over: $node.hand_over,
             out: &mut $node.out,
@@ -71,244 +70,306 @@ macro_rules! context {
 }
 
 impl Node {
-    /// `boot` must be drawn at random for each run.
+    /// Starts a node from what is on its disk. `boot` must be drawn at random for each run, because it tells the
+    /// answers that are meant for this run from those meant for an earlier one.
     pub fn new(me: NodeId, boot: u64, recovered: Recovered, now: Time) -> Node {
-        let Recovered { map, replicas, log, sealed } = recovered;
         let mut node = Node {
             me,
-            map: Arc::default(),
-            saving: map.epoch,
-            boot_epoch: map.epoch,
-            sealing: sealed,
-            sealed,
-            hand_over: Stage::Staying,
-            is_spent: false,
-            replicas: Replicas::new(),
-            loose: Loose::restore(replicas, log),
-            touched: BTreeSet::new(),
-            busy: BTreeSet::new(),
-            next_tick: now,
+            maps: Maps::new(recovered.map, recovered.sealed),
             leases: Leases::new(boot, now),
-            journal: Journal::default(),
-            puller: Puller::default(),
-            source: Source::default(),
-            sweeper: Sweeper::default(),
+            hand_over: HandOverPhase::Staying,
+            replicas: Replicas::new(),
+            unassigned: Unassigned::from_disk(recovered.replicas, recovered.log),
+            agenda: Agenda::new(now),
+            mover: Mover::default(),
             reporter: Reporter::new(boot),
+            batches: DiskBatches::default(),
             out: Outputs::new(boot),
         };
-        node.adopt(Arc::new(map), now);
+        node.adopt_current_map(now);
         node
     }
 
+    /// The map that the node acts on. It is always on disk already.
     pub fn map(&self) -> &Arc<ClusterMap> {
-        &self.map
+        self.maps.current()
     }
 
-    /// The highest seal on disk. Every map taken before it has been adopted.
+    /// The highest seal that is on disk. Every map that the node took before that seal has been adopted.
     pub fn sealed(&self) -> Epoch {
-        self.sealed
+        self.maps.durable_seal()
     }
 
-    /// The longest that the caller may go without a flush.
+    /// The longest that the caller may go without a flush, if no input arrives.
     pub fn patience(&self) -> Duration {
-        let busy = !self.busy.is_empty() || self.journal.owes_a_sync() || self.reporter.has_news();
-        if busy || self.puller.is_busy() || self.source.is_busy() { BUSY_TICK } else { IDLE_TICK }
+        let is_busy = self.agenda.has_waiting()
+            || self.batches.owes_a_sync()
+            || self.reporter.has_news()
+            || self.mover.is_copying();
+        if is_busy { BUSY_TICK } else { IDLE_TICK }
     }
 
-    /// `now` must be read after the input has arrived.
+    /// Takes in one input. Its effects come out of the next flush.
+    ///
+    /// `now` must be read from the clock after the input has arrived, since a lease that is granted counts from it.
     pub fn handle(&mut self, input: Input, now: Time) {
         match input {
-            Input::Map(map) => self.save_map(map),
+            Input::Map(map) => self.maps.save(map, self.me, &mut self.batches, &mut self.out),
+            Input::Seal(below) => self.maps.seal(below, &mut self.batches, &mut self.out),
             Input::Peer(from, message) => self.on_message(from, message, now),
-            Input::Request(id, _, request) => self.on_request(id, request, now),
+            Input::Request(reply, id, request) => self.on_request(Caller { reply, request: id }, request, now),
+            Input::Promote(key) => self.on_promote(key),
             Input::Disk(done) => self.on_disk(done, now),
-            Input::Full(is_full) => (self.leases.is_full, self.out.has_news) = (is_full, true),
-            Input::Spent(is_spent) => self.is_spent = is_spent,
-            Input::HandOver => (self.hand_over, self.out.has_news) = (Stage::of(&self.map, self.me), true),
-            Input::Promote(key) => {
-                if let Some(replica) =
-                    self.map.partition_of(key.token()).and_then(|it| self.replicas.get_mut(&it.range.start))
-                {
-                    self.touched.insert(replica.ledger.range().start);
-                    replica.promote(key, self.me);
-                }
+            Input::Full(is_full) => {
+                self.leases.set_full(is_full);
+                self.out.has_news = true;
             }
-            Input::Seal(below) => self.seal(below),
+            Input::Spent(is_spent) => self.mover.is_out_of_space = is_spent,
+            Input::HandOver => {
+                self.hand_over = HandOverPhase::when_stopping(self.maps.current(), self.me);
+                self.out.has_news = true;
+            }
             Input::DirtyNoted { committed } => self.reporter.on_dirty_noted(committed, &mut self.replicas),
             Input::DirtyAnswer(answer) => {
-                self.touched.extend(self.puller.on_dirty_answer(answer, &mut self.replicas, context!(self, now)))
+                let changed = self.mover.puller.on_dirty_answer(answer, &mut self.replicas, self.me, now);
+                if let Some(start) = changed {
+                    self.agenda.touch(start);
+                }
             }
         }
     }
 
     /// Acts on all that was handled since the last flush, and on the passing of time.
     pub fn flush(&mut self, now: Time) -> Effects {
-        if now >= self.next_tick {
-            self.next_tick = now + BUSY_TICK / 2;
-            self.touched.extend(&self.busy);
-        }
-        self.leases.advance(&self.map, now, &mut self.out);
-        self.puller.close_forlorn_gaps(&mut self.replicas, &mut self.touched);
-        for start in take(&mut self.touched) {
+        self.agenda.tick(now);
+        self.leases.advance(self.maps.current(), now, &mut self.out);
+        self.mover.puller.close_gaps_without_a_source(&mut self.replicas, &mut self.agenda);
+        for start in self.agenda.take_touched() {
             self.advance_replica(start, now);
         }
-        if self.journal.lag(now) < BEHIND_DISK && !self.is_spent {
-            self.puller.advance(&self.replicas, context!(self, now));
-        }
-        self.source.advance(&self.replicas, context!(self, now));
-        self.sweeper.advance(&self.replicas, &self.loose.pieces, &mut self.out);
-        if self.journal.lag(now) < STALLED_DISK {
-            self.reporter.advance(&mut self.replicas, &self.source, &self.sweeper, context!(self, now));
+
+        let disk_lag = self.batches.lag(now);
+        self.mover.advance(&self.replicas, &self.unassigned.pieces, disk_lag, context!(self, now));
+        if disk_lag < STALLED_DISK {
+            self.reporter.advance(&mut self.replicas, &self.mover, context!(self, now));
         }
 
-        let stamp = |(to, body)| (to, PeerMessage { epoch: self.map.epoch, body: Some(body) });
-        Effects {
-            messages: self.out.messages.drain(..).map(stamp).collect(),
-            answers: take(&mut self.out.answers),
-            calls: take(&mut self.out.calls),
-            disk: self.journal.seal(take(&mut self.out.disk), now),
-        }
+        self.take_effects(now)
     }
 
     fn advance_replica(&mut self, start: Token, now: Time) {
-        self.busy.remove(&start);
-        let Some(replica) = self.replicas.get_mut(&start) else { return };
-        if replica.advance(context!(self, now)) {
-            self.busy.insert(start);
-        }
+        let Some(replica) = self.replicas.get_mut(&start) else {
+            // A new map has removed the replica since it was touched.
+            self.agenda.set_waiting(start, false);
+            return;
+        };
+
+        let waits = replica.advance(context!(self, now));
+        self.agenda.set_waiting(start, waits);
+
         if let Some(progress) = replica.ledger.save(&mut self.out) {
-            self.journal.note(Milestone::Replica(start, progress));
+            self.batches.note(Milestone::Replica(start, progress));
         }
-        if replica.is_behind(self.me) {
-            self.puller.want(start);
+        if replica.needs_catch_up(self.me) {
+            self.mover.puller.want(start);
         }
-        if replica.ledger.pieces.iter().any(|piece| piece.leftovers_through > Version::ZERO) {
-            self.sweeper.suspect(start);
-        }
-    }
-
-    fn seal(&mut self, below: Epoch) {
-        if below > self.sealing {
-            self.sealing = below;
-            self.out.write(Operation::SaveSeal(below));
-            self.out.disk.sync = true;
-            self.journal.note(Milestone::Seal(below));
+        if replica.ledger.has_leftovers() {
+            self.mover.sweeper.want(start);
         }
     }
 
-    fn save_map(&mut self, map: Arc<ClusterMap>) {
-        let is_news = map.epoch > self.saving && map.epoch >= self.sealing;
-        // Until a node is a member it takes no map, and so still counts as empty.
-        if is_news && (self.saving != Epoch::ZERO || map.node(self.me).is_some()) {
-            self.saving = map.epoch;
-            self.out.write(Operation::SaveMap(map.clone()));
-            self.out.disk.sync = true;
-            self.journal.note(Milestone::Map(map));
+    fn take_effects(&mut self, now: Time) -> Effects {
+        // Every message shows this node's epoch, which releases the leases that it holds for older generations.
+        let epoch = self.maps.current().epoch;
+        let with_epoch = |(to, body)| (to, PeerMessage { epoch, body: Some(body) });
+        Effects {
+            messages: self.out.messages.drain(..).map(with_epoch).collect(),
+            answers: take(&mut self.out.answers),
+            calls: take(&mut self.out.calls),
+            disk: self.batches.submit(take(&mut self.out.disk), now),
         }
     }
 
-    fn adopt(&mut self, map: Arc<ClusterMap>, now: Time) {
-        self.map = map;
-        self.leases.adopt(&self.map, self.me, now, &mut self.out);
+    /// Fits the leases and the replicas to the map that has just become the current one.
+    fn adopt_current_map(&mut self, now: Time) {
+        let map = self.maps.current();
+        self.leases.adopt(map, self.me, now, &mut self.out);
         self.out.has_news = true;
-        if self.hand_over != Stage::Staying {
-            self.hand_over = Stage::of(&self.map, self.me);
+        if self.hand_over != HandOverPhase::Staying {
+            self.hand_over = HandOverPhase::when_stopping(map, self.me);
         }
 
-        self.loose.regroup(&mut self.replicas, &self.map, self.me, &mut self.out);
+        self.unassigned.regroup(&mut self.replicas, map, self.me, &mut self.out);
+        let cx = context!(self, now);
         for (&start, replica) in &mut self.replicas {
-            if self.map.partition_of(start).is_some_and(|partition| replica.adopt(partition, self.me, self.boot_epoch))
-            {
-                self.touched.insert(start);
+            let Some(partition) = map.partition_of(start) else { continue };
+            if *partition != replica.partition {
+                replica.adopt(partition, cx);
+                self.agenda.touch(start);
             }
         }
     }
 
     fn on_message(&mut self, from: NodeId, message: PeerMessage, now: Time) {
-        let mut unblocks = self.leases.note_epoch(from, message.epoch);
+        // A peer's newer epoch or a regained lease may be just what some replica is waiting for.
+        let is_newer_epoch = self.leases.note_epoch(from, message.epoch);
+        let mut is_lease_regained = false;
         match message.body {
             Some(Body::Probe(probe)) => self.leases.on_probe(from, probe, now, &mut self.out),
-            Some(Body::ProbeReply(reply)) => unblocks |= self.leases.on_reply(from, reply, now),
-            Some(Body::Map(map)) if map.epoch > self.saving && map.check().is_ok() => self.save_map(map.into()),
-            Some(Body::Replication(message)) => {
-                if let Some(replica) = self.replicas.get_mut(&message.partition) {
-                    self.touched.insert(message.partition);
-                    replica.on_message(from, message, context!(self, now));
-                }
-            }
-            Some(Body::Fetch(fetch)) => self.source.on_fetch(from, fetch, context!(self, now)),
-            Some(Body::FetchReply(reply)) => match self.replicas.get_mut(&reply.range.start) {
-                Some(replica) if replica.partition.fast == Some(self.me) => {
-                    self.touched.insert(reply.range.start);
-                    replica.on_promotion(reply, context!(self, now));
-                }
-                _ => self.touched.extend(self.puller.on_reply(from, reply, &mut self.replicas, context!(self, now))),
-            },
-            Some(Body::Map(_)) | None => {}
+            Some(Body::ProbeReply(reply)) => is_lease_regained = self.leases.on_reply(from, reply, now),
+            Some(Body::Map(map)) => self.on_map_from_peer(from, map.into()),
+            Some(Body::Replication(message)) => self.on_replication(from, message, now),
+            Some(Body::Fetch(fetch)) => self.mover.source.on_fetch(from, fetch, context!(self, now)),
+            Some(Body::FetchReply(reply)) => self.on_fetch_reply(from, reply, now),
+            None => debug!(%from, "message ignored: it is of no kind that this release knows"),
         }
-        if unblocks {
-            self.touched.extend(&self.busy);
+        if is_newer_epoch || is_lease_regained {
+            self.agenda.touch_waiting();
         }
     }
 
-    fn on_request(&mut self, id: ReplyId, request: Request, now: Time) {
-        let partition = match &request {
-            Request::Read(key) | Request::Write(Change { key, .. }) => self.map.partition_of(key.token()),
-            Request::Scan(range) => self.map.partition(*range),
-        };
-        match partition.and_then(|partition| self.replicas.get_mut(&partition.range.start)) {
-            Some(replica) => {
-                self.touched.insert(replica.ledger.range().start);
-                self.reporter.requests += u64::from(!matches!(request, Request::Scan(_)));
-                replica.requests.add(id, request, now);
-            }
-            None => self.out.answers.push((id, Answer::Refused(Refusal::NotReader))),
+    fn on_map_from_peer(&mut self, from: NodeId, map: Arc<ClusterMap>) {
+        if !self.maps.is_newer(&map) {
+            trace!(%from, epoch = %map.epoch, "map ignored: it is not newer");
+            return;
         }
+
+        if let Err(violation) = map.check() {
+            debug!(%from, epoch = %map.epoch, %violation, "map ignored: it is invalid");
+            return;
+        }
+
+        self.maps.save(map, self.me, &mut self.batches, &mut self.out);
+    }
+
+    fn on_replication(&mut self, from: NodeId, message: Replication, now: Time) {
+        let Some(replica) = self.replicas.get_mut(&message.partition) else {
+            debug!(partition = %message.partition, %from, "message ignored: this node has no such partition");
+            return;
+        };
+
+        self.agenda.touch(message.partition);
+        replica.on_message(from, message, context!(self, now));
+    }
+
+    /// A partition's fast node fetches only to promote keys. Every other node fetches only to catch up.
+    fn on_fetch_reply(&mut self, from: NodeId, reply: FetchReply, now: Time) {
+        let start = reply.range.start;
+        if let Some(replica) = self.replicas.get_mut(&start)
+            && replica.partition.fast == Some(self.me)
+        {
+            self.agenda.touch(start);
+            replica.on_promotion_reply(reply, &mut self.out);
+        } else if let Some(changed) = self.mover.puller.on_reply(from, reply, &mut self.replicas, context!(self, now)) {
+            self.agenda.touch(changed);
+        }
+    }
+
+    fn on_request(&mut self, caller: Caller, request: Request, now: Time) {
+        log_arrival(caller, &request);
+        let map = self.maps.current();
+        let partition = match &request {
+            Request::Read(key) | Request::Write(Change { key, .. }) => map.partition_of(key.token()),
+            Request::Scan(range) => map.partition(*range),
+        };
+        let Some(replica) = partition.and_then(|partition| self.replicas.get_mut(&partition.range.start)) else {
+            self.out.answer(caller, Answer::Refused(Refusal::NotReader));
+            return;
+        };
+
+        self.agenda.touch(replica.ledger.range().start);
+        if !matches!(request, Request::Scan(_)) {
+            self.reporter.count_request();
+        }
+        replica.requests.add(caller, request, now);
+    }
+
+    fn on_promote(&mut self, key: Key) {
+        let Some(partition) = self.maps.current().partition_of(key.token()) else { return };
+        let Some(replica) = self.replicas.get_mut(&partition.range.start) else { return };
+        self.agenda.touch(replica.ledger.range().start);
+        replica.promote(key, self.me);
     }
 
     fn on_disk(&mut self, done: DiskDone, now: Time) {
         for result in done.results {
-            match result {
-                QueryResult::Lookup { id, token, versions } => {
-                    if let Some((&start, replica)) = self.replicas.range_mut(..=token).next_back() {
-                        self.touched.insert(start);
-                        replica.requests.on_lookup(id, versions);
-                    }
+            self.on_query_result(result);
+        }
+        self.batches.finish(done.ticket);
+        self.on_applied(done.ticket);
+        if done.synced || Bug::AnswerBeforeSyncing.is_planted() {
+            self.on_synced(done.ticket, now);
+        }
+    }
+
+    fn on_query_result(&mut self, result: QueryResult) {
+        match result {
+            QueryResult::Lookup { id, token, versions } => {
+                if let Some((start, replica)) = replica_at_or_before(&mut self.replicas, token) {
+                    self.agenda.touch(start);
+                    replica.requests.on_lookup(id, versions);
                 }
-                QueryResult::Page { to, fetch, page } => self.source.on_page(to, &fetch, page, context!(self, now)),
-                QueryResult::Sweep { stopped_at } => self.touched.extend(self.sweeper.on_swept(
-                    stopped_at,
-                    &mut self.replicas,
-                    &mut self.loose.pieces,
-                    &mut self.out,
-                )),
+            }
+            QueryResult::Page { to, fetch, page } => self.mover.source.on_page(to, &fetch, page, &mut self.out),
+            QueryResult::Sweep { stopped_at } => {
+                let abandoned = &mut self.unassigned.pieces;
+                if let Some(start) =
+                    self.mover.sweeper.on_swept(stopped_at, &mut self.replicas, abandoned, &mut self.out)
+                {
+                    self.agenda.touch(start);
+                }
             }
         }
-        while let Some(milestone) = self.journal.next_applied(done.ticket) {
+    }
+
+    /// Reads can see the batches up to `ticket`, which may let waiting reads go on.
+    fn on_applied(&mut self, ticket: Ticket) {
+        while let Some(milestone) = self.batches.next_applied(ticket) {
             if let Milestone::Replica(start, progress) = milestone
                 && let Some(replica) = self.replicas.get_mut(&start)
             {
-                self.touched.insert(start);
+                self.agenda.touch(start);
                 replica.ledger.applied = progress;
             }
         }
+    }
+
+    /// The batches up to `ticket` are durable, so their writes may be acknowledged and their map adopted.
+    fn on_synced(&mut self, ticket: Ticket, now: Time) {
         let mut newest_map = None;
-        while (done.synced || Bug::AnswerBeforeSyncing.is_planted())
-            && let Some(milestone) = self.journal.next_synced(done.ticket)
-        {
+        while let Some(milestone) = self.batches.next_synced(ticket) {
             match milestone {
                 Milestone::Map(map) => newest_map = Some(map),
-                Milestone::Seal(below) => self.sealed = below,
+                Milestone::Seal(below) => self.maps.on_seal_synced(below),
                 Milestone::Replica(start, progress) => {
                     if let Some(replica) = self.replicas.get_mut(&start) {
-                        self.touched.insert(start);
+                        self.agenda.touch(start);
                         replica.ledger.durable = progress;
                     }
                 }
             }
         }
         if let Some(map) = newest_map {
-            self.adopt(map, now);
+            self.maps.on_map_synced(map);
+            self.adopt_current_map(now);
         }
+    }
+}
+
+fn log_arrival(caller: Caller, request: &Request) {
+    match request {
+        Request::Read(key) => {
+            debug!(request = %caller.request, bucket = ?key.bucket(), key = ?key.name(), "read arrived");
+        }
+        Request::Scan(range) => debug!(request = %caller.request, partition = %range.start, "scan arrived"),
+        Request::Write(change) => debug!(
+            request = %caller.request,
+            bucket = ?change.key.bucket(),
+            key = ?change.key.name(),
+            delete = change.value.is_none(),
+            condition = ?change.condition,
+            guarded = change.guard.is_some(),
+            "write arrived"
+        ),
     }
 }

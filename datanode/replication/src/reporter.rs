@@ -1,31 +1,36 @@
-//! Tells the coordinators what this node observes, and ships its outboxes to the dirty table.
+//! Tells the coordinators what this node observes, and ships the leaders' outboxes to the dirty table.
+//! See "Failures" in `docs/architecture.md` and "Catch-up" in `docs/protocol.md`.
 
+use std::mem::take;
 use std::time::Duration;
 
 use ebb_common::limits::HEARTBEAT;
 use ebb_common::{Counters, DirtyLists, Report, Span, Time, Token, TokenRange, Usage};
 
-use crate::hand_over::Stage;
-use crate::mover::{Source, Sweeper};
-use crate::replica::{Replica, Replicas};
-use crate::{Call, Context};
+use crate::Call;
+use crate::context::Context;
+use crate::hand_over::HandOverPhase;
+use crate::mover::Mover;
+use crate::replica::Replicas;
 
-/// News waits this long after the last report, so that many partitions share one.
-const NEWS_GAP: Duration = Duration::from_millis(20);
+/// News waits until this long after the last report, so that many partitions share one report.
+const NEWS_INTERVAL: Duration = Duration::from_millis(20);
+/// A shipment takes no more keys once it has this many bytes of them.
 const SHIPMENT_BYTES: usize = 256 << 10;
 
+/// Decides when the node reports to the coordinators, and writes the reports.
 pub(crate) struct Reporter {
+    /// The random number of this run, by which the coordinators see that the counters have started over.
     boot: u64,
+    /// When the last report was made.
     last_report: Option<Time>,
+    /// When the last report that had the partitions' loads was made.
     last_usage: Option<Time>,
+    /// Something has happened since the last report that should not wait for the next heartbeat.
     has_news: bool,
-    /// What the one shipment in flight covers.
-    shipping: Vec<(TokenRange, Span)>,
-    /// The last shipment was full, so the next need not wait for a heartbeat.
-    backlog: bool,
-    /// Where the next shipment starts, so that a busy partition cannot starve those after it.
-    next_partition: Token,
-    pub requests: u64,
+    /// How many reads and writes have reached a replica in this run.
+    requests: u64,
+    shipper: Shipper,
 }
 
 impl Reporter {
@@ -35,10 +40,8 @@ impl Reporter {
             last_report: None,
             last_usage: None,
             has_news: false,
-            shipping: Vec::new(),
-            backlog: false,
-            next_partition: Token(0),
             requests: 0,
+            shipper: Shipper::default(),
         }
     }
 
@@ -46,71 +49,130 @@ impl Reporter {
         self.has_news
     }
 
-    pub fn advance(&mut self, replicas: &mut Replicas, source: &Source, sweeper: &Sweeper, cx: &mut Context) {
-        self.has_news |= std::mem::take(&mut cx.out.has_news);
-        let gap =
-            if self.has_news || cx.hand_over == Stage::Draining && cx.map.is_on(cx.me) { NEWS_GAP } else { HEARTBEAT };
-        let due = self.last_report.is_none_or(|last| cx.now >= last + gap);
-        if self.shipping.is_empty() && (due || self.backlog) {
-            self.ship(replicas, cx);
+    pub fn count_request(&mut self) {
+        self.requests += 1;
+    }
+
+    /// Ships dirty keys and makes a report, if either is due.
+    pub fn advance(&mut self, replicas: &mut Replicas, mover: &Mover, cx: &mut Context) {
+        self.has_news |= take(&mut cx.out.has_news);
+        let is_report_due = self.is_report_due(cx);
+
+        if self.shipper.is_idle() && (is_report_due || self.shipper.has_backlog) {
+            self.shipper.ship(replicas, cx);
         }
-        if !due {
-            return;
+
+        if is_report_due {
+            self.last_report = Some(cx.now);
+            self.has_news = false;
+            let report = self.report(replicas, mover, cx);
+            cx.out.calls.push(Call::Report(Box::new(report)));
         }
-        (self.last_report, self.has_news) = (Some(cx.now), false);
+    }
+
+    fn is_report_due(&self, cx: &Context) -> bool {
+        // A draining node refuses writes, so the coordinators should learn at once when it is ready to be marked down.
+        let is_holding_up_writes = cx.hand_over == HandOverPhase::Draining && cx.map.is_on(cx.me);
+        let interval = if self.has_news || is_holding_up_writes { NEWS_INTERVAL } else { HEARTBEAT };
+        self.last_report.is_none_or(|last| cx.now >= last + interval)
+    }
+
+    fn report(&mut self, replicas: &mut Replicas, mover: &Mover, cx: &Context) -> Report {
+        // In a cluster of many partitions, most reports leave out the loads and ask that the last ones be kept.
         let keeps_usage = self.last_usage.is_some_and(|last| cx.now < last + cx.map.usage_interval());
-        let usage = if keeps_usage { Vec::new() } else { self.usage(replicas, cx) };
-        let mut others = cx.map.nodes_on().map(|node| node.id).filter(|&id| id != cx.me);
-        cx.out.calls.push(Call::Report(Box::new(Report {
+        let usage = if keeps_usage { Vec::new() } else { self.measure_usage(replicas, cx) };
+        Report {
             node: cx.me,
             epoch: cx.map.epoch,
             renew_through: replicas.values().filter_map(|replica| replica.generation_to_renew()).max(),
-            progress: replicas.values().filter_map(|replica| replica.news(cx.me)).collect(),
+            progress: replicas.values().filter_map(|replica| replica.progress_to_report(cx.me)).collect(),
             unreachable: cx.leases.unreachable().collect(),
-            reaches_all: others.all(|id| cx.leases.is_answering(id)),
+            reaches_all: cx.map.nodes_on().all(|node| node.id == cx.me || cx.leases.is_answering(node.id)),
             shipping: replicas.values().any(|replica| replica.has_dirty_writes_to_ship()),
-            sweeping: sweeper.is_busy(),
+            sweeping: mover.sweeper.is_busy(),
             hand_over: cx.hand_over.report(replicas),
             usage,
             keeps_usage,
             requests: self.requests,
-            counters: Counters { boot: self.boot, reads: 0, copied_bytes: source.copied_bytes() },
+            counters: Counters { boot: self.boot, reads: 0, copied_bytes: mover.source.copied_bytes() },
             ..Report::default()
-        })));
+        }
     }
 
-    fn usage(&mut self, replicas: &mut Replicas, cx: &Context) -> Vec<Usage> {
-        let elapsed = self.last_usage.replace(cx.now).map_or(HEARTBEAT, |last| cx.now.since(last));
-        let usage = replicas.values_mut().filter_map(|Replica { partition, requests, .. }| {
-            let (hits, reads) = (requests.hits.update(elapsed), requests.reads.update(elapsed));
-            let is_reader =
-                partition.read.contains(&cx.me) || partition.fast == Some(cx.me) || partition.loan_to(cx.me).is_some();
-            is_reader.then_some(Usage { range: partition.range, hits, reads, ..Usage::default() })
-        });
-        usage.collect()
+    /// Updates the request rates of all replicas, and returns those of the partitions that this node reads for.
+    fn measure_usage(&mut self, replicas: &mut Replicas, cx: &Context) -> Vec<Usage> {
+        let elapsed = self.last_usage.map_or(HEARTBEAT, |last| cx.now.since(last));
+        self.last_usage = Some(cx.now);
+
+        let mut usage = Vec::new();
+        for replica in replicas.values_mut() {
+            let hits = replica.requests.request_rate.update(elapsed);
+            let reads = replica.requests.read_rate.update(elapsed);
+            let partition = &replica.partition;
+            if partition.read.contains(&cx.me) || partition.fast == Some(cx.me) || partition.loan_to(cx.me).is_some() {
+                usage.push(Usage { range: partition.range, hits, reads, ..Usage::default() });
+            }
+        }
+        usage
+    }
+
+    /// Takes in the outcome of the shipment in flight.
+    pub fn on_dirty_noted(&mut self, committed: bool, replicas: &mut Replicas) {
+        self.shipper.on_outcome(committed, replicas);
+    }
+}
+
+/// Sends the keys in the replicas' outboxes to the dirty table, one shipment at a time.
+#[derive(Default)]
+struct Shipper {
+    /// The partitions in the shipment that is in flight, each with the versions that its list accounts for.
+    in_flight: Vec<(TokenRange, Span)>,
+    /// The last shipment was full, so the next one need not wait for a report.
+    has_backlog: bool,
+    /// Where the next shipment starts, so that a busy partition cannot starve those after it.
+    next_partition: Token,
+}
+
+impl Shipper {
+    fn is_idle(&self) -> bool {
+        self.in_flight.is_empty()
     }
 
     fn ship(&mut self, replicas: &Replicas, cx: &mut Context) {
-        let (mut lists, mut room) = (Vec::new(), SHIPMENT_BYTES);
-        for (&start, replica) in replicas.range(self.next_partition..).chain(replicas.range(..self.next_partition)) {
+        let mut lists = Vec::new();
+        let mut room = SHIPMENT_BYTES;
+        let in_turn = replicas.range(self.next_partition..).chain(replicas.range(..self.next_partition));
+        for (&start, replica) in in_turn {
             if room == 0 {
                 self.next_partition = start;
                 break;
             }
-            lists.extend(replica.outbox.list(replica.ledger.range(), &mut room));
+            if let Some(list) = replica.outbox.next_shipment(replica.ledger.range(), &mut room) {
+                lists.push(list);
+            }
         }
-        self.backlog = room == 0;
-        self.shipping = lists.iter().map(|list| (list.range, list.span)).collect();
+
+        self.has_backlog = room == 0;
+        self.in_flight = lists.iter().map(|list| (list.range, list.span)).collect();
         if !lists.is_empty() {
             cx.out.calls.push(Call::NoteDirty(DirtyLists { lists }));
         }
     }
 
-    pub fn on_dirty_noted(&mut self, committed: bool, replicas: &mut Replicas) {
-        self.backlog &= committed;
-        for (range, span) in self.shipping.drain(..) {
-            if committed && let Some(replica) = replicas.get_mut(&range.start).filter(|it| it.ledger.range() == range) {
-                replica.outbox.shipped(span);
+    fn on_outcome(&mut self, committed: bool, replicas: &mut Replicas) {
+        if !committed {
+            // The keys are still in the outboxes, and go again with the next report.
+            self.has_backlog = false;
+            self.in_flight.clear();
+            return;
+        }
+
+        for (range, span) in self.in_flight.drain(..) {
+            // A replica that has split or merged meanwhile has another outbox.
+            if let Some(replica) = replicas.get_mut(&range.start)
+                && replica.ledger.range() == range
+            {
+                replica.outbox.on_shipped(span);
             }
         }
     }

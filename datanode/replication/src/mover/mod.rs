@@ -1,7 +1,8 @@
-//! The mover: makes a home current by filling the gaps in its coverage from other copies.
+//! The mover makes a copy current, by filling the gaps in its coverage from other copies.
+//! It implements "Catch-up" and "Moves" in `docs/protocol.md`.
 //!
-//! Waking, returning from a crash, rebuilding a partition and moving one are all this one job. The
-//! home pulls; any copy that covers the gap can be the source.
+//! Waking, returning from a crash, rebuilding a partition and moving one are all this same job. The node with the gap
+//! pulls, and any copy that covers the start of the gap can be the source.
 
 mod budget;
 mod pull;
@@ -9,6 +10,42 @@ mod puller;
 mod source;
 mod sweeper;
 
-pub(crate) use puller::Puller;
-pub(crate) use source::Source;
-pub(crate) use sweeper::Sweeper;
+use std::time::Duration;
+
+use self::puller::Puller;
+use self::source::Source;
+use self::sweeper::Sweeper;
+use crate::context::Context;
+use crate::replica::{Pieces, Replicas};
+
+/// The node fetches no more while its disk is this far behind, so that pages do not pile up in front of the disk.
+const MAX_DISK_LAG: Duration = Duration::from_millis(100);
+
+/// A node's background work on records.
+#[derive(Default)]
+pub(crate) struct Mover {
+    /// Fetches what this node lacks.
+    pub puller: Puller,
+    /// Serves what other nodes lack.
+    pub source: Source,
+    /// Deletes what this node should no longer have.
+    pub sweeper: Sweeper,
+    /// The disk is so full that not even catch-up may add to it. The node's caller says when that changes.
+    pub is_out_of_space: bool,
+}
+
+impl Mover {
+    /// Whether this node has a gap to fill, or a peer's fetch to serve.
+    pub fn is_copying(&self) -> bool {
+        self.puller.is_busy() || self.source.is_busy()
+    }
+
+    /// Starts whatever work is due. `abandoned` has the pieces of the copies that this node has given up.
+    pub fn advance(&mut self, replicas: &Replicas, abandoned: &Pieces, disk_lag: Duration, cx: &mut Context) {
+        if disk_lag < MAX_DISK_LAG && !self.is_out_of_space {
+            self.puller.advance(replicas, cx);
+        }
+        self.source.advance(replicas, cx);
+        self.sweeper.advance(replicas, abandoned, cx.out);
+    }
+}

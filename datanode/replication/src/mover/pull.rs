@@ -1,4 +1,10 @@
-//! Fills one gap of one piece: with the keys that the dirty table lists, or else by a scan.
+//! Fills one gap of one piece from other copies. See "Catch-up" and "Moves" in `docs/protocol.md`.
+//!
+//! The cheap way is to ask the dirty table which keys were written in the gap, and to fetch just those. If the table
+//! cannot say, a source scans the whole range for records with versions in the gap.
+//!
+//! A pull has one request out at a time. It ends as soon as it has added something to the piece's coverage. If some of
+//! the gap remains, the puller starts another pull for that.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -6,236 +12,363 @@ use std::time::Duration;
 use ebb_common::fetch_reply::Outcome;
 use ebb_common::peer_message::Body;
 use ebb_common::{
-    Declined, DirtyAnswer, DirtyList, DirtyQuery, Epoch, Fetch, Key, NodeId, Page, Partition, ReplicaState, Scan, Span,
-    Time, TokenRange, Version,
+    Declined, DirtyAnswer, DirtyList, DirtyQuery, Epoch, Fetch, Key, NodeId, Page, Partition, PurgeFloor, ReplicaState,
+    Scan, Span, Time, TokenRange, Version,
 };
+use tracing::debug;
 
-use crate::replica::{Replica, store};
-use crate::{Call, Context};
+use crate::Call;
+use crate::context::{Context, Outputs};
+use crate::replica::{Pieces, store};
 
-/// It doubles each time that it runs out, so that a slow link is not filled with repeats.
+/// How long an answer is awaited at first. It doubles each time that a source lets it run out, so that a slow link is
+/// not filled with repeats.
 const TIMEOUT: Duration = Duration::from_secs(3);
-const MOST_DOUBLINGS: u32 = 3;
-const REST: Duration = Duration::from_millis(50);
-/// How long a leader's outbox has to reach the dirty table before it is taken as lost.
+const MAX_DOUBLINGS: u32 = 3;
+/// The pause after a request that was declined, or that there was nobody to send to.
+const RETRY_PAUSE: Duration = Duration::from_millis(50);
+/// How long the keys in a leader's outbox have to reach the dirty table, before they are taken as lost.
 const OUTBOX_GRACE: Duration = Duration::from_secs(1);
 
+/// What a pull's next request is.
 enum Method {
-    /// Ask the dirty table for the next keys.
-    Ask {
-        since: Time,
-    },
-    Keys(DirtyList),
-    /// From the piece's own record of how far it has come.
+    /// Ask the dirty table for the oldest keys in the gap. The pull first asked at `since`.
+    AskDirtyTable { since: Time },
+    /// Fetch the keys that the dirty table has listed.
+    FetchKeys(DirtyList),
+    /// Have a source scan the range. The piece itself records how far the scan has come, so that it outlasts a crash.
     Scan,
-    /// After an accepted loss: scan each of these in turn, and call what they have complete.
-    Salvage {
-        sources: BTreeSet<NodeId>,
+    /// After an accepted loss, no copy may cover the gap. So have each surviving copy scanned in turn, and take what
+    /// they have between them as all there is.
+    RecoverFromLoss {
+        /// The copies that are not scanned to the end yet. The first is being scanned.
+        sources_left: BTreeSet<NodeId>,
+        /// How far that scan has come.
         resume_after: Option<Key>,
     },
 }
 
+/// Whom a request was sent to.
+#[derive(Clone, Copy)]
+enum Asked {
+    DirtyTable,
+    Source(NodeId),
+}
+
+/// A request whose answer is awaited.
 struct InFlight {
-    /// `None` for the dirty table.
-    source: Option<NodeId>,
+    asked: Asked,
     deadline: Time,
 }
 
-pub(super) struct Pull {
-    range: TokenRange,
-    span: Span,
-    scan: Option<Scan>,
-    loss_epoch: Epoch,
-    method: Method,
-    /// Of the request for the next step. A repeat keeps it, so a late answer is as good as any.
-    id: Option<u64>,
-    in_flight: Option<InFlight>,
-    timeouts: u32,
-    rest_until: Time,
-    /// Counts the sources that failed, to take them in turn.
-    turn: usize,
+/// Whether a pull goes on after an answer.
+#[derive(PartialEq, Eq)]
+pub(super) enum PullStatus {
+    Continues,
+    Ended,
 }
 
-fn salvages(partition: &Partition, me: NodeId) -> bool {
-    partition.recovering_from_loss && partition.leader == me
+/// The work of filling one gap.
+pub(super) struct Pull {
+    /// The range of the piece.
+    range: TokenRange,
+    /// The versions to fetch. A scan lowers the span's end to what its source covers.
+    span: Span,
+    /// The piece's place in a scan, as this pull last saw or set it.
+    scan: Option<Scan>,
+    /// The partition's `loss_epoch` when the pull began.
+    loss_epoch: Epoch,
+    method: Method,
+    /// The id of the request for the next step, once that has been sent. A repeat has the same id, so that a late
+    /// answer is as good as any.
+    request_id: Option<u64>,
+    in_flight: Option<InFlight>,
+    /// How often [`TIMEOUT`] is doubled. It rises with each timeout, and falls with each page.
+    doublings: u32,
+    /// No request is sent before this time.
+    paused_until: Time,
+    /// Picks the source from among those that are answering. It moves on when a source fails.
+    source_turn: usize,
 }
 
 impl Pull {
     pub fn new(piece: &ReplicaState, gap: Span, partition: &Partition, cx: &Context) -> Pull {
-        let scan = piece.scan.clone();
-        // The table lists only what the homes of the time missed, which a move's target or a borrower was not.
-        let is_new_home = !partition.established_homes().any(|id| id == cx.me);
-        let method = if salvages(partition, cx.me) {
-            Method::Salvage {
-                sources: partition.copies().filter(|&id| id != cx.me && !cx.map.is_lost(id)).collect(),
-                resume_after: None,
-            }
-        } else if is_new_home || scan.is_some() {
+        // The dirty table lists only what the homes of the time missed. A move's target or a borrower was not one.
+        let is_new_copy = !partition.established_homes().any(|id| id == cx.me);
+
+        let mut span = gap;
+        let method = if leads_recovery_from_loss(partition, cx.me) {
+            let sources_left = partition.copies().filter(|&id| id != cx.me && !cx.map.is_lost(id)).collect();
+            Method::RecoverFromLoss { sources_left, resume_after: None }
+        } else if let Some(unfinished) = &piece.scan {
+            span = unfinished.span;
+            Method::Scan
+        } else if is_new_copy {
             Method::Scan
         } else {
-            Method::Ask { since: cx.now }
+            Method::AskDirtyTable { since: cx.now }
         };
-        let span = scan.as_ref().filter(|_| matches!(method, Method::Scan)).map_or(gap, |scan| scan.span);
-        // Targets start on different readers, to share the work.
-        let turn = if is_new_home {
-            (partition.generation.0 as usize).checked_rem(partition.read.len()).unwrap_or(0)
+
+        // New copies start on different readers, to share the work.
+        let source_turn = if is_new_copy && !partition.read.is_empty() {
+            partition.generation.0 as usize % partition.read.len()
         } else {
             0
         };
+
         Pull {
             range: piece.range,
             span,
-            scan,
+            scan: piece.scan.clone(),
             loss_epoch: partition.loss_epoch,
             method,
-            id: None,
+            request_id: None,
             in_flight: None,
-            timeouts: 0,
-            rest_until: cx.now,
-            turn,
+            doublings: 0,
+            paused_until: cx.now,
+            source_turn,
         }
     }
 
-    /// Whether the piece, and the way to fill it, are as when the last request was made.
-    pub fn fits(&self, piece: &ReplicaState, partition: &Partition, me: NodeId) -> bool {
-        let is_salvage = matches!(self.method, Method::Salvage { .. });
-        (self.range, self.span.after, &self.scan) == (piece.range, piece.coverage.watermark(), &piece.scan)
-            && (is_salvage, self.loss_epoch) == (salvages(partition, me), partition.loss_epoch)
+    /// Whether the piece, and the way to fill it, are still as this pull knows them. A split, a merge or an accepted
+    /// loss can change either, and the pull's answers are then of no use.
+    pub fn still_fits(&self, piece: &ReplicaState, partition: &Partition, me: NodeId) -> bool {
+        let is_recovery = matches!(self.method, Method::RecoverFromLoss { .. });
+        self.range == piece.range
+            && self.span.after == piece.coverage.watermark()
+            && self.scan == piece.scan
+            && self.loss_epoch == partition.loss_epoch
+            && is_recovery == leads_recovery_from_loss(partition, me)
     }
 
-    /// The span of a salvage that has nobody to ask.
-    pub fn forlorn(&self) -> Option<(TokenRange, Span)> {
-        matches!(&self.method, Method::Salvage { sources, .. } if sources.is_empty()).then_some((self.range, self.span))
+    /// Whether this is a recovery from a loss that no other copy has survived.
+    pub fn has_no_source_left(&self) -> bool {
+        matches!(&self.method, Method::RecoverFromLoss { sources_left, .. } if sources_left.is_empty())
     }
 
-    pub fn has_asked(&self, id: u64) -> bool {
-        self.id == Some(id)
+    /// Marks the gap as covered without fetching anything, which gives up the writes in it.
+    pub fn give_up_gap(&self, pieces: &mut Pieces) {
+        debug!(range = %self.range.start, span = ?self.span, "gap given up: no copy has survived the loss");
+        self.cover(self.span, pieces);
+    }
+
+    /// Whether an answer with this id is the one that the pull needs next.
+    pub fn awaits(&self, id: u64) -> bool {
+        self.request_id == Some(id)
     }
 
     pub fn is_in_flight(&self) -> bool {
         self.in_flight.is_some()
     }
 
-    /// Leftovers go first, or what is fetched would go with them.
+    /// Whether the next request may be sent.
     pub fn is_ready(&self, piece: &ReplicaState, now: Time) -> bool {
-        !self.is_in_flight() && now >= self.rest_until && piece.leftovers_through == Version::ZERO
+        // Leftovers are deleted first, or the fetched records would be deleted with them.
+        let has_leftovers = piece.leftovers_through > Version::ZERO;
+        !self.is_in_flight() && now >= self.paused_until && !has_leftovers
     }
 
-    pub fn give_up_if_late(&mut self, cx: &Context) {
-        let late =
-            |it: &mut InFlight| cx.now >= it.deadline || it.source.is_some_and(|id| cx.leases.is_unreachable(id));
-        match self.in_flight.take_if(late) {
-            Some(InFlight { source: None, .. }) => (self.method, self.id) = (Method::Scan, None),
-            Some(_) => (self.turn, self.timeouts) = (self.turn + 1, MOST_DOUBLINGS.min(self.timeouts + 1)),
-            None => {}
+    /// Stops waiting for an answer that is overdue, or whose source has become unreachable.
+    pub fn check_timeout(&mut self, cx: &Context) {
+        let Some(InFlight { asked, deadline }) = self.in_flight else { return };
+        let is_overdue = cx.now >= deadline;
+        match asked {
+            Asked::DirtyTable if is_overdue => {
+                debug!(range = %self.range.start, "catch-up will scan: the coordinators did not answer");
+                self.in_flight = None;
+                self.request_id = None;
+                self.method = Method::Scan;
+            }
+            Asked::Source(source) if is_overdue || cx.leases.is_unreachable(source) => {
+                debug!(range = %self.range.start, %source, "fetch given up: the source did not answer");
+                self.in_flight = None;
+                self.source_turn += 1;
+                self.doublings = MAX_DOUBLINGS.min(self.doublings + 1);
+            }
+            Asked::DirtyTable | Asked::Source(_) => {}
         }
     }
 
-    pub fn request(&mut self, partition: &Partition, cx: &mut Context) {
-        let id = *self.id.get_or_insert_with(|| cx.out.new_id());
-        let deadline = cx.now + TIMEOUT * (1 << self.timeouts);
+    /// Sends the request for the next step, or pauses if no source is answering.
+    pub fn send_request(&mut self, partition: &Partition, cx: &mut Context) {
+        let id = *self.request_id.get_or_insert_with(|| cx.out.new_id());
+        let deadline = cx.now + TIMEOUT * (1 << self.doublings);
+
         let mut fetch = Fetch { id, range: self.range, span: self.span, ..Fetch::default() };
-        // Readers cover every gap, so they come first. Without one, parked copies and stand-ins each cover a part.
-        let others: BTreeSet<NodeId> = partition.copies().filter(|id| !partition.read.contains(id)).collect();
-        let copies = partition.read.iter().copied().chain(others);
-        let mut sources: Vec<NodeId> = copies.filter(|&id| id != cx.me && cx.leases.is_answering(id)).collect();
         match &self.method {
-            Method::Ask { .. } => {
-                self.in_flight = Some(InFlight { source: None, deadline });
-                return cx.out.calls.push(Call::ReadDirty(DirtyQuery { id, range: self.range, span: self.span }));
+            Method::AskDirtyTable { .. } => {
+                debug!(range = %self.range.start, span = ?self.span, "asking the dirty table about a gap");
+                cx.out.calls.push(Call::ReadDirty(DirtyQuery { id, range: self.range, span: self.span }));
+                self.in_flight = Some(InFlight { asked: Asked::DirtyTable, deadline });
+                return;
             }
-            Method::Keys(list) => {
-                (fetch.span, fetch.keys) = (list.span, list.keys.iter().map(|dirty| dirty.key.clone()).collect())
+            Method::FetchKeys(list) => {
+                fetch.span = list.span;
+                fetch.keys = list.keys.iter().map(|dirty| dirty.key.clone()).collect();
             }
             Method::Scan => fetch.resume_after = self.scan.as_ref().map(|scan| scan.resume_after.clone()),
-            Method::Salvage { sources: left, resume_after } => {
-                (fetch.best_effort, fetch.resume_after) = (true, resume_after.clone());
-                sources.retain(|id| Some(id) == left.first());
+            Method::RecoverFromLoss { resume_after, .. } => {
+                fetch.best_effort = true;
+                fetch.resume_after = resume_after.clone();
             }
         }
-        match self.turn.checked_rem(sources.len()).map(|turn| sources[turn]) {
-            Some(source) => {
-                self.in_flight = Some(InFlight { source: Some(source), deadline });
-                cx.out.send(source, Body::Fetch(fetch));
-            }
-            None => self.rest_until = cx.now + REST,
-        }
+
+        let Some(source) = self.pick_source(partition, cx) else {
+            self.paused_until = cx.now + RETRY_PAUSE;
+            return;
+        };
+        debug!(range = %self.range.start, %source, span = ?fetch.span, scan = fetch.keys.is_empty(), "fetching a page");
+        cx.out.send(source, Body::Fetch(fetch));
+        self.in_flight = Some(InFlight { asked: Asked::Source(source), deadline });
     }
 
-    /// Returns whether the pull is over.
-    pub fn on_dirty_answer(&mut self, answer: DirtyAnswer, replica: &mut Replica, cx: &Context) -> bool {
-        (self.id, self.in_flight) = (None, None);
-        match (answer.list, &self.method) {
-            (Some(list), _) if list.keys.is_empty() => {
-                replica.ledger.pieces.within(self.range).for_each(|piece| piece.coverage.add(list.span));
-                return true;
-            }
-            (Some(list), _) => self.method = Method::Keys(list),
-            (None, Method::Ask { since }) if answer.pending && cx.now < *since + OUTBOX_GRACE => {
-                self.rest_until = cx.now + REST
-            }
-            (None, _) => self.method = Method::Scan,
+    fn pick_source(&self, partition: &Partition, cx: &Context) -> Option<NodeId> {
+        // Readers cover every gap, so they come first. Without one, parked copies and stand-ins each cover a part.
+        let other_copies: BTreeSet<NodeId> = partition.copies().filter(|id| !partition.read.contains(id)).collect();
+        let mut sources = partition.read.clone();
+        sources.extend(other_copies);
+        sources.retain(|&id| id != cx.me && cx.leases.is_answering(id));
+
+        if let Method::RecoverFromLoss { sources_left, .. } = &self.method {
+            sources.retain(|id| Some(id) == sources_left.first());
         }
-        false
+
+        if sources.is_empty() { None } else { Some(sources[self.source_turn % sources.len()]) }
     }
 
-    /// Returns whether the pull is over.
+    /// Takes in what the dirty table says about the gap.
+    pub fn on_dirty_answer(&mut self, answer: DirtyAnswer, pieces: &mut Pieces, now: Time) -> PullStatus {
+        self.request_id = None;
+        self.in_flight = None;
+
+        let Some(list) = answer.list else {
+            let is_in_grace = matches!(self.method, Method::AskDirtyTable { since } if now < since + OUTBOX_GRACE);
+            if answer.pending && is_in_grace {
+                // The keys may still be on their way from the leader's outbox, so the table is asked again.
+                self.paused_until = now + RETRY_PAUSE;
+            } else {
+                debug!(range = %self.range.start, "catch-up will scan: the dirty table does not list the gap");
+                self.method = Method::Scan;
+            }
+            return PullStatus::Continues;
+        };
+
+        if list.keys.is_empty() {
+            debug!(range = %self.range.start, span = ?list.span, "span covered: it has no dirty keys");
+            self.cover(list.span, pieces);
+            return PullStatus::Ended;
+        }
+
+        self.method = Method::FetchKeys(list);
+        PullStatus::Continues
+    }
+
+    /// Takes in a source's answer to a fetch.
     pub fn on_reply(
         &mut self,
         from: NodeId,
         outcome: Option<Outcome>,
-        replica: &mut Replica,
+        pieces: &mut Pieces,
         cx: &mut Context,
-    ) -> bool {
+    ) -> PullStatus {
         self.in_flight = None;
-        let Some(piece) = replica.ledger.pieces.within(self.range).next() else { return true };
+        let Some(piece) = pieces.edit(self.range).next() else { return PullStatus::Ended };
         match outcome {
             Some(Outcome::Page(mut page)) => {
-                (self.id, self.timeouts) = (None, self.timeouts.saturating_sub(1));
-                page.writes.drain(..).for_each(|write| store(piece, write, cx.out));
-                let covered = self.turn_page(from, &page);
-                piece.scan.clone_from(&self.scan);
-                covered.into_iter().for_each(|span| piece.coverage.add(span));
-                // A copy that is sent whole lacks the same tombstones as its source.
-                for source in page.purge_floors.iter().filter(|_| self.span.after == Version::ZERO) {
-                    let parts = source.range.overlap(self.range).map(|range| replica.ledger.pieces.within(range));
-                    parts.into_iter().flatten().for_each(|part| part.purge_floor = part.purge_floor.max(source.floor));
+                let status = self.store_page(from, &mut page, piece, cx.out);
+                if self.span.after == Version::ZERO {
+                    self.inherit_purge_floors(&page.purge_floors, pieces);
                 }
-                covered.is_some()
+                status
             }
-            // This copy is too old to build on, so it is dropped up to the floor and sent whole.
+            // The source has purged tombstones that this copy never got, so any record up to the floor may be of a
+            // deleted key. They all become leftovers, and the next pull starts from nothing. A floor above the stable
+            // version is treated as a refusal, since the deletion would take writes that this copy settles.
             Some(Outcome::BelowFloor(floor)) if floor <= piece.stable => {
+                debug!(range = %self.range.start, source = %from, %floor, "copy dropped: it is below the purge floor");
                 piece.coverage.clip(floor);
-                (piece.leftovers_through, piece.scan) = (floor, None);
-                true
+                piece.leftovers_through = floor;
+                piece.scan = None;
+                PullStatus::Ended
             }
-            declined => {
-                self.turn += usize::from(declined != Some(Outcome::Declined(Declined::Busy)));
-                self.rest_until = cx.now + REST;
-                false
+            refusal => {
+                debug!(range = %self.range.start, source = %from, ?refusal, "fetch declined by the source");
+                // A source that is only busy is asked again.
+                if refusal != Some(Outcome::Declined(Declined::Busy)) {
+                    self.source_turn += 1;
+                }
+                self.paused_until = cx.now + RETRY_PAUSE;
+                PullStatus::Continues
             }
         }
     }
 
-    /// Moves on past a page. Returns the span that the piece covers with it, if that ends the pull.
-    fn turn_page(&mut self, from: NodeId, page: &Page) -> Option<Span> {
-        let (span, stopped_at) =
-            (Span { through: self.span.through.min(page.through), ..self.span }, page.stopped_at.as_ref());
+    /// Makes records of a page's writes, and saves in the piece how far the pull has come with them.
+    fn store_page(&mut self, from: NodeId, page: &mut Page, piece: &mut ReplicaState, out: &mut Outputs) -> PullStatus {
+        self.request_id = None;
+        self.doublings = self.doublings.saturating_sub(1);
+
+        debug!(range = %self.range.start, source = %from, records = page.writes.len(), "page stored");
+        for write in page.writes.drain(..) {
+            store(piece, write, out);
+        }
+
+        let covered = self.move_past(from, page);
+        piece.scan.clone_from(&self.scan);
+        let Some(span) = covered else { return PullStatus::Continues };
+
+        debug!(range = %self.range.start, ?span, "span covered");
+        piece.coverage.add(span);
+        PullStatus::Ended
+    }
+
+    /// Moves on past a page. Returns the span that the piece has come to cover, or `None` if more pages are needed.
+    fn move_past(&mut self, from: NodeId, page: &Page) -> Option<Span> {
+        // The source may cover only the first part of what was asked for.
+        let offered = Span { after: self.span.after, through: self.span.through.min(page.through) };
+        let stopped_at = page.stopped_at.as_ref();
         match &mut self.method {
-            Method::Keys(list) => {
-                let last = stopped_at.and_then(|key| list.keys.iter().find(|dirty| dirty.key == *key));
-                Some(Span { through: last.map_or(list.span.through, |dirty| dirty.version).min(span.through), ..span })
+            // The keys are in the order of their versions, so each page covers the versions up to its last key.
+            Method::FetchKeys(list) => {
+                let last_fetched = stopped_at.and_then(|key| list.keys.iter().find(|dirty| dirty.key == *key));
+                let fetched_through = last_fetched.map_or(list.span.through, |dirty| dirty.version);
+                Some(Span { after: offered.after, through: offered.through.min(fetched_through) })
             }
-            // A scan goes in token order, so it covers nothing until it ends.
-            Method::Scan | Method::Ask { .. } => {
-                (self.span, self.scan) = (span, stopped_at.map(|key| Scan { span, resume_after: key.detached() }));
-                self.scan.is_none().then_some(span)
+            // A scan goes in the order of tokens, so it covers no version until it has reached the end of the range.
+            Method::Scan | Method::AskDirtyTable { .. } => {
+                self.span = offered;
+                self.scan = stopped_at.map(|key| Scan { span: offered, resume_after: key.detached() });
+                if self.scan.is_none() { Some(offered) } else { None }
             }
-            Method::Salvage { sources, resume_after } => {
-                (*resume_after, self.scan) = (stopped_at.map(Key::detached), None);
-                sources.retain(|&id| id != from || resume_after.is_some());
-                sources.is_empty().then_some(span)
+            Method::RecoverFromLoss { sources_left, resume_after } => {
+                self.scan = None;
+                *resume_after = stopped_at.map(Key::detached);
+                if resume_after.is_none() {
+                    sources_left.remove(&from);
+                }
+                if sources_left.is_empty() { Some(offered) } else { None }
             }
         }
     }
+
+    /// A copy that is filled from nothing lacks the same tombstones as its source, so it takes on the source's floors.
+    fn inherit_purge_floors(&self, floors: &[PurgeFloor], pieces: &mut Pieces) {
+        for theirs in floors {
+            let Some(shared) = theirs.range.overlap(self.range) else { continue };
+            for piece in pieces.edit(shared) {
+                piece.purge_floor = piece.purge_floor.max(theirs.floor);
+            }
+        }
+    }
+
+    fn cover(&self, span: Span, pieces: &mut Pieces) {
+        for piece in pieces.edit(self.range) {
+            piece.coverage.add(span);
+        }
+    }
+}
+
+/// After an accepted loss, the leader gathers what is left. The other homes then catch up from it in the usual way.
+fn leads_recovery_from_loss(partition: &Partition, me: NodeId) -> bool {
+    partition.recovering_from_loss && partition.leader == me
 }

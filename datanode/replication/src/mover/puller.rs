@@ -1,22 +1,34 @@
-//! Keeps a few pulls going at a time, oldest gap first, under the copy rate.
+//! Runs the pulls of all of a node's partitions: a few at a time, oldest gap first, and under the copy rate.
+//! See "Catch-up" in `docs/protocol.md`. What one pull does is in `pull.rs`.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use ebb_common::fetch_reply::Outcome;
-use ebb_common::{DirtyAnswer, FetchReply, NodeId, Token, TokenRange, Write};
+use ebb_common::{DirtyAnswer, Epoch, FetchReply, NodeId, Partition, Time, Token, TokenRange, Write};
+use tracing::debug;
 
 use super::budget::Budget;
-use super::pull::Pull;
-use crate::Context;
-use crate::replica::{Replica, Replicas};
+use super::pull::{Pull, PullStatus};
+use crate::agenda::Agenda;
+use crate::context::Context;
+use crate::replica::{Pieces, Replicas, replica_at_or_before};
 
+/// The most requests that a node has out at once, over all its partitions.
 const MAX_IN_FLIGHT: usize = 4;
 
+/// The side of catch-up that fetches.
 #[derive(Default)]
 pub(crate) struct Puller {
-    /// By partition. `None` until the pull for the next gap is made.
+    /// The partitions that have a gap, by their first token. Each has one pull at a time, and `None` between two.
     pulls: BTreeMap<Token, Option<Pull>>,
     budget: Budget,
+}
+
+/// A partition whose pull could send its next request.
+struct Ready<'a> {
+    partition: &'a Partition,
+    /// The generation in which the gap starts. The oldest goes first.
+    gap_generation: Epoch,
 }
 
 impl Puller {
@@ -24,62 +36,94 @@ impl Puller {
         !self.pulls.is_empty()
     }
 
+    /// Has the gaps of the replica that starts at this token filled.
     pub fn want(&mut self, start: Token) {
         self.pulls.entry(start).or_default();
     }
 
-    /// Closes the gaps that no copy is left to fill, and names their replicas.
-    pub fn close_forlorn_gaps(&mut self, replicas: &mut Replicas, touched: &mut BTreeSet<Token>) {
-        for (start, slot) in &mut self.pulls {
-            if let Some((range, span)) = slot.as_ref().and_then(Pull::forlorn)
-                && let Some(replica) = replicas.get_mut(start).filter(|replica| replica.partition.recovering_from_loss)
+    /// After an accepted loss that has left no other copy, there is nobody to fetch from. Such a gap is marked as
+    /// covered, so that the partition goes on with what this node has.
+    pub fn close_gaps_without_a_source(&mut self, replicas: &mut Replicas, agenda: &mut Agenda) {
+        for (&start, slot) in &mut self.pulls {
+            if let Some(pull) = slot
+                && pull.has_no_source_left()
+                && let Some(replica) = replicas.get_mut(&start)
+                && replica.partition.recovering_from_loss
             {
+                pull.give_up_gap(&mut replica.ledger.pieces);
                 *slot = None;
-                replica.ledger.pieces.within(range).for_each(|piece| piece.coverage.add(span));
-                touched.insert(*start);
+                agenda.touch(start);
             }
         }
     }
 
+    /// Sends as many requests as the limits allow.
     pub fn advance(&mut self, replicas: &Replicas, cx: &mut Context) {
-        let (mut in_flight, mut ready) = (0, Vec::new());
-        self.pulls.retain(|start, slot| {
-            // A pull outlasts a change of generation, since what was missed stays missed.
-            let Some(replica) = replicas.get(start).filter(|it| it.partition.is_kept_current_on(cx.me)) else {
-                return false;
-            };
-            let Some((piece, gap)) = replica.ledger.gap() else { return false };
-            slot.take_if(|pull| !pull.fits(piece, &replica.partition, cx.me));
-            let pull = slot.get_or_insert_with(|| Pull::new(piece, gap, &replica.partition, cx));
-            pull.give_up_if_late(cx);
-            in_flight += usize::from(pull.is_in_flight());
-            // A full node takes no new partition, but what it missed of its own may be the deletes that free it.
-            let must_wait = cx.leases.is_full && !replica.partition.established_homes().any(|id| id == cx.me);
-            ready.extend(
-                (pull.is_ready(piece, cx.now) && !must_wait).then_some((gap.after.generation, &replica.partition)),
-            );
-            true
-        });
-        ready.sort_by_key(|&(generation, _)| generation);
-        for (_, partition) in ready {
-            if in_flight >= MAX_IN_FLIGHT || !self.budget.is_open(cx.map.settings.copy_rate, cx.now) {
+        let mut ready = self.refresh_pulls(replicas, cx);
+        ready.sort_by_key(|ready| ready.gap_generation);
+
+        let mut in_flight = self.pulls.values().flatten().filter(|pull| pull.is_in_flight()).count();
+        for Ready { partition, .. } in ready {
+            if in_flight >= MAX_IN_FLIGHT || !self.budget.allows_a_page(cx.map.settings.copy_rate, cx.now) {
                 break;
             }
-            if let Some(Some(pull)) = self.pulls.get_mut(&partition.range.start) {
-                pull.request(partition, cx);
-                in_flight += usize::from(pull.is_in_flight());
+            let Some(Some(pull)) = self.pulls.get_mut(&partition.range.start) else { continue };
+            pull.send_request(partition, cx);
+            if pull.is_in_flight() {
+                in_flight += 1;
             }
         }
     }
 
-    /// Returns the replica that may have changed.
-    pub fn on_dirty_answer(&mut self, answer: DirtyAnswer, replicas: &mut Replicas, cx: &mut Context) -> Option<Token> {
-        self.step(answer.query.range, answer.query.id, cx.me, replicas, |pull, replica| {
-            pull.on_dirty_answer(answer, replica, cx)
+    /// Forgets the partitions that need no more catch-up, and gives each of the others a pull that fits its first gap.
+    /// Returns those whose pull is ready for its next request.
+    fn refresh_pulls<'a>(&mut self, replicas: &'a Replicas, cx: &Context) -> Vec<Ready<'a>> {
+        let mut ready = Vec::new();
+        self.pulls.retain(|start, slot| {
+            let Some(replica) = replicas.get(start) else { return false };
+            let partition = &replica.partition;
+
+            // A change of generation alone does not end a pull, since what was missed stays missed.
+            if !partition.is_kept_current_on(cx.me) {
+                return false;
+            }
+
+            let Some(gap) = replica.ledger.first_gap() else {
+                debug!(partition = %start, "caught up");
+                return false;
+            };
+
+            if slot.as_ref().is_some_and(|pull| !pull.still_fits(gap.piece, partition, cx.me)) {
+                *slot = None;
+            }
+            let pull = slot.get_or_insert_with(|| Pull::new(gap.piece, gap.span, partition, cx));
+            pull.check_timeout(cx);
+
+            // A node that is short of disk space takes on no new partition. It does catch up on its own, because what
+            // it has missed may be the deletes that free its disk.
+            let waits_for_room = cx.leases.is_full() && !partition.established_homes().any(|id| id == cx.me);
+            if pull.is_ready(gap.piece, cx.now) && !waits_for_room {
+                ready.push(Ready { partition, gap_generation: gap.span.after.generation });
+            }
+            true
+        });
+        ready
+    }
+
+    /// Takes in an answer of the dirty table. Returns the first token of the replica that it may have changed.
+    pub fn on_dirty_answer(
+        &mut self,
+        answer: DirtyAnswer,
+        replicas: &mut Replicas,
+        me: NodeId,
+        now: Time,
+    ) -> Option<Token> {
+        self.deliver(answer.query.range, answer.query.id, me, replicas, |pull, pieces| {
+            pull.on_dirty_answer(answer, pieces, now)
         })
     }
 
-    /// Returns the replica that may have changed.
+    /// Takes in an answer to a fetch. Returns the first token of the replica that it may have changed.
     pub fn on_reply(
         &mut self,
         from: NodeId,
@@ -87,28 +131,48 @@ impl Puller {
         replicas: &mut Replicas,
         cx: &mut Context,
     ) -> Option<Token> {
+        // A page has used the network even if it is of no use any more.
         if let Some(Outcome::Page(page)) = &reply.outcome {
             self.budget.spend(page.writes.iter().map(Write::size).sum());
         }
-        self.step(reply.range, reply.id, cx.me, replicas, |pull, replica| {
-            pull.on_reply(from, reply.outcome, replica, cx)
+        self.deliver(reply.range, reply.id, cx.me, replicas, |pull, pieces| {
+            pull.on_reply(from, reply.outcome, pieces, cx)
         })
     }
 
-    /// Gives an answer to the pull that asked, if its piece is still as it was. `apply` says whether the pull is over.
-    fn step(
+    /// Finds the pull that awaits the answer with this range and id, and calls `take_answer` with it and the pieces of
+    /// its replica. Returns the first token of that replica, or `None` if no pull has a use for the answer.
+    fn deliver(
         &mut self,
         range: TokenRange,
         id: u64,
         me: NodeId,
         replicas: &mut Replicas,
-        apply: impl FnOnce(&mut Pull, &mut Replica) -> bool,
+        take_answer: impl FnOnce(&mut Pull, &mut Pieces) -> PullStatus,
     ) -> Option<Token> {
-        let (&start, replica) = replicas.range_mut(..=range.start).next_back()?;
-        let (slot, (piece, _)) = (self.pulls.get_mut(&start)?, replica.ledger.gap()?);
-        let pull = slot.as_mut().filter(|pull| pull.has_asked(id) && pull.fits(piece, &replica.partition, me))?;
-        if apply(pull, replica) {
-            *slot = None;
+        let Some((start, replica)) = replica_at_or_before(replicas, range.start) else {
+            debug!(range = %range.start, "catch-up answer ignored: this node has no such partition");
+            return None;
+        };
+
+        let Some(Some(pull)) = self.pulls.get_mut(&start) else {
+            debug!(range = %range.start, "catch-up answer ignored: no pull is under way");
+            return None;
+        };
+
+        if !pull.awaits(id) {
+            debug!(range = %range.start, "catch-up answer ignored: it is for an earlier request");
+            return None;
+        }
+
+        let gap = replica.ledger.first_gap();
+        if !gap.is_some_and(|gap| pull.still_fits(gap.piece, &replica.partition, me)) {
+            debug!(range = %range.start, "catch-up answer ignored: the gap has changed");
+            return None;
+        }
+
+        if take_answer(pull, &mut replica.ledger.pieces) == PullStatus::Ended {
+            self.pulls.insert(start, None);
         }
         Some(start)
     }

@@ -1,24 +1,60 @@
-//! Deletes the records that abandoned copies have left, a little at a time.
+//! Deletes leftovers, a few records at a time. See "Moves" in `docs/protocol.md`.
+//!
+//! *Leftovers* are the records of a copy that the node has given up: because the partition has moved away, because the
+//! copy was too old to build on, or because a fast node has missed writes. A piece marks them by a version,
+//! `leftovers_through`. A *sweep* walks the piece's range and deletes every record up to that version.
 
 use std::collections::BTreeSet;
 
 use ebb_common::{Epoch, Key, ReplicaState, Token, Version};
+use tracing::debug;
 
-use crate::replica::{Pieces, Replicas};
-use crate::{Outputs, Query, Sweep};
+use crate::context::Outputs;
+use crate::replica::{Pieces, Replicas, replica_at_or_before};
+use crate::{Query, Sweep};
 
+/// Sweeps one piece at a time.
 #[derive(Default)]
 pub(crate) struct Sweeper {
-    /// Replicas that may have leftovers, since the node holds their range again.
-    suspects: BTreeSet<Token>,
-    /// With the generation that its piece had joined. In a later one a fast node may have leftovers that it has passed.
-    current: Option<(Sweep, Epoch)>,
-    in_flight: bool,
+    /// The replicas that may have leftovers, by their first token.
+    wanted: BTreeSet<Token>,
+    /// The sweep that is under way.
+    current: Option<Job>,
+    /// Whether the disk is doing a step of that sweep.
+    is_step_in_flight: bool,
 }
 
-fn sweep_of(piece: &ReplicaState) -> Option<(Sweep, Epoch)> {
-    (piece.leftovers_through > Version::ZERO)
-        .then_some((Sweep { range: piece.range, through: piece.leftovers_through, after: None }, piece.joined))
+/// The sweep of one piece.
+struct Job {
+    /// The next step for the disk.
+    sweep: Sweep,
+    /// The generation that the piece had joined when the sweep began. If a fast node joins a later one, records that
+    /// the sweep has passed may have become leftovers, so it starts again.
+    joined: Epoch,
+}
+
+impl Job {
+    /// A sweep of this piece from the start of its range, if it has leftovers.
+    fn for_piece(piece: &ReplicaState) -> Option<Job> {
+        if piece.leftovers_through == Version::ZERO {
+            return None;
+        }
+        let sweep = Sweep { range: piece.range, through: piece.leftovers_through, after: None };
+        Some(Job { sweep, joined: piece.joined })
+    }
+
+    /// Whether the two are the same work, however far each has come.
+    fn is_same_as(&self, other: &Job) -> bool {
+        self.sweep.range == other.sweep.range
+            && self.sweep.through == other.sweep.through
+            && self.joined == other.joined
+    }
+
+    /// Whether this job, once it has ended, has deleted all of a piece's leftovers. A piece that has changed its bounds
+    /// or gained leftovers meanwhile has to be swept again.
+    fn has_cleared(&self, piece: &ReplicaState) -> bool {
+        piece.range == self.sweep.range && piece.joined == self.joined && piece.leftovers_through <= self.sweep.through
+    }
 }
 
 impl Sweeper {
@@ -26,27 +62,48 @@ impl Sweeper {
         self.current.is_some()
     }
 
-    pub fn suspect(&mut self, start: Token) {
-        self.suspects.insert(start);
+    /// Has the leftovers of the replica that starts at this token deleted.
+    pub fn want(&mut self, start: Token) {
+        self.wanted.insert(start);
     }
 
-    /// Live replicas come first, since their catch-up waits for it.
+    /// Gives the disk the next step, unless it has one. `abandoned` has the pieces that belong to no replica.
     pub fn advance(&mut self, replicas: &Replicas, abandoned: &Pieces, out: &mut Outputs) {
-        if self.in_flight {
+        if self.is_step_in_flight {
             return;
         }
-        let in_replica = |start: &Token| replicas.get(start)?.ledger.pieces.iter().find_map(sweep_of);
-        self.suspects.retain(|start| in_replica(start).is_some());
-        let next = self.suspects.iter().find_map(in_replica).or_else(|| abandoned.iter().find_map(sweep_of));
-        out.has_news |= self.is_busy() && next.is_none();
-        let job = |(sweep, joined): &(Sweep, Epoch)| (sweep.range, sweep.through, *joined);
-        let last = self.current.take();
-        self.current = next.map(|next| last.filter(|last| job(last) == job(&next)).unwrap_or(next));
-        self.in_flight = self.is_busy();
-        out.disk.queries.extend(self.current.clone().map(|(sweep, _)| Query::Sweep(sweep)));
+
+        let Some(next) = self.most_urgent_job(replicas, abandoned) else {
+            if self.current.take().is_some() {
+                // The coordinators may be waiting for the sweeping to end.
+                out.has_news = true;
+            }
+            return;
+        };
+
+        let job = match self.current.take() {
+            Some(current) if current.is_same_as(&next) => current,
+            _ => {
+                debug!(range = %next.sweep.range.start, through = %next.sweep.through, "deleting leftovers");
+                next
+            }
+        };
+        out.query(Query::Sweep(job.sweep.clone()));
+        self.current = Some(job);
+        self.is_step_in_flight = true;
     }
 
-    /// Returns the replica that has changed, if any.
+    /// Replicas come before abandoned pieces, because their catch-up waits for the sweep.
+    fn most_urgent_job(&mut self, replicas: &Replicas, abandoned: &Pieces) -> Option<Job> {
+        let job_in_replica = |start: &Token| replicas.get(start)?.ledger.pieces.iter().find_map(Job::for_piece);
+        self.wanted.retain(|start| job_in_replica(start).is_some());
+        match self.wanted.first() {
+            Some(start) => job_in_replica(start),
+            None => abandoned.iter().find_map(Job::for_piece),
+        }
+    }
+
+    /// Takes in the result of a step. Returns the first token of the replica that it may have changed.
     pub fn on_swept(
         &mut self,
         stopped_at: Option<Key>,
@@ -54,20 +111,23 @@ impl Sweeper {
         abandoned: &mut Pieces,
         out: &mut Outputs,
     ) -> Option<Token> {
-        self.in_flight = false;
-        let (sweep, joined) = self.current.as_mut()?;
-        sweep.after = stopped_at;
-        if sweep.after.is_some() {
+        self.is_step_in_flight = false;
+        let job = self.current.as_mut()?;
+        job.sweep.after = stopped_at;
+        if job.sweep.after.is_some() {
             return None;
         }
-        // A piece that has changed its bounds or gained leftovers meanwhile is swept again.
-        let is_done = |piece: &ReplicaState| {
-            (piece.range, piece.joined) == (sweep.range, *joined) && piece.leftovers_through <= sweep.through
-        };
-        abandoned.forget(is_done, out);
-        let (&start, replica) = replicas.range_mut(..=sweep.range.start).next_back()?;
-        if replica.ledger.pieces.iter().any(is_done) {
-            replica.ledger.pieces.within(sweep.range).for_each(|piece| piece.leftovers_through = Version::ZERO);
+
+        // The sweep has reached the end of its range. The piece is either an abandoned one, or a replica's.
+        debug!(range = %job.sweep.range.start, "leftovers deleted");
+        abandoned.forget(|piece| job.has_cleared(piece), out);
+
+        let (start, replica) = replica_at_or_before(replicas, job.sweep.range.start)?;
+        let pieces = &mut replica.ledger.pieces;
+        if pieces.iter().any(|piece| job.has_cleared(piece)) {
+            for piece in pieces.edit(job.sweep.range) {
+                piece.leftovers_through = Version::ZERO;
+            }
         }
         Some(start)
     }

@@ -1,241 +1,249 @@
-//! Takes clients' requests from arrival to answer.
+//! Holds the clients' requests to one partition, from their arrival until their answer.
+//! See "A write" and "A read" in `docs/protocol.md`.
+//!
+//! A request is first *waiting*. It has had no effect, so it can be refused at any time. Each time that the replica
+//! advances, `read.rs` or `write.rs` takes it as far as it can go. A write that gets into the log is then *in flight*.
+//! It can no longer be refused, and ends as either written or unknown.
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use ebb_common::{Epoch, Key, Time, Token, TokenRange, Version, Write};
+use ebb_common::{Epoch, Key, Partition, RequestId, Time, Token, TokenRange, Version};
+use tracing::debug;
 
 use super::Ledger;
+use super::admission::Admission;
 use super::rate::Rate;
-use crate::{Answer, Change, Condition, Context, Outputs, Query, Refusal, ReplyId, Request};
+use super::read::{PendingRead, Scope};
+use super::write::PendingWrite;
+use crate::context::{Caller, Context, Outputs};
+use crate::{Answer, Refusal, Request};
 
-/// How long a request that has had no effect yet is held. It spans a planned change of generation.
+/// How long a request may wait before it is refused. That is long enough for a planned change of generation.
 const PATIENCE: Duration = Duration::from_millis(250);
 
-/// What a replica can do at one moment.
-#[derive(Clone, Copy)]
-pub(super) struct Standing {
-    pub read: Result<(), Refusal>,
-    pub write: Result<(), Refusal>,
-    /// For a write that needs room.
-    pub put: Result<(), Refusal>,
-    pub is_holder: bool,
-    /// It is the fast node, so a key that it lacks may exist.
-    pub is_partial: bool,
+/// What came of trying to move a waiting request on.
+pub(super) enum Attempt {
+    /// The request is over.
+    Answered(Answer),
+    /// The request cannot go on at the moment. If it is given up, the client is told this reason.
+    Blocked(Refusal),
+    /// The request is a write, and is in the log with this version. `token` is that of its key.
+    Logged { version: Version, token: Token },
 }
 
-enum Stage {
-    New,
-    /// A read waits for the writes that were in flight when it was admitted.
-    Applying(Version),
-    LookingUp(u64),
-    LookedUp(Vec<(Key, Option<Version>)>),
-    /// A condition failed against a write in flight, which must commit for that to be true.
-    Settling {
-        version: Version,
-        current: Option<Version>,
-    },
-}
-
+/// A request that has had no effect yet.
 struct Waiting {
-    id: ReplyId,
-    request: Request,
+    caller: Caller,
+    pending: Pending,
+    /// When the request is refused, if it is still blocked.
     give_up_at: Time,
-    stage: Stage,
+    /// Why the request was blocked at the last attempt. It is kept so that only a change of reason is logged.
+    blocked_by: Option<Refusal>,
 }
 
-#[derive(Clone, Copy)]
-struct Writer {
-    id: ReplyId,
+enum Pending {
+    Read(PendingRead),
+    Write(PendingWrite),
+}
+
+/// A write that is in the log, and whose client waits for it to commit.
+struct WriteInFlight {
+    caller: Caller,
     version: Version,
+    /// The token of its key. It says which half the write belongs to after a split, and tells apart two writes with
+    /// the same version after a merge.
     token: Token,
 }
 
-enum Next {
-    Answer(Answer),
-    /// With what to say if the wait is too long.
-    Wait(Refusal),
-    Logged(Version, Token),
-}
-
+/// The unanswered requests to one partition.
 #[derive(Default)]
 pub(crate) struct Requests {
+    /// The requests that have had no effect yet, in the order of their arrival.
     waiting: Vec<Waiting>,
-    /// Writes in the log, in order.
-    writers: VecDeque<Writer>,
-    /// Of all requests, and of the reads among them.
-    pub hits: Rate,
-    pub reads: Rate,
-    /// The generation whose log `writers` were last found in.
-    joined: Epoch,
+    /// The writes that are logged and not yet known to have committed, in the order of their versions.
+    in_flight: VecDeque<WriteInFlight>,
+    /// The generation in whose log the writes in flight were last found.
+    checked_in: Epoch,
+    /// How many requests of any kind arrive each second.
+    pub request_rate: Rate,
+    /// How many reads of single keys arrive each second.
+    pub read_rate: Rate,
 }
 
 impl Requests {
-    pub fn add(&mut self, id: ReplyId, request: Request, now: Time) {
-        self.hits.count(1);
-        self.reads.count(matches!(request, Request::Read(_)).into());
-        self.waiting.push(Waiting { id, request, give_up_at: now + PATIENCE, stage: Stage::New });
-    }
-
-    pub fn has_writes_in_flight(&self) -> bool {
-        !self.writers.is_empty()
-    }
-
-    pub fn add_all(&mut self, other: Requests) {
-        self.waiting.extend(other.waiting);
-        self.writers.extend(other.writers);
-    }
-
-    /// Takes out the requests for the keys of a range.
-    pub fn take(&mut self, range: TokenRange) -> Requests {
-        let is_inside = |waiting: &mut Waiting| match &waiting.request {
-            Request::Read(key) | Request::Write(Change { key, .. }) => range.contains(key.token()),
-            Request::Scan(scanned) => *scanned == range,
+    /// Takes in a request. Nothing is done about it until `advance`.
+    pub fn add(&mut self, caller: Caller, request: Request, now: Time) {
+        self.request_rate.count();
+        let pending = match request {
+            Request::Read(key) => {
+                self.read_rate.count();
+                Pending::Read(PendingRead::new(Scope::Key(key)))
+            }
+            Request::Scan(range) => Pending::Read(PendingRead::new(Scope::Partition(range))),
+            Request::Write(change) => Pending::Write(PendingWrite::new(change)),
         };
-        let (mut writers, others): (Vec<_>, Vec<_>) = self.writers.drain(..).partition(|it| range.contains(it.token));
-        writers.sort_by_key(|writer| writer.version);
-        self.writers = others.into();
-        Requests {
-            waiting: self.waiting.extract_if(.., is_inside).collect(),
-            writers: writers.into(),
-            ..Requests::default()
+        self.waiting.push(Waiting { caller, pending, give_up_at: now + PATIENCE, blocked_by: None });
+    }
+
+    /// Answers the writes that have ended, and tries each waiting request. Returns whether any is still waiting.
+    pub(super) fn advance(
+        &mut self,
+        admission: &Admission,
+        partition: &Partition,
+        ledger: &mut Ledger,
+        cx: &mut Context,
+    ) -> bool {
+        self.give_up_dropped_writes(ledger, cx.out);
+        self.answer_committed_writes(ledger, cx.out);
+        if !admission.is_in_generation {
+            self.give_up_all_writes(cx.out);
         }
-    }
 
-    pub fn on_lookup(&mut self, lookup: u64, versions: Vec<(Key, Option<Version>)>) {
-        if let Some(waiting) =
-            self.waiting.iter_mut().find(|it| matches!(it.stage, Stage::LookingUp(id) if id == lookup))
-        {
-            waiting.stage = Stage::LookedUp(versions);
-        }
-    }
-
-    /// What was learnt in one generation does not hold in the next.
-    pub(super) fn start_over(&mut self) {
-        self.waiting.iter_mut().for_each(|waiting| waiting.stage = Stage::New);
-    }
-
-    pub fn abandon(&mut self, out: &mut Outputs) {
-        out.answers.extend(self.waiting.drain(..).map(|waiting| (waiting.id, Answer::Refused(Refusal::NotReader))));
-        out.answers.extend(self.writers.drain(..).map(|writer| (writer.id, Answer::Unknown)));
-    }
-
-    /// Returns whether any request is left that may run out of patience.
-    pub(super) fn advance(&mut self, standing: Standing, ledger: &mut Ledger, cx: &mut Context) -> bool {
-        self.answer_writers(standing, ledger, cx.out);
         self.waiting.retain_mut(|waiting| {
-            let answer = match waiting.step(standing, ledger, cx.out) {
-                Next::Logged(version, token) => {
-                    self.writers.push_back(Writer { id: waiting.id, version, token });
-                    return false;
-                }
-                Next::Answer(answer) => answer,
-                // Waiting brings neither a token nor room.
-                Next::Wait(
-                    refusal @ (Refusal::NotReader | Refusal::NotLeader | Refusal::HandingOver | Refusal::Full(_)),
-                ) => Answer::Refused(refusal),
-                Next::Wait(refusal) if cx.now >= waiting.give_up_at => Answer::Refused(refusal),
-                Next::Wait(_) => return true,
+            let caller = waiting.caller;
+            let attempt = match &mut waiting.pending {
+                Pending::Read(read) => read.attempt(admission, partition, ledger, cx),
+                Pending::Write(write) => write.attempt(caller.request, admission, partition, ledger, cx.out),
             };
-            cx.out.answers.push((waiting.id, answer));
+            match attempt {
+                Attempt::Blocked(reason) if waiting_can_help(reason) && cx.now < waiting.give_up_at => {
+                    waiting.note_blocked(reason);
+                    return true;
+                }
+                Attempt::Blocked(reason) => cx.out.answer(caller, Answer::Refused(reason)),
+                Attempt::Answered(answer) => cx.out.answer(caller, answer),
+                Attempt::Logged { version, token } => {
+                    self.in_flight.push_back(WriteInFlight { caller, version, token })
+                }
+            }
             false
         });
         !self.waiting.is_empty()
     }
 
-    /// A write that a new generation rolled forward is answered like any other, whoever leads now.
-    fn answer_writers(&mut self, standing: Standing, ledger: &Ledger, out: &mut Outputs) {
-        if std::mem::replace(&mut self.joined, ledger.joined()) != ledger.joined() {
-            let is_logged = |writer: &Writer| ledger.has_logged(writer.token, writer.version);
-            out.answers
-                .extend(self.writers.iter().filter(|it| !is_logged(it)).map(|writer| (writer.id, Answer::Unknown)));
-            self.writers.retain(is_logged);
+    /// Joining a generation replaces the log. A write that is in the new log stays in flight and is answered like any
+    /// other, whoever leads now. Of a write that is not, this node cannot tell whether it has committed.
+    fn give_up_dropped_writes(&mut self, ledger: &Ledger, out: &mut Outputs) {
+        if self.checked_in == ledger.joined() {
+            return;
         }
+        self.checked_in = ledger.joined();
+
+        self.in_flight.retain(|write| {
+            let is_logged = ledger.log().contains(write.token, write.version);
+            if !is_logged {
+                write.give_up("it is not in the new generation's log", out);
+            }
+            is_logged
+        });
+    }
+
+    /// A write that this node has settled has committed.
+    fn answer_committed_writes(&mut self, ledger: &Ledger, out: &mut Outputs) {
         let settled = ledger.settled();
-        while let Some(Writer { id, version, .. }) = self.writers.pop_front_if(|writer| writer.version <= settled) {
-            out.answers.push((id, Answer::Written(version)));
+        while let Some(write) = self.in_flight.pop_front_if(|write| write.version <= settled) {
+            debug!(request = %write.caller.request, version = %write.version, "write committed");
+            out.answer(write.caller, Answer::Written(write.version));
         }
-        if !standing.is_holder {
-            out.answers.extend(self.writers.drain(..).map(|writer| (writer.id, Answer::Unknown)));
+    }
+
+    fn give_up_all_writes(&mut self, out: &mut Outputs) {
+        for write in self.in_flight.drain(..) {
+            write.give_up("this node is no longer a holder", out);
+        }
+    }
+
+    /// Gives the versions that the disk has looked up to the conditional write that asked, if it is still waiting.
+    pub fn on_lookup(&mut self, lookup: u64, versions: Vec<(Key, Option<Version>)>) {
+        for waiting in &mut self.waiting {
+            if let Pending::Write(write) = &mut waiting.pending
+                && write.awaits_lookup(lookup)
+            {
+                write.on_lookup(versions);
+                return;
+            }
+        }
+    }
+
+    pub fn has_writes_in_flight(&self) -> bool {
+        !self.in_flight.is_empty()
+    }
+
+    /// The id of the request that made the write with this version, if that write is in flight.
+    pub(super) fn request_of(&self, version: Version) -> Option<RequestId> {
+        let index = self.in_flight.binary_search_by_key(&version, |write| write.version).ok()?;
+        Some(self.in_flight[index].caller.request)
+    }
+
+    /// Sends every waiting request back to its first step, since what it learnt in one generation does not hold in
+    /// the next.
+    pub(super) fn start_over(&mut self) {
+        for waiting in &mut self.waiting {
+            match &mut waiting.pending {
+                Pending::Read(read) => read.start_over(),
+                Pending::Write(write) => write.start_over(),
+            }
+        }
+    }
+
+    /// Takes over the requests of a replica that is being taken apart.
+    pub fn add_all(&mut self, other: Requests) {
+        self.waiting.extend(other.waiting);
+        self.in_flight.extend(other.in_flight);
+    }
+
+    /// Takes out the requests that belong to a new replica with this range.
+    pub fn take(&mut self, range: TokenRange) -> Requests {
+        let (mut inside, outside): (Vec<_>, Vec<_>) =
+            self.in_flight.drain(..).partition(|write| range.contains(write.token));
+        self.in_flight = outside.into();
+        // After a merge they come from two logs.
+        inside.sort_by_key(|write| write.version);
+
+        let waiting = self.waiting.extract_if(.., |waiting| waiting.belongs_to(range)).collect();
+        Requests { waiting, in_flight: inside.into(), ..Requests::default() }
+    }
+
+    /// Ends every request, because this node has no replica for it any more.
+    pub fn abandon(&mut self, out: &mut Outputs) {
+        for waiting in self.waiting.drain(..) {
+            out.answer(waiting.caller, Answer::Refused(Refusal::NotReader));
+        }
+        self.give_up_all_writes(out);
+    }
+}
+
+/// Whether the reason is likely to pass within [`PATIENCE`]. Waiting gives a node neither another role nor disk space.
+fn waiting_can_help(reason: Refusal) -> bool {
+    match reason {
+        Refusal::NotReader | Refusal::NotLeader | Refusal::HandingOver | Refusal::Full(_) => false,
+        Refusal::NotStarted | Refusal::CatchingUp | Refusal::NoLease(_) | Refusal::TooFewCopies | Refusal::Backlog => {
+            true
         }
     }
 }
 
 impl Waiting {
-    fn step(&mut self, standing: Standing, ledger: &mut Ledger, out: &mut Outputs) -> Next {
-        match &self.request {
-            Request::Read(key) => self.stage.read(standing, ledger.latest(key).map(|write| write.version), ledger),
-            Request::Scan(_) if standing.is_partial => Next::Wait(Refusal::NotReader),
-            Request::Scan(_) => self.stage.read(standing, Some(ledger.last()), ledger),
-            Request::Write(change) => self.stage.write(standing, change, ledger, out),
+    fn belongs_to(&self, range: TokenRange) -> bool {
+        match &self.pending {
+            Pending::Read(read) => read.belongs_to(range),
+            Pending::Write(write) => range.contains(write.token()),
+        }
+    }
+
+    fn note_blocked(&mut self, reason: Refusal) {
+        if self.blocked_by != Some(reason) {
+            self.blocked_by = Some(reason);
+            debug!(request = %self.caller.request, ?reason, "request waits");
         }
     }
 }
 
-impl Stage {
-    /// Under its leases this holder has logged every committed write, so the read is right once the
-    /// store shows the last one that it concerns.
-    fn read(&mut self, standing: Standing, last_logged: Option<Version>, ledger: &Ledger) -> Next {
-        if let Stage::New = self {
-            if let Err(refusal) = standing.read {
-                return Next::Wait(refusal);
-            }
-            *self = Stage::Applying(last_logged.unwrap_or(ledger.stable()));
-        }
-        match *self {
-            Stage::Applying(version) if version <= ledger.applied.settled => {
-                Next::Answer(if standing.is_partial { Answer::Cached } else { Answer::Readable }(ledger.joined()))
-            }
-            _ => Next::Wait(Refusal::Backlog),
-        }
-    }
-
-    fn write(&mut self, standing: Standing, change: &Change, ledger: &mut Ledger, out: &mut Outputs) -> Next {
-        match *self {
-            Stage::Settling { version, current } if version <= ledger.settled() => {
-                return Next::Answer(Answer::ConditionFailed { current });
-            }
-            Stage::Settling { .. } | Stage::LookingUp(_) => return Next::Wait(Refusal::Backlog),
-            _ => {}
-        }
-        // A lookup is good only at once: a write may pass through the log while this one waits.
-        let stored =
-            if let Stage::LookedUp(stored) = std::mem::replace(self, Stage::New) { stored } else { Vec::new() };
-        let allowed = if change.needs_room() { standing.put } else { standing.write };
-        if let Err(refusal) = allowed.and(if ledger.is_full() { Err(Refusal::Backlog) } else { Ok(()) }) {
-            return Next::Wait(refusal);
-        }
-        let Change { key, value, condition, guard } = change;
-        if *condition != Condition::Always || guard.is_some() {
-            // A key's version, after that of the logged write that says so.
-            let state = |key: &Key| match ledger.latest(key) {
-                Some(write) => Some((write.version, write.value.is_some().then_some(write.version))),
-                None => stored.iter().find(|(it, _)| it == key).map(|&(_, version)| (Version::ZERO, version)),
-            };
-            let guarding = guard.as_ref().map_or(Some((Version::ZERO, None)), |(key, _)| state(key));
-            let Some(((logged, current), (guard_logged, guard_current))) = state(key).zip(guarding) else {
-                // The store may be behind for a key that is in the log now, even if it has left by the answer.
-                let keys = [key].into_iter().chain(guard.iter().map(|(key, _)| key));
-                let (id, keys) = (out.new_id(), keys.filter(|key| ledger.latest(key).is_none()).cloned().collect());
-                out.disk.queries.push(Query::Lookup { id, token: key.token(), keys });
-                *self = Stage::LookingUp(id);
-                return Next::Wait(Refusal::Backlog);
-            };
-            let is_met = [Condition::Always, Condition::At(current)].contains(condition);
-            if !is_met || guard.as_ref().is_some_and(|&(_, expected)| expected != guard_current) {
-                *self = Stage::Settling { version: logged.max(guard_logged), current };
-                return self.write(standing, change, ledger, out);
-            }
-        }
-        let version = ledger.last().next_in(ledger.joined());
-        ledger.append(Write { key: key.clone(), version, value: value.clone() }, out);
-        Next::Logged(version, key.token())
-    }
-}
-
-impl Change {
-    /// An upload is aborted by replacing its intent, which a full node must allow in order to get room.
-    fn needs_room(&self) -> bool {
-        self.value.is_some() && !(self.key.is_internal() && matches!(self.condition, Condition::At(Some(_))))
+impl WriteInFlight {
+    /// Tells the client that this node will not learn the write's fate.
+    fn give_up(&self, reason: &str, out: &mut Outputs) {
+        debug!(request = %self.caller.request, version = %self.version, reason, "write's outcome is unknown");
+        out.answer(self.caller, Answer::Unknown);
     }
 }
