@@ -2,21 +2,32 @@
 
 use ebb_common::{Token, TokenRange};
 
-/// A Fenwick tree: entry i holds the sum of the `i & -i` cells that end with cell i - 1.
-pub(crate) struct ByteCounts(Vec<u64>);
+/// The bytes of the live records in each cell of the hash space.
+///
+/// It is a Fenwick tree, so that a change to a cell and a sum over any run of cells each take about twenty steps.
+pub(crate) struct ByteCounts {
+    /// Entry i is the sum of the `lowest_bit(i)` cells that end with cell i - 1.
+    sums: Vec<u64>,
+}
+
+fn lowest_bit(index: usize) -> usize {
+    index & index.wrapping_neg()
+}
 
 impl Default for ByteCounts {
     fn default() -> ByteCounts {
-        ByteCounts(vec![0; Token::CELLS + 1])
+        ByteCounts { sums: vec![0; Token::CELLS + 1] }
     }
 }
 
 impl ByteCounts {
     pub fn set(&mut self, cell: usize, bytes: u64) {
-        let (change, mut index) = (bytes.wrapping_sub(self.of_cell(cell)), cell + 1);
-        while let Some(sum) = self.0.get_mut(index) {
+        // A decrease wraps around here, and wraps back when it is added.
+        let change = bytes.wrapping_sub(self.of_cell(cell));
+        let mut index = cell + 1;
+        while let Some(sum) = self.sums.get_mut(index) {
             *sum = sum.wrapping_add(change);
-            index += index & index.wrapping_neg();
+            index += lowest_bit(index);
         }
     }
 
@@ -24,28 +35,42 @@ impl ByteCounts {
         self.below(cell + 1) - self.below(cell)
     }
 
+    /// The bytes of the cells that the range touches. A partition consists of whole cells.
     pub fn of_range(&self, range: TokenRange) -> u64 {
         self.below(range.end.cell() + 1).saturating_sub(self.below(range.start.cell()))
     }
 
-    /// The edge of a cell that cuts the range most evenly, unless all its bytes are in one cell.
+    /// The edge of a cell that cuts the range's bytes most evenly. There is none if they are all in one cell.
     pub fn median(&self, range: TokenRange) -> Option<Token> {
-        let (before, total) = (self.below(range.start.cell()), self.of_range(range));
-        let (mut low, mut high) = (range.start.cell(), range.end.cell());
+        let total = self.of_range(range);
+        let before_range = self.below(range.start.cell());
+        let lower_part = |edge: usize| self.below(edge) - before_range;
+
+        // A binary search finds the cell that holds the middle byte.
+        let mut low = range.start.cell();
+        let mut high = range.end.cell();
         while low < high {
             let middle = low.midpoint(high);
-            if 2 * (self.below(middle + 1) - before) < total { low = middle + 1 } else { high = middle }
+            if 2 * lower_part(middle + 1) < total {
+                low = middle + 1;
+            } else {
+                high = middle;
+            }
         }
-        let edges = [low, low + 1].into_iter().map(|edge| (edge, self.below(edge) - before));
-        let cuts = edges.filter(|&(_, lower)| 0 < lower && lower < total);
-        cuts.min_by_key(|&(_, lower)| total.abs_diff(2 * lower)).map(|(edge, _)| Token::first_of_cell(edge))
+
+        // The best cut is at one of that cell's two edges, and must leave some bytes on each side.
+        let cuts = [low, low + 1].into_iter().filter(|&edge| (1..total).contains(&lower_part(edge)));
+        let best = cuts.min_by_key(|&edge| total.abs_diff(2 * lower_part(edge)))?;
+        Some(Token::first_of_cell(best))
     }
 
-    fn below(&self, mut cell: usize) -> u64 {
+    /// The bytes of all cells before `cell`.
+    fn below(&self, cell: usize) -> u64 {
         let mut sum = 0_u64;
-        while cell > 0 {
-            sum = sum.wrapping_add(self.0[cell]);
-            cell &= cell - 1;
+        let mut index = cell;
+        while index > 0 {
+            sum = sum.wrapping_add(self.sums[index]);
+            index -= lowest_bit(index);
         }
         sum
     }
@@ -57,7 +82,9 @@ mod tests {
 
     fn byte_counts(cells: &[(usize, u64)]) -> ByteCounts {
         let mut byte_counts = ByteCounts::default();
-        cells.iter().for_each(|&(cell, bytes)| byte_counts.set(cell, bytes));
+        for &(cell, bytes) in cells {
+            byte_counts.set(cell, bytes);
+        }
         byte_counts
     }
 

@@ -1,21 +1,27 @@
-//! How hot a fast node's records are, and which of them to evict. There is no I/O here.
+//! How hot a fast node's records are, and which of them to evict. `docs/extra-nodes.md` gives the rules.
+//! There is no I/O here.
 //!
 //! An eviction is two passes over the index: one adds up the bytes at each rank of heat, and the other
 //! deletes what lies below a cut. So it needs no memory for each record, and it always ends.
 
 use ebb_common::Settings;
 
-/// Counts from 2^-8 to 2^32 are told apart, to a quarter of a doubling.
+/// Counts of reads are sorted into grades, each a quarter of a doubling wide.
 const GRADES_PER_DOUBLING: f32 = 4.0;
+/// The lowest grade begins at a count of 2^-8.
 const LEAST_DOUBLINGS: f32 = -8.0;
+/// With this many grades, the highest ends at a count of 2^32.
 const GRADES: usize = 160;
+/// There is a rank for each grade of the records that were not read lately, and then one for each of those that were.
+const RANKS: usize = 2 * GRADES;
 
+/// How much a record is read: a count that halves in every `fast_half_life`.
 #[derive(Clone, Copy, PartialEq, prost::Message)]
 pub struct Heat {
-    /// The reads, decayed to the time of the last.
+    /// The count as it was at the last read.
     #[prost(float, tag = "1")]
     pub count: f32,
-    /// By the wall clock, since 1970.
+    /// The time of the last read by the wall clock, since 1970. It is zero if there has been none.
     #[prost(uint64, tag = "2")]
     pub last_read_ms: u64,
 }
@@ -26,24 +32,28 @@ impl Heat {
         self.count * (-half_lives).exp2()
     }
 
+    /// The heat after `reads` more reads at the time `now_ms`.
     pub fn after(self, reads: u32, now_ms: u64, settings: &Settings) -> Heat {
         Heat { count: self.count_at(now_ms, settings) + reads as f32, last_read_ms: now_ms }
     }
 
-    /// The lowest goes first. Every record that was read lately ranks above every other.
+    /// The record's place in the order of eviction, in which the lowest goes first. Every record that was read lately
+    /// ranks above every other.
     pub fn rank(self, now_ms: u64, settings: &Settings) -> usize {
-        let grade = (self.count_at(now_ms, settings).log2() - LEAST_DOUBLINGS) * GRADES_PER_DOUBLING;
+        let doublings = self.count_at(now_ms, settings).log2() - LEAST_DOUBLINGS;
+        // The cast turns what is below the lowest grade into zero.
+        let grade = ((doublings * GRADES_PER_DOUBLING) as usize).min(GRADES - 1);
         let is_recent = self.last_read_ms.saturating_add(settings.fast_recent_ms) > now_ms;
-        (grade as usize).min(GRADES - 1) + if is_recent { GRADES } else { 0 }
+        if is_recent { GRADES + grade } else { grade }
     }
 }
 
-/// Bytes by rank: first those that are stored, and after [`Census::cut`] those that are to go.
-pub struct Census([u64; 2 * GRADES]);
+/// The bytes that are stored at each rank, as the first pass of an eviction finds them.
+pub struct Census([u64; RANKS]);
 
 impl Default for Census {
     fn default() -> Census {
-        Census([0; 2 * GRADES])
+        Census([0; RANKS])
     }
 }
 
@@ -52,23 +62,33 @@ impl Census {
         self.0[rank] += bytes;
     }
 
-    /// Goes down to the low watermark, given the bytes at the high one. Records that were read lately go
-    /// only if they alone reach over halfway between the two, since new writes need some room.
-    pub fn cut(mut self, high: u64, settings: &Settings) -> Census {
+    /// Decides how much of each rank must go to reach the low watermark, given the bytes at the `high` one.
+    ///
+    /// Records that were read lately go only if they alone reach over halfway between the two watermarks, since new
+    /// writes need some room.
+    pub fn cut(self, high: u64, settings: &Settings) -> Quotas {
         let low = high / u64::from(settings.fast_high_percent) * u64::from(settings.fast_low_percent);
         let mut left: u64 = self.0.iter().sum();
-        for (rank, bytes) in self.0.iter_mut().enumerate() {
-            *bytes = left.saturating_sub(if rank < GRADES { low } else { low.midpoint(high) }).min(*bytes);
-            left -= *bytes;
+        let mut quotas = [0; RANKS];
+        for (rank, stored) in self.0.into_iter().enumerate() {
+            let is_recent = rank >= GRADES;
+            let target = if is_recent { low.midpoint(high) } else { low };
+            quotas[rank] = left.saturating_sub(target).min(stored);
+            left -= quotas[rank];
         }
-        self
+        Quotas(quotas)
     }
+}
 
-    /// Whether this record is to go.
+/// The bytes that the second pass of an eviction has yet to evict at each rank.
+pub struct Quotas([u64; RANKS]);
+
+impl Quotas {
+    /// Returns whether a record of this rank is to go. If it is, its bytes count against the quota.
     pub fn take(&mut self, rank: usize, bytes: u64) -> bool {
-        let due = self.0[rank];
-        self.0[rank] = due.saturating_sub(bytes);
-        due > 0
+        let quota = self.0[rank];
+        self.0[rank] = quota.saturating_sub(bytes);
+        quota > 0
     }
 }
 
@@ -81,10 +101,13 @@ mod tests {
 
     /// Which of these records of 100 bytes each are left, on a node whose high watermark is at 900.
     fn survivors(heats: &[Heat]) -> Vec<usize> {
-        let (settings, mut census) = (Settings::default(), Census::default());
-        heats.iter().for_each(|heat| census.add(heat.rank(NOW, &settings), 100));
-        let mut due = census.cut(900, &settings);
-        (0..heats.len()).filter(|&index| !due.take(heats[index].rank(NOW, &settings), 100)).collect()
+        let settings = Settings::default();
+        let mut census = Census::default();
+        for heat in heats {
+            census.add(heat.rank(NOW, &settings), 100);
+        }
+        let mut quotas = census.cut(900, &settings);
+        (0..heats.len()).filter(|&index| !quotas.take(heats[index].rank(NOW, &settings), 100)).collect()
     }
 
     fn read(count: u16, ago: u64) -> Heat {

@@ -46,7 +46,7 @@ impl Store {
     pub fn heats(&self, after: &[u8]) -> Result<Vec<RecordHeat>> {
         let mut records = Vec::new();
         for (key, head) in self.list(&[], after, PAGE, |_| true)? {
-            let bytes = head.usage(&key);
+            let bytes = head.live_bytes(&key);
             let heat = self.heat(&key)?;
             records.push(RecordHeat { key, bytes, heat });
         }

@@ -1,26 +1,29 @@
-//! The column families, and the keys and values in each.
+//! The column families, and the keys and values in each. `docs/storage.md` has them as a table.
 
 use bytes::Bytes;
 use ebb_common::{Key, Token, TokenRange, Value, Version, Write};
 use rocksdb::ReadOptions;
 
+/// A column family of the store's RocksDB. A key's *path* is its bucket, a zero byte and its name.
 #[derive(Clone, Copy)]
 pub(crate) enum Family {
-    /// The map, its seal, the state of each range, the bytes in each cell, the scrub's place, and the files of values.
+    /// Holds everything that is not about one key. See [`meta`].
     Meta,
-    /// Token and version to the [`Entry`] of a write that is not yet stable.
+    /// Maps a token and a version to the [`Entry`] of a write that is not stable yet.
     Log,
-    /// Token and path to the [`Entry`] of the key's latest settled write. In token order, a partition is one run.
+    /// Maps a token and a path to the [`Entry`] of the key's latest settled write. Since the token comes first, a
+    /// partition's records lie together.
     Records,
-    /// Path to the record's [`Head`], in listing order.
+    /// Maps a path to the record's [`Head`], so it is in listing order.
     Index,
-    /// Token and path to the version of a delete, so that a purge need not read the records.
+    /// Maps a token and a path to the version of a delete, so that a purge need not read the records.
     Tombstones,
-    /// On a fast node, path to the `Heat` of a record that has been read.
+    /// On a fast node, maps a path to the `Heat` of a record that has been read.
     Heat,
 }
 
 impl Family {
+    /// The scrub's saved place is an index into this, so the order is part of the format.
     pub const ALL: [Family; 6] =
         [Family::Meta, Family::Log, Family::Records, Family::Index, Family::Tombstones, Family::Heat];
 
@@ -36,16 +39,34 @@ impl Family {
     }
 }
 
-/// The first byte of a key in [`Family::Meta`].
-pub(crate) const SCRUB: u8 = b'c';
-pub(crate) const DOOMED: u8 = b'd';
-pub(crate) const SEAL: u8 = b'f';
-pub(crate) const MAP: u8 = b'm';
-pub(crate) const STATE: u8 = b's';
-pub(crate) const USAGE: u8 = b'u';
-pub(crate) const NEXT_FILE: u8 = b'v';
+/// The keys of [`Family::Meta`]. The first byte of each says what it holds, and in some a number follows.
+pub(crate) mod meta {
+    /// The scrub's place.
+    pub const SCRUB: u8 = b'c';
+    /// With the number of a file, marks that file as one to delete.
+    pub const OBSOLETE_FILE: u8 = b'd';
+    /// The epoch below which the node has promised to ignore maps.
+    pub const SEAL: u8 = b'f';
+    /// The map that the node adopted last.
+    pub const MAP: u8 = b'm';
+    /// With the first token of a range, the protocol's state of that range.
+    pub const STATE: u8 = b's';
+    /// With the first token of a cell, the bytes of the live records in that cell.
+    pub const CELL_BYTES: u8 = b'u';
+    /// The number that the next file of a large value gets.
+    pub const NEXT_FILE: u8 = b'v';
 
-/// A `Write` as it is stored.
+    pub fn key(kind: u8, number: u64) -> Vec<u8> {
+        [&[kind][..], &number.to_be_bytes()].concat()
+    }
+
+    /// The number that [`key`] was given. It is zero for a key that has none.
+    pub fn number_in(key: &[u8]) -> u64 {
+        key.last_chunk().map_or(0, |&bytes| u64::from_be_bytes(bytes))
+    }
+}
+
+/// A `Write` as it is stored. Without a file, the two have the same encoding.
 #[derive(Clone, prost::Message)]
 pub(crate) struct Entry {
     #[prost(message, required, tag = "1")]
@@ -61,69 +82,97 @@ pub(crate) struct Entry {
 
 impl Entry {
     pub fn new(write: Write, file: Option<u64>) -> Entry {
-        let Write { key, version, value } = write;
-        let value = value.map(|value| if file.is_some() { Value { bytes: Bytes::new(), ..value } } else { value });
+        let Write { key, version, mut value } = write;
+        if file.is_some()
+            && let Some(value) = &mut value
+        {
+            value.bytes = Bytes::new();
+        }
         Entry { key, version, value, file }
     }
 
-    /// Takes the bytes of its file, if it has one. `None` if the write fails its CRC.
-    pub fn into_write(self, bytes: Option<Bytes>) -> Option<Write> {
-        let Entry { key, version, value, .. } = self;
-        let value = match bytes {
-            Some(bytes) => Some(Value { bytes, ..value? }),
-            None => value,
-        };
-        Some(Write { key, version, value }).filter(Write::is_intact)
+    /// Takes the contents of the entry's file, if it has one. Returns `None` if the write fails its CRC.
+    pub fn into_write(self, contents: Option<Bytes>) -> Option<Write> {
+        let Entry { key, version, mut value, .. } = self;
+        if let Some(contents) = contents {
+            value.as_mut()?.bytes = contents;
+        }
+        let write = Write { key, version, value };
+        write.is_intact().then_some(write)
     }
 }
 
-/// A record without its value.
+/// A record without its value, as the index has it.
 #[derive(Clone, PartialEq, Eq, prost::Message)]
 pub struct Head {
     #[prost(message, required, tag = "1")]
     pub version: Version,
-    /// `None` for a tombstone.
+    /// The length of the value, or `None` for a tombstone.
     #[prost(uint64, optional, tag = "2")]
     pub size: Option<u64>,
+    /// The value's label, so that a listing or a stat need not read the record.
     #[prost(bytes = "bytes", tag = "3")]
     pub label: Bytes,
 }
 
 impl Head {
     pub(crate) fn of(write: &Write) -> Head {
-        let (value, version) = (write.value.as_ref(), write.version);
-        let label = value.map(|value| value.label.clone()).unwrap_or_default();
-        Head { version, size: value.map(|value| value.bytes.len() as u64), label }
+        let version = write.version;
+        match &write.value {
+            Some(value) => Head { version, size: Some(value.bytes.len() as u64), label: value.label.clone() },
+            None => Head { version, size: None, label: Bytes::new() },
+        }
     }
 
-    pub(crate) fn usage(&self, key: &Key) -> u64 {
-        self.size.map_or(0, |size| size + (key.path().len() + self.label.len()) as u64)
+    pub(crate) fn is_live(&self) -> bool {
+        self.size.is_some()
+    }
+
+    pub(crate) fn is_tombstone(&self) -> bool {
+        self.size.is_none()
+    }
+
+    /// What the record adds to the stored bytes: its path, its value and its label. A tombstone adds nothing.
+    pub(crate) fn live_bytes(&self, key: &Key) -> u64 {
+        match self.size {
+            Some(size) => size + (key.path().len() + self.label.len()) as u64,
+            None => 0,
+        }
     }
 }
 
-pub(crate) fn meta_key(kind: u8, number: u64) -> Vec<u8> {
-    [&[kind][..], &number.to_be_bytes()].concat()
-}
-
+/// A write's key in [`Family::Log`], in three parts that the caller flattens.
 pub(crate) fn log_key(token: Token, version: Version) -> [[u8; 8]; 3] {
     [token.0, version.generation.0, version.sequence].map(u64::to_be_bytes)
 }
 
+/// A record's key in [`Family::Records`] and [`Family::Tombstones`].
 pub(crate) fn record_key(key: &Key) -> Vec<u8> {
     [&key.token().0.to_be_bytes(), key.path()].concat()
 }
 
+/// The inverse of [`record_key`].
 pub(crate) fn key_of_record(record_key: &[u8]) -> Key {
-    Key::from_path(Bytes::copy_from_slice(record_key.get(size_of::<u64>()..).unwrap_or_default()))
+    let path = record_key.get(size_of::<u64>()..).unwrap_or_default();
+    Key::from_path(Bytes::copy_from_slice(path))
 }
 
-/// Confines an iterator over a family in token order to the part of `range` above `after`.
+/// The first of all byte strings that sort after `key`.
+pub(crate) fn just_after(key: &[u8]) -> Vec<u8> {
+    [key, &[0]].concat()
+}
+
+/// Confines an iterator over a family in token order to the part of `range` that comes after the key `after`.
 pub(crate) fn within(range: TokenRange, after: Option<&Key>) -> ReadOptions {
-    let start = range.start.0.to_be_bytes().to_vec();
+    let mut start = range.start.0.to_be_bytes().to_vec();
+    if let Some(after) = after {
+        start = start.max(just_after(&record_key(after)));
+    }
+
     let mut options = ReadOptions::default();
-    options.set_iterate_lower_bound(after.map_or(Vec::new(), |key| [record_key(key), vec![0]].concat()).max(start));
-    if let Some(next) = range.end.0.checked_add(1) {
-        options.set_iterate_upper_bound(next.to_be_bytes());
+    options.set_iterate_lower_bound(start);
+    if let Some(past_end) = range.end.0.checked_add(1) {
+        options.set_iterate_upper_bound(past_end.to_be_bytes());
     }
     options.fill_cache(false);
     options

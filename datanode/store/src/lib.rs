@@ -1,40 +1,46 @@
-//! A data node's RocksDB. `docs/storage.md` describes the format.
+//! A data node's records on disk, in RocksDB. `docs/storage.md` describes the format.
+//!
+//! The protocol changes the store only through [`Store::commit`], and `tests/store/` states what each of its operations
+//! and queries does. Clients' reads go straight to the store, once the protocol has allowed them.
+//!
+//! | module | job |
+//! | --- | --- |
+//! | `layout`, `values` | how things are stored: the column families, and the files of large values |
+//! | `open` | opens the store, and reads back what the protocol has saved |
+//! | `writer`, `transaction` | carry out the protocol's batches |
+//! | `reads`, `pages` | reads for clients, and for other nodes |
+//! | `byte_counts`, `reclaim`, `scrub` | count the bytes in use, free the others, and look for damage |
+//! | `hits`, `heat` | a fast node's counts of reads, and its choice of what to evict |
 
 mod byte_counts;
 pub mod heat;
 mod hits;
 mod layout;
+mod open;
 mod pages;
 mod reads;
 mod reclaim;
 mod scrub;
 #[cfg(test)]
 mod tests;
+mod transaction;
 mod values;
 mod writer;
 
-use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 
 use byte_counts::ByteCounts;
-use ebb_common::{Key, Report, Token, TokenRange, Version};
+use ebb_common::{Report, TokenRange};
 use ebb_disk::{Database, DiskError, Free};
 pub use hits::RecordHeat;
+use layout::Family;
 pub use layout::Head;
-use layout::{Entry, Family};
 use prost::Message;
-use rocksdb::{BlockBasedOptions, Cache, ColumnFamily, IteratorMode, MemtableFactory, Options};
-use rustc_hash::FxHashMap;
+use rocksdb::ColumnFamily;
 pub use scrub::Scrub;
+use transaction::FilesInUse;
 use values::Values;
-
-use ebb_replication::Recovered;
-
-const BLOCK_CACHE_BYTES: usize = 32 << 20;
-const WRITE_BUFFER_BYTES: usize = 16 << 20;
-/// Larger values go to blob files, which compaction does not rewrite at every level.
-const BLOB_BYTES: u64 = 16 << 10;
 
 type Result<T> = std::result::Result<T, DiskError>;
 
@@ -42,117 +48,56 @@ fn damaged(what: &str) -> DiskError {
     DiskError::Damaged(what.to_owned())
 }
 
+/// Decodes something that the store has written. If that fails, the store is damaged.
 fn decode<T: Message + Default>(bytes: impl bytes::Buf) -> Result<T> {
     T::decode(bytes).map_err(|_| damaged("an entry does not decode"))
 }
 
-/// What the writer knows of the files of large values. A log entry and a record of one write share theirs.
-#[derive(Default)]
-struct Files {
-    next: u64,
-    logged: FxHashMap<(Token, Version), (Key, u64)>,
-}
-
+/// Everything that a data node keeps on disk: its records, its logs, its map and the state of each of its ranges.
+///
+/// Any thread may use it. A call may wait for the disk, unless it says otherwise or only returns a count.
 pub struct Store {
     db: Database,
-    byte_counts: Mutex<ByteCounts>,
     values: Values,
-    /// Held from the first look at a record to the write that changes it.
-    writing: Mutex<Files>,
-    /// Files that no entry names any more, though that may not be synced yet.
-    doomed: Mutex<Vec<u64>>,
+    /// The bytes of the live records in each cell. They change after each write that changes a record.
+    byte_counts: Mutex<ByteCounts>,
+    /// The lock of all writers. It is held from the first look at a record to the write that changes it.
+    writing: Mutex<FilesInUse>,
+    /// The files of values that no entry names any more, though that may not be synced yet. They wait here for
+    /// [`Store::maintain`] to delete them.
+    obsolete_files: Mutex<Vec<u64>>,
     /// The first damage that a read has met.
     damage: OnceLock<String>,
+    /// The number of calls of [`Store::commit`] since the store was opened.
     batches: AtomicU64,
 }
 
-fn options(cache: &Cache) -> Options {
-    let mut table = BlockBasedOptions::default();
-    table.set_block_cache(cache);
-    table.set_cache_index_and_filter_blocks(true);
-    table.set_bloom_filter(10.0, false);
-
-    let mut options = ebb_disk::options(table);
-    options.set_write_buffer_size(WRITE_BUFFER_BYTES);
-    options.set_db_write_buffer_size(3 * WRITE_BUFFER_BYTES);
-    // Bounds the replay at start, and so the time that a node takes to wake.
-    options.set_max_total_wal_size(4 * WRITE_BUFFER_BYTES as u64);
-    options.set_allow_concurrent_memtable_write(false);
-    // A table that reached the disk all at once would hold up the syncs of the log.
-    options.set_bytes_per_sync(512 << 10);
-    options.set_enable_blob_files(true);
-    options.set_min_blob_size(BLOB_BYTES);
-    // Files of one size let `reclaim` bound the bytes that it moves by their number.
-    options.set_blob_file_size(WRITE_BUFFER_BYTES as u64);
-    options.set_enable_blob_gc(true);
-    options.set_max_open_files(512);
-    options
-}
-
 impl Store {
-    pub fn open(path: &Path, min_free: Option<u64>) -> Result<(Store, Recovered)> {
-        let options = options(&Cache::new_lru_cache(BLOCK_CACHE_BYTES));
-        // These two are hardly read but at the start, so their buffers are sorted only when they are flushed.
-        let mut unsorted = options.clone();
-        unsorted.set_memtable_factory(MemtableFactory::Vector);
-        let options_of = |family| if matches!(family, Family::Meta | Family::Log) { &unsorted } else { &options };
-        let db = Database::open(path, &options, &Family::ALL.map(|it| (it.name(), options_of(it))), min_free)?;
-        let (mut recovered, mut byte_counts, mut files) =
-            (Recovered::default(), ByteCounts::default(), Files::default());
-        let mut doomed = Vec::new();
-        for entry in db.iterator(IteratorMode::Start) {
-            let (key, value) = entry?;
-            let number = key.last_chunk().map_or(0, |&bytes| u64::from_be_bytes(bytes));
-            match key.first().copied() {
-                Some(layout::MAP) => recovered.map = decode(&*value)?,
-                Some(layout::SEAL) => recovered.sealed = decode(&*value)?,
-                Some(layout::SCRUB) => {}
-                Some(layout::STATE) => recovered.replicas.push(decode(&*value)?),
-                Some(layout::USAGE) => byte_counts.set(Token(number).cell(), decode(&*value)?),
-                Some(layout::NEXT_FILE) => files.next = decode(&*value)?,
-                Some(layout::DOOMED) => doomed.push(number),
-                _ => return Err(damaged("an entry is of no known kind")),
-            }
-        }
-        let store = Store {
-            db,
-            byte_counts: Mutex::new(byte_counts),
-            values: Values::open(path, files.next)?,
-            writing: Mutex::new(files),
-            doomed: Mutex::new(doomed),
-            damage: OnceLock::new(),
-            batches: AtomicU64::new(0),
-        };
-        for entry in store.db.iterator_cf(store.family(Family::Log)?, IteratorMode::Start) {
-            let entry: Entry = decode(&*entry?.1)?;
-            if let Some(file) = entry.file {
-                store.writing().logged.insert((entry.key.token(), entry.version), (entry.key.clone(), file));
-                // An eviction that followed a failed write may have taken the entry for gone.
-                store.doomed().retain(|&doomed| doomed != file);
-            }
-            recovered.log.push(store.load(entry)?.ok_or_else(|| damaged("a logged write has lost its file"))?);
-        }
-        Ok((store, recovered))
-    }
-
-    /// See [`Database::tend`].
+    /// Deletes the files that are no longer needed, and measures the free space. Call this every so often. It touches
+    /// the disk only if something has changed.
     pub fn maintain(&self) -> Result<Free> {
-        self.delete_doomed_files()?;
+        self.delete_obsolete_files()?;
         self.db.tend()
     }
 
+    /// Makes everything durable before a stop.
     pub fn sync_all(&self) -> Result<()> {
         self.db.sync_all()
     }
 
+    /// The first damage that has been [noted](Store::note), if any.
     pub fn damage(&self) -> Option<&str> {
         self.damage.get().map(String::as_str)
     }
 
-    /// Remembers an error of a read if it means damage.
+    /// Logs the error of a read, and remembers it if it means damage.
     pub fn note(&self, error: &DiskError) {
-        let Some(cause) = error.damage() else { return tracing::error!("a read failed: {error}") };
-        if self.damage.set(cause.to_owned()).is_ok() {
+        let Some(cause) = error.damage() else {
+            tracing::error!("a read failed: {error}");
+            return;
+        };
+        let is_first = self.damage.set(cause.to_owned()).is_ok();
+        if is_first {
             tracing::error!("the store is damaged: {cause}");
         }
     }
@@ -162,17 +107,18 @@ impl Store {
         self.batches.load(Ordering::Relaxed)
     }
 
-    /// Of live keys and values.
+    /// The bytes of the keys, values and labels of all live records.
     pub fn stored_bytes(&self) -> u64 {
         self.byte_counts().of_range(TokenRange::ALL)
     }
 
-    /// Fills in the sizes of what the report names.
+    /// Fills in the report's stored bytes, and the size and the median of each range that it names.
     pub fn measure(&self, report: &mut Report) {
         report.stored_bytes = self.stored_bytes();
         let byte_counts = self.byte_counts();
         for usage in &mut report.usage {
-            (usage.bytes, usage.median) = (byte_counts.of_range(usage.range), byte_counts.median(usage.range));
+            usage.bytes = byte_counts.of_range(usage.range);
+            usage.median = byte_counts.median(usage.range);
         }
     }
 
@@ -180,12 +126,12 @@ impl Store {
         self.byte_counts.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn writing(&self) -> MutexGuard<'_, Files> {
+    fn writing(&self) -> MutexGuard<'_, FilesInUse> {
         self.writing.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn doomed(&self) -> MutexGuard<'_, Vec<u64>> {
-        self.doomed.lock().unwrap_or_else(PoisonError::into_inner)
+    fn obsolete_files(&self) -> MutexGuard<'_, Vec<u64>> {
+        self.obsolete_files.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn family(&self, family: Family) -> Result<&ColumnFamily> {

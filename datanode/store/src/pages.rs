@@ -1,7 +1,7 @@
-//! Reads a range a page at a time, for catch-up and for verification.
+//! Reads a range a page at a time, for another node's catch-up and for `ecadmin verify`.
 
 use bytes::Bytes;
-use ebb_common::{Fetch, Key, Page, TokenRange, Write};
+use ebb_common::{Fetch, Key, Page, Span, TokenRange, Write};
 use ebb_disk::DiskError;
 use ebb_proto::internal::{Inspected, Inspection};
 use prost::Message;
@@ -11,87 +11,154 @@ use crate::layout::{Entry, Family, Head, key_of_record, within};
 use crate::values::FILE_BYTES;
 use crate::{Result, Store, damaged};
 
-/// A scan stops after looking at this much, even if it has found nothing.
+/// A scan stops after looking at this many records, or at this many bytes, even if it has found nothing.
 const SCAN_RECORDS: usize = 2048;
 const SCAN_BYTES: usize = 8 << 20;
+
+/// Whether a scan goes on after a record.
+#[derive(PartialEq, Eq)]
+pub(crate) enum Next {
+    Continue,
+    Stop,
+}
+
+/// Gathers the writes of one page of a fetch.
+struct PageBuilder<'a> {
+    store: &'a Store,
+    /// The versions that are wanted.
+    span: Span,
+    writes: Vec<Write>,
+    /// The size of `writes`. The page is full once this reaches `limit`.
+    bytes: usize,
+    limit: usize,
+}
+
+impl PageBuilder<'_> {
+    /// Adds the entry's write if its version is wanted.
+    fn offer(&mut self, entry: Entry) -> Result<()> {
+        let is_wanted = self.span.contains(entry.version);
+        // A value that has been read anyway is checked against its CRC, but a file is not read only for that.
+        if !is_wanted && entry.file.is_some() {
+            return Ok(());
+        }
+
+        // Only this thread replaces a source's records, so none loses its file meanwhile.
+        let write = self.store.load(entry)?.ok_or_else(|| damaged("a record has lost its file"))?;
+        if is_wanted {
+            self.bytes += write.size();
+            self.writes.push(write);
+        }
+        Ok(())
+    }
+
+    fn is_full(&self) -> bool {
+        self.bytes >= self.limit
+    }
+
+    /// Returns the last key that it looked at, if the range may hold more.
+    fn fill_from_range(&mut self, range: TokenRange, after: Option<&Key>) -> Result<Option<Key>> {
+        let store = self.store;
+        store.scan(range, after, |_, entry| {
+            self.offer(entry.ok_or_else(|| damaged("a record does not decode"))?)?;
+            Ok(if self.is_full() { Next::Stop } else { Next::Continue })
+        })
+    }
+
+    /// Returns the key at which the page became full, if it did.
+    fn fill_from_keys(&mut self, keys: &[Key]) -> Result<Option<Key>> {
+        for key in keys {
+            if let Some(entry) = self.store.entry(key)? {
+                self.offer(entry)?;
+            }
+            if self.is_full() {
+                return Ok(Some(key.clone()));
+            }
+        }
+        Ok(None)
+    }
+}
 
 impl Store {
     /// The records that `fetch` asks for, until they make `limit` bytes.
     pub(crate) fn page(&self, fetch: &Fetch, limit: usize) -> Result<Page> {
-        let (mut writes, mut bytes) = (Vec::new(), 0);
-        let mut has_room_after = |entry: Option<Entry>| -> Result<bool> {
-            // Only this thread replaces a source's records, so none loses its file meanwhile.
-            if let Some(entry) = entry.filter(|entry| entry.file.is_none() || fetch.span.contains(entry.version)) {
-                let write = self.load(entry)?.ok_or_else(|| damaged("a record has lost its file"))?;
-                if fetch.span.contains(write.version) {
-                    bytes += write.size();
-                    writes.push(write);
-                }
-            }
-            Ok(bytes < limit)
+        let mut page = PageBuilder { store: self, span: fetch.span, writes: Vec::new(), bytes: 0, limit };
+        let stopped_at = if fetch.keys.is_empty() {
+            page.fill_from_range(fetch.range, fetch.resume_after.as_ref())?
+        } else {
+            page.fill_from_keys(&fetch.keys)?
         };
-        let mut stopped_at = None;
-        if fetch.keys.is_empty() {
-            stopped_at = self.scan(fetch.range, fetch.resume_after.as_ref(), |_, entry| {
-                has_room_after(Some(entry.ok_or_else(|| damaged("a record does not decode"))?))
-            })?;
-        }
-        for key in &fetch.keys {
-            if !has_room_after(self.entry(key)?)? {
-                stopped_at = Some(key.clone());
-                break;
-            }
-        }
-        Ok(Page { writes, through: fetch.span.through, stopped_at, ..Page::default() })
+        Ok(Page { writes: page.writes, through: fetch.span.through, stopped_at, ..Page::default() })
     }
 
-    /// Checks each live record against its CRC and against the index.
+    /// Checks the next records of `range` against their CRCs and against the index. Sound tombstones are left out.
     pub fn inspect(&self, range: TokenRange, after: Option<&Key>) -> Result<Inspection> {
         let mut records = Vec::new();
         let stopped_at = self.scan(range, after, |key, entry| {
-            let write = match entry.map(|entry| self.record_from(entry)) {
-                Some(Ok(None)) => return Ok(true),
-                Some(Err(DiskError::Damaged(_))) | None => None,
-                Some(write) => write?,
-            };
-            let indexed = self.head(key)?;
-            // The key may have been written or evicted since the scan began, which only new reads can tell.
-            let has_changed = |write: &Write| {
-                let (_writing, head) = (self.writing(), Some(Head::of(write)));
-                self.record(key).is_ok_and(|now| now.as_ref().map(Head::of) != head)
-                    || self.head(key).is_ok_and(|now| now == head)
-            };
-            let intact = write.as_ref().is_some_and(|write| indexed == Some(Head::of(write)) || has_changed(write));
-            if !intact {
-                self.note(&damaged("a record fails its CRC, or differs from the index"));
+            if let Some(inspected) = self.inspect_record(key, entry)? {
+                records.push(inspected);
             }
-            let value = write.as_ref().and_then(|write| write.value.as_ref());
-            if value.is_some() || !intact {
-                let (version, crc) = (write.as_ref().map(|write| write.version), value.map_or(0, |value| value.crc));
-                records.push(Inspected { key: Some(key.clone()), version, crc, intact });
-            }
-            Ok(true)
+            Ok(Next::Continue)
         })?;
         Ok(Inspection { records, stopped_at })
     }
 
-    /// Shows `visit` each record's entry, or `None` for one that does not decode, while it returns true.
-    /// Returns the last key visited if the range may hold more.
+    /// Returns `None` for a sound tombstone, and for a record that has gone since the scan began.
+    fn inspect_record(&self, key: &Key, entry: Option<Entry>) -> Result<Option<Inspected>> {
+        let readable = match entry.map(|entry| self.record_from(entry)) {
+            Some(Ok(Some(write))) => Some(write),
+            Some(Ok(None)) => return Ok(None),
+            None | Some(Err(DiskError::Damaged(_))) => None,
+            Some(Err(error)) => return Err(error),
+        };
+
+        let indexed = self.head(key)?;
+        let intact = readable.as_ref().is_some_and(|write| {
+            let head = Head::of(write);
+            indexed.as_ref() == Some(&head) || self.has_changed_during_scan(key, head)
+        });
+        if !intact {
+            self.note(&damaged("a record fails its CRC, or differs from the index"));
+        }
+
+        let value = readable.as_ref().and_then(|write| write.value.as_ref());
+        if intact && value.is_none() {
+            return Ok(None);
+        }
+        let version = readable.as_ref().map(|write| write.version);
+        let crc = value.map_or(0, |value| value.crc);
+        Ok(Some(Inspected { key: Some(key.clone()), version, crc, intact }))
+    }
+
+    /// Whether a write or an eviction explains why the index differed from the record that a scan saw. Only new reads
+    /// can tell, with the writers held off: either the record is no longer the one that was seen, or the index agrees.
+    fn has_changed_during_scan(&self, key: &Key, seen: Head) -> bool {
+        let _writing = self.writing();
+        let seen = Some(seen);
+        let record_has_changed = self.record(key).is_ok_and(|record| record.as_ref().map(Head::of) != seen);
+        record_has_changed || self.head(key).is_ok_and(|indexed| indexed == seen)
+    }
+
+    /// Calls `visit` for the next records of `range` after the key `after`, each with its entry, or with `None` if that
+    /// does not decode. Returns the last key visited if the range may hold more.
     pub(crate) fn scan(
         &self,
         range: TokenRange,
         after: Option<&Key>,
-        mut visit: impl FnMut(&Key, Option<Entry>) -> Result<bool>,
+        mut visit: impl FnMut(&Key, Option<Entry>) -> Result<Next>,
     ) -> Result<Option<Key>> {
         let mut bytes = 0;
         let records = self.db.iterator_cf_opt(self.family(Family::Records)?, within(range, after), IteratorMode::Start);
-        for (count, entry) in (1..).zip(records) {
-            let (key, value) = entry?;
+        for (count, item) in (1..).zip(records) {
+            let (record_key, value) = item?;
+            let key = key_of_record(&record_key);
             bytes += value.len();
-            let key = key_of_record(&key);
             let entry = Entry::decode(Bytes::from(value)).ok().filter(|entry| entry.key == key);
-            bytes += entry.as_ref().and_then(|entry| entry.file).map_or(0, |_| FILE_BYTES);
-            if !visit(&key, entry)? || count >= SCAN_RECORDS || bytes >= SCAN_BYTES {
+            // The entry does not say how large its file is, so the file counts as the least that it can be.
+            if entry.as_ref().is_some_and(|entry| entry.file.is_some()) {
+                bytes += FILE_BYTES;
+            }
+
+            if visit(&key, entry)? == Next::Stop || count >= SCAN_RECORDS || bytes >= SCAN_BYTES {
                 return Ok(Some(key));
             }
         }

@@ -1,10 +1,10 @@
-//! Reads for clients. All but the cached ones block, and the protocol says when they are right.
+//! Reads for clients. All but the cached ones block, and the protocol says when what they find is current.
 
 use bytes::Bytes;
 use ebb_common::{Key, Token, Write};
 use rocksdb::{DBPinnableSlice, ErrorKind, IteratorMode, ReadOptions, ReadTier};
 
-use crate::layout::{Entry, Family, Head, record_key};
+use crate::layout::{Entry, Family, Head, just_after, record_key};
 use crate::{Result, Store, damaged, decode};
 
 /// Reads that never wait for the disk. Each gives `None` where it would have to.
@@ -13,33 +13,51 @@ pub struct Cached<'a> {
     options: ReadOptions,
 }
 
-fn entry_of(key: &Key, bytes: &[u8]) -> Result<Entry> {
-    let entry: Entry = decode(Bytes::copy_from_slice(bytes))?;
-    if entry.key == *key { Ok(entry) } else { Err(damaged("a record is under another's key")) }
-}
-
 impl Cached<'_> {
+    /// Like [`Store::record`]. A value that has a file of its own is never cached.
     pub fn record(&self, key: &Key) -> Option<Result<Option<Write>>> {
-        let bytes = self.get(Family::Records, &record_key(key))?;
-        match bytes.and_then(|bytes| bytes.map(|bytes| entry_of(key, &bytes)).transpose()) {
-            Ok(Some(entry)) => entry.file.is_none().then(|| self.store.load(entry)),
-            other => Some(other.map(|_| None)),
+        let entry = self.get(Family::Records, &record_key(key))?.and_then(|found| decode_entry(key, found));
+        match entry {
+            Ok(Some(entry)) if entry.file.is_some() => None,
+            Ok(Some(entry)) => Some(self.store.load(entry)),
+            Ok(None) => Some(Ok(None)),
+            Err(error) => Some(Err(error)),
         }
     }
 
+    /// Like [`Store::head`].
     pub fn head(&self, key: &Key) -> Option<Result<Option<Head>>> {
-        Some(self.get(Family::Index, key.path())?.and_then(|bytes| bytes.map(|bytes| decode(&*bytes)).transpose()))
+        Some(self.get(Family::Index, key.path())?.and_then(decode_head))
     }
 
     fn get(&self, family: Family, key: &[u8]) -> Option<Result<Option<DBPinnableSlice<'_>>>> {
-        match self.store.db.get_pinned_cf_opt(self.store.family(family).ok()?, key, &self.options) {
+        let family = self.store.family(family).ok()?;
+        match self.store.db.get_pinned_cf_opt(family, key, &self.options) {
+            Ok(found) => Some(Ok(found)),
             Err(error) if error.kind() == ErrorKind::Incomplete => None,
-            outcome => Some(outcome.map_err(Into::into)),
+            Err(error) => Some(Err(error.into())),
         }
     }
 }
 
+/// Decodes what RocksDB has found for `key` among the records.
+fn decode_entry(key: &Key, found: Option<DBPinnableSlice<'_>>) -> Result<Option<Entry>> {
+    let Some(bytes) = found else { return Ok(None) };
+    let entry: Entry = decode(Bytes::copy_from_slice(&bytes))?;
+    if entry.key != *key {
+        return Err(damaged("a record is under another's key"));
+    }
+    Ok(Some(entry))
+}
+
+/// Decodes what RocksDB has found in the index.
+fn decode_head(found: Option<DBPinnableSlice<'_>>) -> Result<Option<Head>> {
+    let Some(bytes) = found else { return Ok(None) };
+    decode(&*bytes).map(Some)
+}
+
 impl Store {
+    /// Returns a reader that an async task may use, since it never waits for the disk.
     pub fn cached(&self) -> Cached<'_> {
         let mut options = ReadOptions::default();
         options.set_read_tier(ReadTier::BlockCache);
@@ -48,44 +66,19 @@ impl Store {
 
     /// The key's record, which may be a tombstone. Fails rather than return damaged bytes.
     pub fn record(&self, key: &Key) -> Result<Option<Write>> {
-        self.entry(key)?.map_or(Ok(None), |entry| self.record_from(entry))
-    }
-
-    /// The record of an entry, or else a later one of its key, if the file has gone since the entry was read.
-    pub(crate) fn record_from(&self, mut entry: Entry) -> Result<Option<Write>> {
-        loop {
-            let (key, file) = (entry.key.clone(), entry.file);
-            if let Some(write) = self.load(entry)? {
-                return Ok(Some(write));
-            }
-            entry = match self.entry(&key)? {
-                Some(now) if now.file == file => return Err(damaged("a record has lost its file")),
-                Some(now) => now,
-                None => return Ok(None),
-            };
+        match self.entry(key)? {
+            Some(entry) => self.record_from(entry),
+            None => Ok(None),
         }
     }
 
-    pub(crate) fn entry(&self, key: &Key) -> Result<Option<Entry>> {
-        let bytes = self.db.get_pinned_cf(self.family(Family::Records)?, record_key(key))?;
-        bytes.map(|bytes| entry_of(key, &bytes)).transpose()
-    }
-
-    /// `None` if the entry's file is gone.
-    pub(crate) fn load(&self, entry: Entry) -> Result<Option<Write>> {
-        let bytes = match entry.file.map(|file| self.values.read(file)).transpose()? {
-            Some(None) => return Ok(None),
-            bytes => bytes.flatten(),
-        };
-        entry.into_write(bytes).map(Some).ok_or_else(|| damaged("a value fails its CRC"))
-    }
-
+    /// The key's record without its value, from the index. It may be a tombstone.
     pub fn head(&self, key: &Key) -> Result<Option<Head>> {
-        let bytes = self.db.get_pinned_cf(self.family(Family::Index)?, key.path())?;
-        bytes.map(|bytes| decode(&*bytes)).transpose()
+        decode_head(self.db.get_pinned_cf(self.family(Family::Index)?, key.path())?)
     }
 
-    /// Up to `limit` live keys whose paths start with `prefix` and lie above `after`, in order.
+    /// Up to `limit` live keys whose paths start with `prefix` and come after `after`, in order. Only keys whose tokens
+    /// are `wanted` count.
     pub fn list(
         &self,
         prefix: &[u8],
@@ -94,15 +87,17 @@ impl Store {
         wanted: impl Fn(Token) -> bool,
     ) -> Result<Vec<(Key, Head)>> {
         let mut options = ReadOptions::default();
-        options.set_iterate_lower_bound([after, &[0]].concat().max(prefix.to_vec()));
+        options.set_iterate_lower_bound(just_after(after).max(prefix.to_vec()));
         let mut listed = Vec::new();
-        for entry in self.db.iterator_cf_opt(self.family(Family::Index)?, options, IteratorMode::Start) {
-            let (path, head) = entry?;
+        for item in self.db.iterator_cf_opt(self.family(Family::Index)?, options, IteratorMode::Start) {
+            let (path, head) = item?;
             if listed.len() == limit || !path.starts_with(prefix) {
                 break;
             }
-            let (key, head) = (Key::from_path(path.into()), decode::<Head>(&*head)?);
-            if head.size.is_some() && wanted(key.token()) {
+
+            let key = Key::from_path(path.into());
+            let head: Head = decode(&*head)?;
+            if head.is_live() && wanted(key.token()) {
                 listed.push((key, head));
             }
         }
@@ -111,14 +106,50 @@ impl Store {
 
     /// The first live key of each of up to `limit` users' buckets that come after the bucket `after`.
     pub fn first_keys(&self, after: &str, limit: usize, wanted: impl Fn(Token) -> bool) -> Result<Vec<(Key, Head)>> {
-        let (mut firsts, mut after) = (Vec::new(), after.to_owned());
-        // A bucket's paths go on with a zero byte, so they all come before this.
-        while firsts.len() < limit
-            && let Some((key, head)) = self.list(&[], &[after.as_bytes(), &[1]].concat(), 1, &wanted)?.pop()
-        {
-            after = key.bucket().into_owned();
-            firsts.extend((!key.is_internal()).then_some((key, head)));
+        let mut firsts = Vec::new();
+        let mut bucket = after.to_owned();
+        while firsts.len() < limit {
+            // A bucket's paths go on with a zero byte after its name, so they all come before this.
+            let past_bucket = [bucket.as_bytes(), &[1]].concat();
+            let Some((key, head)) = self.list(&[], &past_bucket, 1, &wanted)?.pop() else { break };
+            bucket = key.bucket().into_owned();
+            if !key.is_internal() {
+                firsts.push((key, head));
+            }
         }
         Ok(firsts)
+    }
+
+    /// The key's record as it is stored, without the bytes of its file if it has one.
+    pub(crate) fn entry(&self, key: &Key) -> Result<Option<Entry>> {
+        decode_entry(key, self.db.get_pinned_cf(self.family(Family::Records)?, record_key(key))?)
+    }
+
+    /// The record of an entry. If its file has gone since the entry was read, this is the key's later record.
+    pub(crate) fn record_from(&self, mut entry: Entry) -> Result<Option<Write>> {
+        loop {
+            let key = entry.key.clone();
+            let file = entry.file;
+            if let Some(write) = self.load(entry)? {
+                return Ok(Some(write));
+            }
+
+            entry = match self.entry(&key)? {
+                Some(current) if current.file == file => return Err(damaged("a record has lost its file")),
+                Some(current) => current,
+                None => return Ok(None),
+            };
+        }
+    }
+
+    /// Reads the entry's file, if it has one, and checks the CRC. Returns `None` if the file is gone.
+    pub(crate) fn load(&self, entry: Entry) -> Result<Option<Write>> {
+        let mut contents = None;
+        if let Some(file) = entry.file {
+            let Some(bytes) = self.values.read(file)? else { return Ok(None) };
+            contents = Some(bytes);
+        }
+        let write = entry.into_write(contents).ok_or_else(|| damaged("a value fails its CRC"))?;
+        Ok(Some(write))
     }
 }

@@ -1,15 +1,21 @@
+//! Tests of what only the real store has: its index, its files, its cache, and how it meets damage. What a
+//! `DiskBatch` does is tested in `tests/store/`, together with the simulated disk.
+
+use std::fs;
+use std::path::Path;
+
 use bytes::Bytes;
-use ebb_common::{Fetch, Key, NodeId, Span, TokenRange, Value, Version, Write};
+use ebb_common::{ClusterMap, Fetch, Key, Node, NodeState, Span, TokenRange, Value, Version, Write};
 use ebb_disk::DiskError;
+use ebb_replication::{DiskBatch, Operation};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use prost::Message;
 use tempfile::TempDir;
 
-use crate::layout::{Family, record_key};
+use crate::layout::{Family, meta, record_key};
 use crate::values::FILE_BYTES;
 use crate::{Scrub, Store};
-use ebb_replication::{DiskBatch, Operation, Query, QueryResult, Sweep};
 
 fn open() -> (TempDir, Store) {
     let dir = TempDir::new().unwrap();
@@ -30,8 +36,8 @@ fn stored(name: &str, sequence: u64, value: Option<&str>) -> Operation {
     Operation::Store(write(name, sequence, value))
 }
 
-fn run(store: &Store, operations: Vec<Operation>, queries: Vec<Query>) -> Vec<QueryResult> {
-    store.commit(DiskBatch { operations, queries, sync: true, ..DiskBatch::default() }, || None).unwrap().results
+fn run(store: &Store, operations: Vec<Operation>) {
+    store.commit(DiskBatch { operations, sync: true, ..DiskBatch::default() }, || None).unwrap();
 }
 
 fn names(store: &Store, prefix: &str, after: &str, limit: usize) -> Vec<String> {
@@ -40,95 +46,75 @@ fn names(store: &Store, prefix: &str, after: &str, limit: usize) -> Vec<String> 
 }
 
 #[test]
-fn an_older_write_never_replaces_a_newer_one() {
-    let (_dir, store) = open();
-    run(&store, vec![stored("a", 5, Some("five")), stored("a", 3, Some("three")), stored("d", 7, None)], vec![]);
-    run(&store, vec![stored("a", 4, None), stored("d", 6, Some("six"))], vec![]);
-    assert_eq!(store.record(&key("a")).unwrap(), Some(write("a", 5, Some("five"))));
-    assert_eq!(store.record(&key("d")).unwrap(), Some(write("d", 7, None)));
-    assert_eq!(store.stored_bytes(), "b\0afive".len() as u64);
-}
-
-#[test]
-fn a_purge_takes_only_tombstones_up_to_the_floor() {
-    let (_dir, store) = open();
-    run(&store, vec![stored("old", 1, None), stored("back", 2, None), stored("new", 4, None)], vec![]);
-    let purge = Operation::Purge { range: TokenRange::ALL, floor: Version::new(1, 3) };
-    run(&store, vec![stored("back", 5, Some("again")), purge], vec![]);
-    assert_eq!(store.record(&key("old")).unwrap(), None);
-    assert_eq!(store.record(&key("back")).unwrap(), Some(write("back", 5, Some("again"))));
-    assert_eq!(store.record(&key("new")).unwrap(), Some(write("new", 4, None)));
-}
-
-#[test]
 fn a_listing_keeps_to_its_bucket_and_prefix() {
     let (_dir, store) = open();
     let other = Write { key: Key::new("b2", "a/9").unwrap(), ..write("x", 9, Some("")) };
     let mut operations: Vec<_> = ["a/2", "a", "b", "a/1", "a/"].iter().map(|name| stored(name, 1, Some(""))).collect();
     operations.extend([stored("a/0", 2, None), Operation::Store(other)]);
-    run(&store, operations, vec![]);
+    run(&store, operations);
     assert_eq!(names(&store, "", "", 9), ["a", "a/", "a/1", "a/2", "b"]);
     assert_eq!(names(&store, "a/", "", 9), ["a/", "a/1", "a/2"]);
     assert_eq!(names(&store, "a/", "a/", 1), ["a/1"]);
     assert!(names(&store, "a/", "z", 9).is_empty());
 }
 
+/// Saves `bytes` as a store's map, and returns the reason why the store then does not open.
+fn open_with_map(bytes: &[u8]) -> DiskError {
+    let (dir, store) = open();
+    store.db.put([meta::MAP], bytes).unwrap();
+    drop(store);
+    Store::open(dir.path(), Some(0)).err().unwrap()
+}
+
+fn map_with_a_node(state: NodeState) -> Vec<u8> {
+    ClusterMap { nodes: vec![Node { state, ..Node::default() }], ..ClusterMap::default() }.encode_to_vec()
+}
+
 #[test]
-fn a_paged_scan_gives_each_version_in_the_span_once() {
-    let (_dir, store) = open();
-    run(&store, (1..=50).map(|sequence| stored(&format!("k{sequence}"), sequence, Some("value"))).collect(), vec![]);
-    let span = Span { after: Version::new(1, 10), through: Version::new(1, 40) };
-    let mut fetch = Fetch { range: TokenRange::ALL, span, ..Fetch::default() };
-    let mut sequences = Vec::new();
-    loop {
-        let query = Query::Page { to: NodeId(1), fetch: fetch.clone(), limit: 30 };
-        let Some(QueryResult::Page { page: Some(page), .. }) = run(&store, vec![], vec![query]).pop() else { panic!() };
-        assert!(page.writes.len() <= 3);
-        sequences.extend(page.writes.iter().map(|write| write.version.sequence));
-        fetch.resume_after = page.stopped_at;
-        if fetch.resume_after.is_none() {
-            break;
+fn a_map_from_a_later_release_is_no_damage() {
+    let field_1000 = [0xc0, 0x3e, 1];
+    let with_unknown_field = [&map_with_a_node(NodeState::On)[..], &field_1000].concat();
+
+    // The two maps differ only in the byte that holds the node's state.
+    let mut with_unknown_state = map_with_a_node(NodeState::On);
+    let other = map_with_a_node(NodeState::Off);
+    let state = with_unknown_state.iter().zip(&other).position(|(on, off)| on != off).unwrap();
+    with_unknown_state[state] = 99;
+
+    for (bytes, cause) in [(with_unknown_field, "has a field"), (with_unknown_state, "99 is not a NodeState")] {
+        let error = open_with_map(&bytes);
+        assert!(matches!(error, DiskError::Failed(_)) && error.damage().is_none(), "{error}");
+        for words in ["a later release", "run that release", cause] {
+            assert!(error.to_string().contains(words), "{error}");
         }
     }
-    sequences.sort_unstable();
-    assert_eq!(sequences, (11..=40).collect::<Vec<_>>());
 }
 
 #[test]
-fn a_sweep_takes_only_the_old_records_of_its_range() {
-    let (dir, store) = open();
-    let name = |sequence: u64| format!("k{sequence:04}");
-    run(&store, (1..=9000).map(|sequence| stored(&name(sequence), sequence, Some("v"))).collect(), vec![]);
-    let range = TokenRange::equal_parts(2).next().unwrap();
-    let mut sweep = Sweep { range, through: Version::new(1, 8000), after: None };
-    while let Some(QueryResult::Sweep { stopped_at: Some(key) }) =
-        run(&store, vec![], vec![Query::Sweep(sweep.clone())]).pop()
-    {
-        sweep.after = Some(key);
+fn a_map_that_is_not_protobuf_is_damage() {
+    let map = map_with_a_node(NodeState::On);
+    for bytes in [&[0xff; 20], &[0; 20], &map[..map.len() - 1]] {
+        let error = open_with_map(bytes);
+        assert!(matches!(error, DiskError::Damaged(_)), "{error}");
     }
-
-    drop(store);
-    let store = Store::open(dir.path(), Some(0)).unwrap().0;
-    let kept = (1..=9000).filter(|&sequence| sequence > 8000 || !range.contains(key(&name(sequence)).token()));
-    let kept: Vec<String> = kept.map(name).collect();
-    assert_eq!(names(&store, "", "", 9000), kept);
-    assert_eq!(store.stored_bytes(), (kept.len() * "b\0k0000v".len()) as u64);
 }
 
 #[test]
-fn the_log_survives_a_restart() {
-    let (dir, store) = open();
-    let (gone, kept) = (write("a", 1, Some("x")), write("a", 2, None));
-    let unlog = Operation::Unlog(gone.key.token(), gone.version);
-    run(&store, vec![Operation::Log(gone), Operation::Log(kept.clone()), unlog], vec![]);
-    drop(store);
-    assert_eq!(Store::open(dir.path(), Some(0)).unwrap().1.log, [kept]);
+fn the_map_in_a_store_of_format_1_is_known_whole() {
+    let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../tests/fixtures/format-1/node-3/store");
+    let dir = TempDir::new().unwrap();
+    for file in fs::read_dir(fixture).unwrap() {
+        let file = file.unwrap();
+        fs::copy(file.path(), dir.path().join(file.file_name())).unwrap();
+    }
+    let (_store, recovered) = Store::open(dir.path(), Some(0)).unwrap();
+    assert!(recovered.map.is_formed());
 }
 
 #[test]
 fn damaged_bytes_are_reported_and_never_served() {
     let (_dir, store) = open();
-    run(&store, vec![stored("a", 1, Some("good"))], vec![]);
+    run(&store, vec![stored("a", 1, Some("good"))]);
     let mut damaged = write("a", 1, Some("good"));
     damaged.value.as_mut().unwrap().bytes = Bytes::from_static(b"gold");
     store.db.put_cf(store.family(Family::Records).unwrap(), record_key(&key("a")), damaged.encode_to_vec()).unwrap();
@@ -150,12 +136,13 @@ fn damaged_bytes_are_reported_and_never_served() {
 #[test]
 fn a_scrub_reads_everything_once_and_goes_on_after_a_restart() {
     let (dir, mut store) = open();
-    run(&store, (1..=20).map(|sequence| stored(&format!("k{sequence}"), sequence, Some("value"))).collect(), vec![]);
+    run(&store, (1..=20).map(|sequence| stored(&format!("k{sequence}"), sequence, Some("value"))).collect());
     let mut whole = Scrub::default();
     let all: u64 = (0..Family::ALL.len()).map(|_| store.scrub(&mut whole, u64::MAX).unwrap()).sum();
     assert!(all > store.stored_bytes() && !whole.is_under_way());
 
-    let (mut scrub, mut read) = (Scrub::default(), 0);
+    let mut scrub = Scrub::default();
+    let mut read = 0;
     while read == 0 || scrub.is_under_way() {
         read += store.scrub(&mut scrub, 200).unwrap();
         store.save_scrub(&scrub).unwrap();
@@ -170,7 +157,7 @@ fn large(name: &str, sequence: u64) -> Write {
     write(name, sequence, Some(&sequence.to_string().repeat(FILE_BYTES)))
 }
 
-/// Those of the first ten that are left once the store has been tended.
+/// Which of the first ten files are left once the store has deleted the obsolete ones.
 fn files(store: &Store) -> Vec<u64> {
     store.maintain().unwrap();
     (0..10).filter(|&number| store.values.path(number).exists()).collect()
@@ -179,27 +166,26 @@ fn files(store: &Store) -> Vec<u64> {
 #[test]
 fn a_large_value_is_written_once_and_kept_while_the_log_or_the_record_names_it() {
     let (dir, store) = open();
-    let [one, two] = [large("a", 1), large("a", 2)];
+    let one = large("a", 1);
+    let two = large("a", 2);
     let unlog = |write: &Write| Operation::Unlog(write.key.token(), write.version);
-    let [log, settle] = [Operation::Log, Operation::Store];
-    run(&store, vec![log(one.clone()), settle(one.clone()), log(two.clone())], vec![]);
+    let log = Operation::Log;
+    let settle = Operation::Store;
+    run(&store, vec![log(one.clone()), settle(one.clone()), log(two.clone())]);
     drop(store);
 
     let (store, recovered) = Store::open(dir.path(), Some(0)).unwrap();
     assert!(recovered.log == [one.clone(), two.clone()]);
-    run(&store, vec![settle(two.clone())], vec![]);
+    run(&store, vec![settle(two.clone())]);
     assert_eq!(files(&store), [0, 1]);
-    run(&store, vec![unlog(&one), unlog(&two)], vec![]);
+    run(&store, vec![unlog(&one), unlog(&two)]);
     assert_eq!(files(&store), [1]);
     assert!(store.record(&key("a")).unwrap() == Some(two) && store.cached().record(&key("a")).is_none());
 
     // A new generation drops a logged write, and catch-up stores some that were never logged.
-    let fetched = [4, 5].map(|sequence| settle(large("b", sequence)));
-    run(
-        &store,
-        [vec![log(large("a", 3)), unlog(&large("a", 3)), stored("a", 6, None)], fetched.into()].concat(),
-        vec![],
-    );
+    let mut operations = vec![log(large("a", 3)), unlog(&large("a", 3)), stored("a", 6, None)];
+    operations.extend([settle(large("b", 4)), settle(large("b", 5))]);
+    run(&store, operations);
     drop(store);
     let store = Store::open(dir.path(), Some(0)).unwrap().0;
     assert_eq!(files(&store), [4]);
@@ -210,7 +196,7 @@ fn a_large_value_is_written_once_and_kept_while_the_log_or_the_record_names_it()
 #[test]
 fn a_file_that_a_crash_left_unnamed_is_deleted() {
     let (dir, store) = open();
-    run(&store, vec![Operation::Store(large("a", 1))], vec![]);
+    run(&store, vec![Operation::Store(large("a", 1))]);
     store.values.write(&[(1, Bytes::from_static(b"half")), (2, Bytes::new())]).unwrap();
     drop(store);
     assert_eq!(files(&Store::open(dir.path(), Some(0)).unwrap().0), [0]);
@@ -219,11 +205,13 @@ fn a_file_that_a_crash_left_unnamed_is_deleted() {
 #[test]
 fn a_file_that_cannot_be_deleted_stops_nothing_and_is_tried_again_at_the_next_start() {
     let (dir, store) = open();
-    run(&store, (1..=3).map(|sequence| Operation::Store(large("a", sequence))).collect(), vec![]);
+    run(&store, (1..=3).map(|sequence| Operation::Store(large("a", sequence))).collect());
     let path = store.values.path(0);
-    std::fs::remove_file(&path).and_then(|()| std::fs::create_dir(&path)).unwrap();
+    fs::remove_file(&path).unwrap();
+    fs::create_dir(&path).unwrap();
     assert_eq!(files(&store), [0, 2]);
-    std::fs::remove_dir(&path).and_then(|()| std::fs::write(&path, "")).unwrap();
+    fs::remove_dir(&path).unwrap();
+    fs::write(&path, "").unwrap();
     drop(store);
     assert_eq!(files(&Store::open(dir.path(), Some(0)).unwrap().0), [2]);
 }
@@ -232,30 +220,27 @@ fn a_file_that_cannot_be_deleted_stops_nothing_and_is_tried_again_at_the_next_st
 fn a_late_write_does_not_bring_back_a_store_that_was_set_aside() {
     let dir = TempDir::new().unwrap();
     let values = super::Values::open(&dir.path().join("store"), 0).unwrap();
-    std::fs::rename(dir.path().join("store"), dir.path().join("aside")).unwrap();
+    fs::rename(dir.path().join("store"), dir.path().join("aside")).unwrap();
     assert!(values.write(&[(0, Bytes::new())]).is_err() && !dir.path().join("store").exists());
 }
 
 #[test]
 fn a_reader_whose_file_has_gone_gets_the_later_record() {
     let (_dir, store) = open();
-    run(&store, vec![Operation::Store(large("a", 1))], vec![]);
+    run(&store, vec![Operation::Store(large("a", 1))]);
     let entry = store.entry(&key("a")).unwrap().unwrap();
-    run(&store, vec![stored("a", 2, Some("later"))], vec![]);
+    run(&store, vec![stored("a", 2, Some("later"))]);
     assert!(files(&store).is_empty());
     assert_eq!(store.record_from(entry).unwrap(), Some(write("a", 2, Some("later"))));
 }
 
 #[test]
 fn a_file_that_is_lost_cut_or_changed_is_damage() {
-    let harms: [fn(&std::path::Path) -> std::io::Result<()>; 3] = [
-        |path| std::fs::remove_file(path),
-        |path| std::fs::write(path, "1"),
-        |path| std::fs::write(path, "2".repeat(FILE_BYTES)),
-    ];
+    let harms: [fn(&Path) -> std::io::Result<()>; 3] =
+        [|path| fs::remove_file(path), |path| fs::write(path, "1"), |path| fs::write(path, "2".repeat(FILE_BYTES))];
     for harm in harms {
         let (dir, store) = open();
-        run(&store, vec![Operation::Log(large("a", 1)), Operation::Store(large("a", 1))], vec![]);
+        run(&store, vec![Operation::Log(large("a", 1)), Operation::Store(large("a", 1))]);
         harm(&store.values.path(0)).unwrap();
         assert!(matches!(store.record(&key("a")), Err(DiskError::Damaged(_))));
         assert!(!store.inspect(TokenRange::ALL, None).unwrap().records[0].intact);
@@ -269,7 +254,7 @@ fn a_file_that_is_lost_cut_or_changed_is_damage() {
 #[test]
 fn a_cached_read_never_takes_what_is_only_on_disk_for_absent() {
     let (dir, store) = open();
-    run(&store, vec![stored("a", 1, Some("value"))], vec![]);
+    run(&store, vec![stored("a", 1, Some("value"))]);
     assert_eq!(store.cached().record(&key("a")).unwrap().unwrap(), Some(write("a", 1, Some("value"))));
     drop(store);
     let store = Store::open(dir.path(), Some(0)).unwrap().0;
@@ -284,10 +269,13 @@ proptest! {
     #[test]
     fn fuzz_a_stored_record_gives_its_own_value_or_none(flips in prop::collection::vec(any::<(usize, u8)>(), 1..4), cut: u8) {
         static STORE: std::sync::LazyLock<(TempDir, Store)> = std::sync::LazyLock::new(open);
-        let (store, good) = (&STORE.1, write("a", 1, Some("the one right value")));
+        let store = &STORE.1;
+        let good = write("a", 1, Some("the one right value"));
         let mut bytes = good.encode_to_vec();
         let length = bytes.len();
-        flips.into_iter().for_each(|(at, flip)| bytes[at % length] ^= flip);
+        for (at, flip) in flips {
+            bytes[at % length] ^= flip;
+        }
         bytes.truncate(cut.into());
         store.db.put_cf(store.family(Family::Records).unwrap(), record_key(&key("a")), bytes).unwrap();
         let served = store.record(&key("a")).ok().flatten().and_then(|write| write.value);

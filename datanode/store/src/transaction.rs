@@ -1,0 +1,302 @@
+//! Turns operations into one atomic RocksDB write, which keeps the records, their index, the tombstones, the counts of
+//! bytes and the files of large values in step with each other.
+//!
+//! The log entry and the record of one write share the file of its value. The file becomes obsolete when the last of
+//! the two goes.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::MutexGuard;
+
+use bytes::Bytes;
+use ebb_common::{Key, ReplicaState, Token, TokenRange, Version, Write};
+use ebb_replication::Operation;
+use prost::Message;
+use rocksdb::{IteratorMode, WriteBatch};
+use rustc_hash::FxHashMap;
+
+use crate::layout::{Entry, Family, Head, key_of_record, log_key, meta, record_key, within};
+use crate::values::FILE_BYTES;
+use crate::{Result, Store};
+
+/// What the writers keep in memory about the files of large values.
+pub(crate) struct FilesInUse {
+    /// The number that the next file gets.
+    next: u64,
+    /// The log entries that name a file, by their place in the log.
+    logged: FxHashMap<(Token, Version), LoggedFile>,
+}
+
+struct LoggedFile {
+    key: Key,
+    file: u64,
+}
+
+impl FilesInUse {
+    pub fn new(next: u64) -> FilesInUse {
+        FilesInUse { next, logged: FxHashMap::default() }
+    }
+
+    pub fn add_logged(&mut self, key: &Key, version: Version, file: u64) {
+        self.logged.insert((key.token(), version), LoggedFile { key: key.detached(), file });
+    }
+
+    /// The file of this write, if the write is in the log and has one.
+    fn logged_file(&self, key: &Key, version: Version) -> Option<u64> {
+        let logged = self.logged.get(&(key.token(), version))?;
+        (logged.key == *key).then_some(logged.file)
+    }
+}
+
+/// One atomic RocksDB write in the making. No other can begin while it exists.
+pub(crate) struct Transaction<'a> {
+    store: &'a Store,
+    batch: WriteBatch,
+    /// The heads that it has changed, which the database does not show yet. `None` is a record that it has removed.
+    heads: HashMap<Key, Option<Head>>,
+    /// The last state of each range, or `None` to forget it. A range's state may change with every batch, so it is
+    /// encoded only once, at the end.
+    states: BTreeMap<Token, Option<ReplicaState>>,
+    /// The new count of bytes of each cell that it has changed.
+    cell_bytes: BTreeMap<usize, u64>,
+    /// The files of the large records that it has made.
+    record_files: HashMap<Key, u64>,
+    /// The files to write before the batch, with their contents.
+    new_files: Vec<(u64, Bytes)>,
+    /// The files whose last entry it has removed.
+    obsolete_files: Vec<u64>,
+    /// Reused for each encoding.
+    buffer: Vec<u8>,
+    files: MutexGuard<'a, FilesInUse>,
+}
+
+impl<'a> Transaction<'a> {
+    pub fn new(store: &'a Store) -> Self {
+        Transaction {
+            store,
+            batch: WriteBatch::default(),
+            heads: HashMap::new(),
+            states: BTreeMap::new(),
+            cell_bytes: BTreeMap::new(),
+            record_files: HashMap::new(),
+            new_files: Vec::new(),
+            obsolete_files: Vec::new(),
+            buffer: Vec::new(),
+            files: store.writing(),
+        }
+    }
+
+    pub fn add(&mut self, operation: Operation) -> Result<()> {
+        match operation {
+            Operation::SaveMap(map) => self.put(Family::Meta, &[meta::MAP], &*map)?,
+            Operation::SaveSeal(below) => self.put(Family::Meta, &[meta::SEAL], &below)?,
+            Operation::SaveState(state) => {
+                self.states.insert(state.range.start, Some(state));
+            }
+            Operation::ForgetState(start) => {
+                self.states.insert(start, None);
+            }
+            Operation::Log(write) => self.log(write)?,
+            Operation::Unlog(token, version) => self.unlog(token, version)?,
+            Operation::Store(write) => self.store_if_newer(write)?,
+            Operation::Purge { range, floor } => self.purge(range, floor)?,
+        }
+        Ok(())
+    }
+
+    /// The head of the key's record, with this transaction's changes.
+    pub fn head(&self, key: &Key) -> Result<Option<Head>> {
+        match self.heads.get(key) {
+            Some(changed) => Ok(changed.clone()),
+            None => self.store.head(key),
+        }
+    }
+
+    /// Removes every trace of the key's record.
+    pub fn remove(&mut self, key: &Key) -> Result<()> {
+        let old = self.head(key)?;
+        self.release_record_file(key, old.as_ref())?;
+        self.delete(Family::Records, &record_key(key))?;
+        self.delete(Family::Index, key.path())?;
+
+        let has_heat = self.store.heat(key)?.last_read_ms > 0;
+        if has_heat {
+            self.delete(Family::Heat, key.path())?;
+        }
+        let was_live = old.as_ref().is_some_and(Head::is_live);
+        if !was_live {
+            self.delete(Family::Tombstones, &record_key(key))?;
+        }
+
+        self.replace_head(key.clone(), old.as_ref(), None);
+        Ok(())
+    }
+
+    /// Writes it all. With `sync`, it and every earlier write are durable when this returns.
+    pub fn commit(mut self, sync: bool) -> Result<()> {
+        for (start, state) in std::mem::take(&mut self.states) {
+            let key = meta::key(meta::STATE, start.0);
+            match state {
+                Some(state) => self.put(Family::Meta, &key, &state)?,
+                None => self.delete(Family::Meta, &key)?,
+            }
+        }
+
+        let cell_bytes = std::mem::take(&mut self.cell_bytes);
+        for (&cell, &bytes) in &cell_bytes {
+            let key = meta::key(meta::CELL_BYTES, Token::first_of_cell(cell).0);
+            match bytes {
+                0 => self.delete(Family::Meta, &key)?,
+                _ => self.put(Family::Meta, &key, &bytes)?,
+            }
+        }
+
+        let obsolete_files = std::mem::take(&mut self.obsolete_files);
+        for &file in &obsolete_files {
+            self.put(Family::Meta, &meta::key(meta::OBSOLETE_FILE, file), &())?;
+        }
+
+        // A file is durable before any entry names it.
+        if let Some(&(last, _)) = self.new_files.last() {
+            self.store.values.write(&self.new_files)?;
+            self.put(Family::Meta, &[meta::NEXT_FILE], &(last + 1))?;
+        }
+
+        self.store.db.write(self.batch, sync)?;
+
+        // What the store keeps in memory changes only once the write has succeeded.
+        self.store.obsolete_files().extend(obsolete_files);
+        let mut byte_counts = self.store.byte_counts();
+        for (cell, bytes) in cell_bytes {
+            byte_counts.set(cell, bytes);
+        }
+        Ok(())
+    }
+
+    fn log(&mut self, write: Write) -> Result<()> {
+        let token = write.key.token();
+        let file = self.new_file(&write);
+        // The write replaces any other at its place in the log.
+        self.release_logged_file(token, write.version)?;
+        if let Some(file) = file {
+            self.files.add_logged(&write.key, write.version, file);
+        }
+        let key = log_key(token, write.version);
+        self.put(Family::Log, key.as_flattened(), &Entry::new(write, file))
+    }
+
+    fn unlog(&mut self, token: Token, version: Version) -> Result<()> {
+        self.release_logged_file(token, version)?;
+        self.delete(Family::Log, log_key(token, version).as_flattened())
+    }
+
+    fn store_if_newer(&mut self, write: Write) -> Result<()> {
+        let old = self.head(&write.key)?;
+        if old.as_ref().is_some_and(|old| old.version >= write.version) {
+            return Ok(());
+        }
+
+        let key = write.key.clone();
+        self.release_record_file(&key, old.as_ref())?;
+        // A write that came by catch-up was never logged, so it has no file yet.
+        let file = self.files.logged_file(&key, write.version).or_else(|| self.new_file(&write));
+        if let Some(file) = file {
+            self.record_files.insert(key.clone(), file);
+        }
+
+        let new = Head::of(&write);
+        let record_key = record_key(&key);
+        self.put(Family::Records, &record_key, &Entry::new(write, file))?;
+        self.put(Family::Index, key.path(), &new)?;
+        if new.is_tombstone() {
+            self.put(Family::Tombstones, &record_key, &new.version)?;
+        } else if old.as_ref().is_some_and(Head::is_tombstone) {
+            self.delete(Family::Tombstones, &record_key)?;
+        }
+
+        self.replace_head(key, old.as_ref(), Some(new));
+        Ok(())
+    }
+
+    /// Looks only at the keys that had a tombstone before this transaction. Any other is left to a later purge.
+    fn purge(&mut self, range: TokenRange, floor: Version) -> Result<()> {
+        let store = self.store;
+        let tombstones = store.family(Family::Tombstones)?;
+        for item in store.db.iterator_cf_opt(tombstones, within(range, None), IteratorMode::Start) {
+            let (record_key, _) = item?;
+            let key = key_of_record(&record_key);
+            // This transaction may have written the key again.
+            if self.head(&key)?.is_some_and(|head| head.is_tombstone() && head.version <= floor) {
+                self.remove(&key)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Notes the key's new head, and the change in the bytes of its cell.
+    fn replace_head(&mut self, key: Key, old: Option<&Head>, new: Option<Head>) {
+        let old_bytes = old.map_or(0, |head| head.live_bytes(&key));
+        let new_bytes = new.as_ref().map_or(0, |head| head.live_bytes(&key));
+        if new_bytes != old_bytes {
+            let cell = key.token().cell();
+            let bytes = self.cell_bytes.entry(cell).or_insert_with(|| self.store.byte_counts().of_cell(cell));
+            *bytes = (*bytes + new_bytes).saturating_sub(old_bytes);
+        }
+        self.heads.insert(key, new);
+    }
+
+    /// Gives the write's value a file, and returns its number. Returns `None` if the value is too small to have one.
+    fn new_file(&mut self, write: &Write) -> Option<u64> {
+        let value = write.value.as_ref()?;
+        if value.bytes.len() < FILE_BYTES {
+            return None;
+        }
+        let file = self.files.next;
+        self.files.next += 1;
+        self.new_files.push((file, value.bytes.clone()));
+        Some(file)
+    }
+
+    /// The file of the key's record, if it has one. `head` is the record's head, with this transaction's changes.
+    fn record_file(&self, key: &Key, head: Option<&Head>) -> Result<Option<u64>> {
+        let size = head.and_then(|head| head.size).unwrap_or(0);
+        if size < FILE_BYTES as u64 {
+            return Ok(None);
+        }
+        if let Some(&file) = self.record_files.get(key) {
+            return Ok(Some(file));
+        }
+        Ok(self.store.entry(key)?.and_then(|entry| entry.file))
+    }
+
+    /// Called when a log entry goes. Its file becomes obsolete unless the key's record shares it.
+    fn release_logged_file(&mut self, token: Token, version: Version) -> Result<()> {
+        let Some(LoggedFile { key, file }) = self.files.logged.remove(&(token, version)) else { return Ok(()) };
+        let head = self.head(&key)?;
+        if self.record_file(&key, head.as_ref())? != Some(file) {
+            self.obsolete_files.push(file);
+        }
+        Ok(())
+    }
+
+    /// Called when the record with the head `old` goes. Its file becomes obsolete unless a log entry shares it.
+    fn release_record_file(&mut self, key: &Key, old: Option<&Head>) -> Result<()> {
+        let Some(old) = old else { return Ok(()) };
+        let Some(file) = self.record_file(key, Some(old))? else { return Ok(()) };
+        if self.files.logged_file(key, old.version) != Some(file) {
+            self.obsolete_files.push(file);
+        }
+        Ok(())
+    }
+
+    fn put(&mut self, family: Family, key: &[u8], value: &impl Message) -> Result<()> {
+        self.buffer.clear();
+        value.encode_raw(&mut self.buffer);
+        self.batch.put_cf(self.store.family(family)?, key, &self.buffer);
+        Ok(())
+    }
+
+    fn delete(&mut self, family: Family, key: &[u8]) -> Result<()> {
+        self.batch.delete_cf(self.store.family(family)?, key);
+        Ok(())
+    }
+}
