@@ -1,6 +1,7 @@
-//! RocksDB as both kinds of server keep it: it notices when synced writes have gone missing, and
-//! keeps room to go on when its file system fills up.
+//! RocksDB as both kinds of server keep it: it notices when synced writes have gone missing, and keeps room to go on
+//! when its file system fills up. `docs/disk-faults.md` describes both.
 
+mod error;
 mod space;
 #[cfg(test)]
 mod tests;
@@ -12,61 +13,10 @@ use std::ops::Deref;
 use std::path::Path;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
+pub use error::DiskError;
 use rocksdb::{BlockBasedOptions, DB, DBCompressionType, DBRecoveryMode, ErrorKind, Options, WriteBatch, WriteOptions};
 pub use space::{Free, Space};
 use witness::Witness;
-
-/// Sorted by what a server does about it.
-#[derive(Debug, thiserror::Error)]
-pub enum DiskError {
-    /// What is stored is wrong or missing. It must come from other servers.
-    #[error("the store is damaged: {0}")]
-    Damaged(String),
-    /// RocksDB takes no more writes until it is opened again.
-    #[error("the disk is full: {0}")]
-    Full(String),
-    /// Nothing says that the data is harmed, as with a permission that is missing.
-    #[error("the store failed: {0}")]
-    Failed(String),
-}
-
-impl DiskError {
-    /// Goes by RocksDB's words, since its bindings do not pass on its subcodes.
-    pub fn from_words(words: String) -> DiskError {
-        let says = |any: &[&str]| any.iter().any(|part| words.contains(part));
-        if says(&["No space left", "quota exceeded"]) {
-            DiskError::Full(words)
-        } else if says(&["Corruption: ", "No such file"]) && !says(&["Permission denied", "Too many open files"]) {
-            DiskError::Damaged(words)
-        } else {
-            DiskError::Failed(words)
-        }
-    }
-
-    /// The cause, if an open store cannot be trusted after this. That goes for a failure of the device too.
-    pub fn damage(&self) -> Option<&str> {
-        match self {
-            DiskError::Damaged(cause) => Some(cause),
-            DiskError::Failed(cause) if cause.contains("Input/output error") => Some(cause),
-            _ => None,
-        }
-    }
-}
-
-impl From<rocksdb::Error> for DiskError {
-    fn from(error: rocksdb::Error) -> DiskError {
-        DiskError::from_words(error.into_string())
-    }
-}
-
-impl From<io::Error> for DiskError {
-    fn from(error: io::Error) -> DiskError {
-        match error.kind() {
-            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => DiskError::Full(error.to_string()),
-            _ => DiskError::Failed(error.to_string()),
-        }
-    }
-}
 
 /// The options that decide the format, and what survives a fault.
 pub fn options(mut table: BlockBasedOptions) -> Options {
@@ -83,25 +33,12 @@ pub fn options(mut table: BlockBasedOptions) -> Options {
     options
 }
 
-/// A log that was replayed and not flushed may have an end that only the page cache holds, and RocksDB
-/// syncs only the logs that it has begun itself.
-fn sync_logs(dir: &Path) -> io::Result<()> {
-    for entry in std::fs::read_dir(dir)? {
-        let path = entry?.path();
-        if path.extension().is_some_and(|extension| extension == "log") {
-            match File::open(path) {
-                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-                file => file?.sync_data()?,
-            }
-        }
-    }
-    Ok(())
-}
-
+/// A RocksDB with a witness of what it has synced, and a watch on its free space.
+///
 /// Read through it as through a [`DB`], but write only with [`Database::write`].
 pub struct Database {
     db: DB,
-    /// Held during a write, so that what it records is never another thread's unsynced one.
+    /// This is locked for the whole of a write, so that it never records another thread's unsynced write as synced.
     witness: Mutex<Witness>,
     space: Space,
 }
@@ -115,7 +52,10 @@ impl Deref for Database {
 }
 
 impl Database {
-    /// Makes the database if `path` has never held one. `min_free` is the watermark, if not the default.
+    /// Opens the database at `path`, or makes it if `path` has never held one. It fails as damaged if the database has
+    /// lost anything that was synced.
+    ///
+    /// `min_free` is the watermark of free bytes, or `None` for the default.
     pub fn open(
         path: &Path,
         options: &Options,
@@ -125,34 +65,28 @@ impl Database {
         std::fs::create_dir_all(path)?;
         let space = Space::open(path, min_free)?;
         let mut witness = Witness::open(path)?;
+
         // Preallocation could take the last free space all at once, and so could a flush at the start.
-        let is_short = space.look()?.is_past_watermark;
-        let unbound = format!("allow_fallocate=false;avoid_flush_during_recovery={is_short}");
-        let mut options = options.clone().get_options_from_string(unbound)?;
+        let is_short_of_space = space.measure()?.is_past_watermark;
+        let sparing = format!("allow_fallocate=false;avoid_flush_during_recovery={is_short_of_space}");
+        let mut options = options.clone().get_options_from_string(sparing)?;
         options.create_if_missing(true);
         options.create_missing_column_families(true);
-        let open = |options: &Options| {
-            DB::open_cf_with_opts(options, path, families.iter().map(|&(name, options)| (name, options.clone())))
-        };
-        let db = open(&options).or_else(|error| {
-            // A power cut can leave a record that was never synced half written. The look changes no file.
-            options.set_wal_recovery_mode(DBRecoveryMode::PointInTime);
-            let names = families.iter().map(|&(name, _)| name);
-            let look = || DB::open_cf_for_read_only(&options, path, names, false).map(|db| db.latest_sequence_number());
-            let is_torn = error.kind() == ErrorKind::Corruption && look().is_ok_and(|it| witness.vouches_for(it));
-            if is_torn { open(&options) } else { Err(error) }
-        })?;
-        if is_short {
+
+        let db = open_despite_torn_log(path, options, families, &witness)?;
+        if is_short_of_space {
             sync_logs(path)?;
         }
         witness.check(db.latest_sequence_number())?;
         Ok(Database { db, witness: Mutex::new(witness), space })
     }
 
-    /// An empty batch with `sync` makes the earlier ones durable.
+    /// Applies the batch atomically. With `sync`, it and all earlier ones are durable afterwards, even if it is empty.
     pub fn write(&self, batch: WriteBatch, sync: bool) -> Result<(), DiskError> {
         let mut witness = self.witness();
-        self.space.look()?;
+        // This gives up the reserve if the write may need its space.
+        self.space.measure()?;
+
         if !batch.is_empty() {
             let mut options = WriteOptions::default();
             options.set_sync(sync);
@@ -160,17 +94,22 @@ impl Database {
         } else if sync {
             self.db.flush_wal(true)?;
         }
-        if sync { Ok(witness.note_synced(self.db.latest_sequence_number())?) } else { Ok(()) }
+
+        if sync {
+            witness.note_synced(self.db.latest_sequence_number())?;
+        }
+        Ok(())
     }
 
-    /// Call this every so often. It touches the disk only if something has changed.
+    /// Measures the free space, and brings the reserve and the witness up to date. Call this every so often. It touches
+    /// the disk only if something has changed.
     pub fn tend(&self) -> Result<Free, DiskError> {
-        let free = self.space.look()?;
+        let free = self.space.measure()?;
         self.witness().follow_manifest()?;
         Ok(free)
     }
 
-    /// Makes everything durable before a stop, so that any later loss shows.
+    /// Makes everything durable before a stop, the witness included, so that any later loss shows.
     pub fn sync_all(&self) -> Result<(), DiskError> {
         self.write(WriteBatch::default(), true)?;
         let mut witness = self.witness();
@@ -181,4 +120,48 @@ impl Database {
     fn witness(&self) -> MutexGuard<'_, Witness> {
         self.witness.lock().unwrap_or_else(PoisonError::into_inner)
     }
+}
+
+/// Opens RocksDB. A power cut can leave half of a record that was never synced, which RocksDB takes for corruption.
+/// In that case this drops the log from that record on, provided that the witness knows of nothing synced there.
+fn open_despite_torn_log(
+    path: &Path,
+    mut options: Options,
+    families: &[(&str, &Options)],
+    witness: &Witness,
+) -> Result<DB, rocksdb::Error> {
+    let open = |options: &Options| {
+        DB::open_cf_with_opts(options, path, families.iter().map(|&(name, options)| (name, options.clone())))
+    };
+    let corruption = match open(&options) {
+        Err(error) if error.kind() == ErrorKind::Corruption => error,
+        outcome => return outcome,
+    };
+
+    // Opening for reading shows how far the log is sound, and changes no file.
+    options.set_wal_recovery_mode(DBRecoveryMode::PointInTime);
+    let names = families.iter().map(|&(name, _)| name);
+    let sound_through = DB::open_cf_for_read_only(&options, path, names, false).map(|db| db.latest_sequence_number());
+    match sound_through {
+        Ok(sequence) if witness.knows_nothing_synced_after(sequence) => open(&options),
+        _ => Err(corruption),
+    }
+}
+
+/// Syncs RocksDB's write-ahead logs. One that was replayed and not flushed may have an end that only the page cache
+/// holds, and RocksDB syncs only the logs that it has begun itself.
+fn sync_logs(dir: &Path) -> io::Result<()> {
+    for entry in std::fs::read_dir(dir)? {
+        let path = entry?.path();
+        if path.extension().is_none_or(|extension| extension != "log") {
+            continue;
+        }
+        match File::open(path) {
+            Ok(file) => file.sync_data()?,
+            // RocksDB has deleted the log meanwhile.
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(())
 }

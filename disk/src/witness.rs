@@ -1,4 +1,4 @@
-//! A small file that says how much RocksDB has synced.
+//! A small file that says how much RocksDB has synced. `docs/storage.md` gives its format.
 //!
 //! RocksDB takes a log or a manifest that is cut short for one whose end was never synced, and opens
 //! as an earlier version of itself. A server would then vouch for writes and promises that are gone.
@@ -12,70 +12,96 @@ use std::path::{Path, PathBuf};
 use crate::DiskError;
 
 const FILE: &str = "WITNESS";
+/// The length of the file: three numbers and their CRC, in eight bytes each.
 const BYTES: usize = 32;
 
-/// The number and the length of a manifest. The pair only ever grows.
-type Manifest = (u64, u64);
+/// How far RocksDB's manifest, its list of the files in use, has come. It only ever grows, in the order of its fields.
+/// The default stands for no manifest.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Manifest {
+    /// The number in the name of the file. RocksDB begins a new one from time to time.
+    pub number: u64,
+    pub length: u64,
+}
 
+impl Manifest {
+    fn path(dir: &Path, number: u64) -> PathBuf {
+        dir.join(format!("MANIFEST-{number:06}"))
+    }
+
+    /// The manifest that the database in `dir` uses, or the default if it has none.
+    fn current(dir: &Path) -> io::Result<Manifest> {
+        match Manifest::find_current(dir) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(Manifest::default()),
+            outcome => outcome,
+        }
+    }
+
+    fn find_current(dir: &Path) -> io::Result<Manifest> {
+        let contents = fs::read(dir.join("CURRENT"))?;
+        let name = String::from_utf8_lossy(&contents);
+        let number = name.trim().trim_start_matches("MANIFEST-").parse().map_err(|_| ErrorKind::NotFound)?;
+        let length = fs::metadata(Manifest::path(dir, number))?.len();
+        Ok(Manifest { number, length })
+    }
+}
+
+/// What the witness records: the least that the database must have when it is opened.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Synced {
+    /// RocksDB's sequence number after the last write that was synced.
     pub sequence: u64,
     pub manifest: Manifest,
 }
 
 impl Synced {
     pub fn encode(self) -> Vec<u8> {
-        let fields = [self.sequence, self.manifest.0, self.manifest.1].map(u64::to_be_bytes).concat();
-        [&fields[..], &u64::from(crc32fast::hash(&fields)).to_be_bytes()].concat()
+        let fields = [self.sequence, self.manifest.number, self.manifest.length].map(u64::to_be_bytes).concat();
+        let crc = u64::from(crc32fast::hash(&fields));
+        [&fields[..], &crc.to_be_bytes()].concat()
     }
 
+    /// Returns `None` if the bytes have the wrong length or fail their CRC.
     pub fn decode(bytes: &[u8]) -> Option<Synced> {
-        let (&[sequence, number, length, _], []) = bytes.as_chunks() else { return None };
-        let [sequence, number, length] = [sequence, number, length].map(u64::from_be_bytes);
-        Some(Synced { sequence, manifest: (number, length) }).filter(|synced| synced.encode() == bytes)
+        let (&[sequence, number, length, _crc], []) = bytes.as_chunks() else { return None };
+        let manifest = Manifest { number: u64::from_be_bytes(number), length: u64::from_be_bytes(length) };
+        let synced = Synced { sequence: u64::from_be_bytes(sequence), manifest };
+        let is_intact = synced.encode() == bytes;
+        is_intact.then_some(synced)
     }
 }
 
+/// The open witness of one database.
 pub(crate) struct Witness {
+    /// The database's folder.
     dir: PathBuf,
     file: File,
+    /// What the file says. It is the default if the file was new or damaged, until the first save.
     synced: Synced,
 }
 
-fn manifest_path(dir: &Path, number: u64) -> PathBuf {
-    dir.join(format!("MANIFEST-{number:06}"))
-}
-
-/// Zeros if there is none.
-fn current_manifest(dir: &Path) -> io::Result<Manifest> {
-    let find = || {
-        let current = String::from_utf8_lossy(&fs::read(dir.join("CURRENT"))?).into_owned();
-        let number = current.trim().trim_start_matches("MANIFEST-").parse().map_err(|_| ErrorKind::NotFound)?;
-        Ok((number, fs::metadata(manifest_path(dir, number))?.len()))
-    };
-    find().or_else(|error: io::Error| if error.kind() == ErrorKind::NotFound { Ok((0, 0)) } else { Err(error) })
-}
-
 impl Witness {
-    /// Comes before RocksDB opens, which would delete the files that a shortened manifest has forgotten.
+    /// Reads the witness, and checks the manifest against it. This must come before RocksDB opens, which would delete
+    /// the files that a shortened manifest has forgotten.
     pub fn open(dir: &Path) -> Result<Witness, DiskError> {
         let file = File::options().read(true).write(true).create(true).truncate(false).open(dir.join(FILE))?;
         let mut bytes = [0; BYTES];
         let length = file.read_at(&mut bytes, 0)?;
         // Damage to the witness alone says nothing about the store.
         let synced = Synced::decode(&bytes[..length]).unwrap_or_default();
-        if current_manifest(dir)? < synced.manifest {
+        if Manifest::current(dir)? < synced.manifest {
             return Err(DiskError::Damaged("its manifest is missing or cut short".to_owned()));
         }
         Ok(Witness { dir: dir.to_owned(), file, synced })
     }
 
-    /// Whether nothing after this sequence number was synced, as far as a sound witness knows.
-    pub fn vouches_for(&self, sequence: u64) -> bool {
-        self.synced != Synced::default() && sequence >= self.synced.sequence
+    /// Whether the witness is sound, and has seen no sync of anything after this sequence number.
+    pub fn knows_nothing_synced_after(&self, sequence: u64) -> bool {
+        let is_sound = self.synced != Synced::default();
+        is_sound && sequence >= self.synced.sequence
     }
 
-    /// Takes the sequence number that RocksDB has recovered.
+    /// Fails if the sequence number that RocksDB has recovered is below one that was synced.
     pub fn check(&mut self, sequence: u64) -> Result<(), DiskError> {
         if sequence < self.synced.sequence {
             let lost = self.synced.sequence - sequence;
@@ -84,31 +110,37 @@ impl Witness {
         Ok(self.follow_manifest()?)
     }
 
+    /// Records that the log is synced up to this sequence number.
     pub fn note_synced(&mut self, sequence: u64) -> io::Result<()> {
         self.save(Synced { sequence, ..self.synced })
     }
 
+    /// Records how far the manifest has come, if it has changed.
     pub fn follow_manifest(&mut self) -> io::Result<()> {
-        let (number, length) = self.synced.manifest;
-        if fs::metadata(manifest_path(&self.dir, number)).is_ok_and(|known| known.len() == length) {
+        let known = self.synced.manifest;
+        if fs::metadata(Manifest::path(&self.dir, known.number)).is_ok_and(|file| file.len() == known.length) {
             return Ok(());
         }
-        let manifest = current_manifest(&self.dir)?;
-        // RocksDB may be about to sync what was just measured, or may have moved on to another manifest.
-        let Ok(file) = File::open(manifest_path(&self.dir, manifest.0)) else { return Ok(()) };
+
+        let manifest = Manifest::current(&self.dir)?;
+        // If the file is gone, RocksDB has moved on to another manifest, which the next call finds.
+        let Ok(file) = File::open(Manifest::path(&self.dir, manifest.number)) else { return Ok(()) };
+        // RocksDB may not have synced yet what was just measured, and the witness must never be ahead.
         file.sync_data()?;
         File::open(&self.dir)?.sync_all()?;
         self.save(Synced { manifest, ..self.synced })
     }
 
+    /// Makes the witness itself durable. Otherwise that is left to the kernel's writeback.
     pub fn sync(&self) -> io::Result<()> {
         self.file.sync_data()
     }
 
     fn save(&mut self, synced: Synced) -> io::Result<()> {
-        if std::mem::replace(&mut self.synced, synced) == synced {
+        if synced == self.synced {
             return Ok(());
         }
+        self.synced = synced;
         self.file.write_all_at(&synced.encode(), 0)
     }
 }
