@@ -1,99 +1,53 @@
 //! A disk that does what the real store does, and forgets in a crash what was not synced.
+//!
+//! The tests in `tests/store/` hold the two to the same behaviour. They differ on purpose in these ways only:
+//!
+//! - A page or a step of a sweep looks at [`RECORDS_PER_STEP`] keys here. The real store looks at thousands, and at
+//!   as many as a fetch names.
+//! - Each batch is done by itself here. The real store joins the batches that are waiting, and reports only the last.
+//! - Nothing is ever damaged here, so there is always a page.
+//! - [`Image::measure`] also reports the free space, which is endless. A real node measures that outside its store.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use ebb_common::{ClusterMap, Epoch, Fetch, Key, Page, ReplicaState, Report, Token, TokenRange, Version, Write};
-use ebb_replication::{DiskBatch, DiskDone, Operation, Query, QueryResult, Recovered};
+use ebb_replication::{DiskBatch, DiskDone, Operation, Query, QueryResult, Recovered, Sweep};
 
-/// Small, so that scans and sweeps take several steps.
+/// This is small, so that scans and sweeps take several steps.
 const RECORDS_PER_STEP: usize = 2;
 
+/// The contents of a disk at one moment.
 #[derive(Clone, Default)]
 pub struct Image {
     map: ClusterMap,
     sealed: Epoch,
+    /// The protocol's state of each range, by the range's first token.
     pub states: BTreeMap<Token, ReplicaState>,
+    /// The writes that are not stable yet.
     pub log: BTreeMap<(Token, Version), Write>,
+    /// The latest settled write of each key, which may be a tombstone.
     pub records: BTreeMap<Key, Write>,
 }
 
 /// What a crash keeps or loses as a whole.
 enum Transaction {
+    /// The operations of one batch.
     Operations(Vec<Operation>),
+    /// The records that a step of a sweep, or an eviction, removes.
     Delete(Vec<Key>),
 }
 
+/// One data node's disk. It does a batch only when it is told to [work](Disk::work).
 #[derive(Default)]
 pub struct Disk {
+    /// What reads see: every transaction so far.
     pub visible: Image,
+    /// What is sure to be left after a crash: the transactions up to the last sync.
     pub durable: Image,
+    /// The transactions since the last sync, oldest first.
     unsynced: Vec<Transaction>,
+    /// The batches that have not been done yet, oldest first.
     pub queue: VecDeque<DiskBatch>,
-}
-
-impl Image {
-    fn keys_in(&self, range: TokenRange) -> impl Iterator<Item = &Key> {
-        self.records.keys().filter(move |key| range.contains(key.token()))
-    }
-
-    fn apply(&mut self, transaction: &Transaction) {
-        match transaction {
-            Transaction::Operations(operations) => operations.iter().cloned().for_each(|it| self.operate(it)),
-            Transaction::Delete(keys) => self.records.retain(|key, _| !keys.contains(key)),
-        }
-    }
-
-    fn operate(&mut self, operation: Operation) {
-        match operation {
-            Operation::SaveMap(map) => self.map = ClusterMap::clone(&map),
-            Operation::SaveSeal(below) => self.sealed = below,
-            Operation::SaveState(state) => drop(self.states.insert(state.range.start, state)),
-            Operation::Log(write) => drop(self.log.insert((write.key.token(), write.version), write)),
-            Operation::Unlog(token, version) => drop(self.log.remove(&(token, version))),
-            Operation::ForgetState(start) => drop(self.states.remove(&start)),
-            Operation::Store(write) => {
-                if self.records.get(&write.key).is_none_or(|old| old.version < write.version) {
-                    self.records.insert(write.key.clone(), write);
-                }
-            }
-            Operation::Purge { range, floor } => {
-                self.records.retain(|key, it| !range.contains(key.token()) || it.value.is_some() || it.version > floor);
-            }
-        }
-    }
-
-    fn page(&self, fetch: &Fetch, limit: usize) -> Page {
-        let scanned = self.keys_in(fetch.range).filter(|key| Some(*key) > fetch.resume_after.as_ref());
-        let keys: Vec<&Key> = if fetch.keys.is_empty() { scanned.collect() } else { fetch.keys.iter().collect() };
-        let mut page = Page { through: fetch.span.through, ..Page::default() };
-        for (count, key) in (1..).zip(keys) {
-            page.writes.extend(self.records.get(key).filter(|write| fetch.span.contains(write.version)).cloned());
-            if count == RECORDS_PER_STEP || page.writes.iter().map(Write::size).sum::<usize>() >= limit {
-                page.stopped_at = Some(key.clone());
-                break;
-            }
-        }
-        page
-    }
-
-    /// Fills in the sizes of what the report names.
-    pub(crate) fn measure(&self, report: &mut Report) {
-        for usage in &mut report.usage {
-            let live: Vec<&Key> = self.keys_in(usage.range).filter(|key| self.records[key].value.is_some()).collect();
-            usage.bytes = live.iter().map(|key| self.records[key].size() as u64).sum();
-            usage.median =
-                live.get(live.len() / 2).filter(|_| live.len() > 1).map(|key| Token::first_of_cell(key.token().cell()));
-        }
-    }
-
-    pub fn recover(&self) -> Recovered {
-        Recovered {
-            map: self.map.clone(),
-            sealed: self.sealed,
-            replicas: self.states.values().cloned().collect(),
-            log: self.log.values().cloned().collect(),
-        }
-    }
 }
 
 impl Disk {
@@ -102,14 +56,27 @@ impl Disk {
         let batch = self.queue.pop_front()?;
         self.write(Transaction::Operations(batch.operations));
         if batch.sync {
-            self.unsynced.drain(..).for_each(|transaction| self.durable.apply(&transaction));
+            for transaction in self.unsynced.drain(..) {
+                self.durable.apply(&transaction);
+            }
         }
         let results = batch.queries.into_iter().map(|query| self.answer(query)).collect();
         Some(DiskDone { ticket: batch.ticket, synced: batch.sync, results })
     }
 
+    /// Removes a record as a fast node does: with no tombstone and no sync.
     pub fn evict(&mut self, key: &Key) {
         self.write(Transaction::Delete(vec![key.clone()]));
+    }
+
+    /// Loses the queued batches, and keeps the first `share`, from 0 to 1, of what was not synced.
+    pub fn crash(&mut self, share: f64) {
+        let kept = (self.unsynced.len() as f64 * share).round() as usize;
+        for transaction in self.unsynced.drain(..).take(kept) {
+            self.durable.apply(&transaction);
+        }
+        self.visible = self.durable.clone();
+        self.queue.clear();
     }
 
     fn write(&mut self, transaction: Transaction) {
@@ -120,29 +87,167 @@ impl Disk {
     fn answer(&mut self, query: Query) -> QueryResult {
         match query {
             Query::Lookup { id, token, keys } => {
-                let live = |key: &Key| self.visible.records.get(key).filter(|write| write.value.is_some());
-                let versions = keys.iter().map(|key| (key.clone(), live(key).map(|write| write.version))).collect();
+                let versions = keys.iter().map(|key| (key.clone(), self.visible.live_version(key))).collect();
                 QueryResult::Lookup { id, token, versions }
             }
             Query::Page { to, fetch, limit } => {
                 QueryResult::Page { to, page: Some(self.visible.page(&fetch, limit)), fetch }
             }
-            Query::Sweep(sweep) => {
-                let ahead = self.visible.keys_in(sweep.range).filter(|key| Some(*key) > sweep.after.as_ref());
-                let keys: Vec<Key> = ahead.take(RECORDS_PER_STEP).cloned().collect();
-                let doomed =
-                    keys.iter().filter(|key| self.visible.records[key].version <= sweep.through).cloned().collect();
-                self.write(Transaction::Delete(doomed));
-                QueryResult::Sweep { stopped_at: keys.get(RECORDS_PER_STEP - 1).cloned() }
+            Query::Sweep(sweep) => QueryResult::Sweep { stopped_at: self.sweep(&sweep) },
+        }
+    }
+
+    /// Does one step of a sweep. Returns the last key that it looked at, if the range may hold more.
+    fn sweep(&mut self, sweep: &Sweep) -> Option<Key> {
+        let looked_at: Vec<&Write> =
+            self.visible.records_in(sweep.range, sweep.after.as_ref()).take(RECORDS_PER_STEP).collect();
+        let stopped_at = looked_at.get(RECORDS_PER_STEP - 1).map(|last| last.key.clone());
+        let old = looked_at.iter().filter(|record| record.version <= sweep.through);
+        let keys = old.map(|record| record.key.clone()).collect();
+        self.write(Transaction::Delete(keys));
+        stopped_at
+    }
+}
+
+impl Image {
+    /// What a node finds when it starts on this image.
+    pub fn recover(&self) -> Recovered {
+        Recovered {
+            map: self.map.clone(),
+            sealed: self.sealed,
+            replicas: self.states.values().cloned().collect(),
+            log: self.log.values().cloned().collect(),
+        }
+    }
+
+    /// Fills in the report's free and stored bytes, and the size and the median of each range that it names.
+    pub fn measure(&self, report: &mut Report) {
+        // A node that stored something and had no free space would keep the autopilot at full power.
+        report.room.free_bytes = u64::MAX;
+        report.stored_bytes = self.live_records_in(TokenRange::ALL).map(bytes_of).sum();
+        for usage in &mut report.usage {
+            usage.bytes = self.live_records_in(usage.range).map(bytes_of).sum();
+            usage.median = self.median(usage.range, usage.bytes);
+        }
+    }
+
+    /// The edge of a cell that cuts the range's `total` bytes most evenly. There is none if they are all in one cell.
+    fn median(&self, range: TokenRange, total: u64) -> Option<Token> {
+        let bytes_below = |edge: usize| -> u64 {
+            self.live_records_in(range).filter(|record| record.key.token().cell() < edge).map(bytes_of).sum()
+        };
+
+        let mut bytes_so_far = 0;
+        let middle = self.live_records_in(range).find(|record| {
+            bytes_so_far += bytes_of(record);
+            2 * bytes_so_far >= total
+        })?;
+
+        // The best cut is at one of the two edges of the middle record's cell, and must leave some bytes on each side.
+        let cell = middle.key.token().cell();
+        let cuts = [cell, cell + 1].into_iter().filter(|&edge| (1..total).contains(&bytes_below(edge)));
+        let best = cuts.min_by_key(|&edge| total.abs_diff(2 * bytes_below(edge)))?;
+        Some(Token::first_of_cell(best))
+    }
+
+    /// The records of `range` that come after the key `after`, in token order.
+    fn records_in<'a>(&'a self, range: TokenRange, after: Option<&'a Key>) -> impl Iterator<Item = &'a Write> {
+        let is_ahead = move |key: &Key| after.is_none_or(|after| key > after);
+        self.records.values().filter(move |record| range.contains(record.key.token()) && is_ahead(&record.key))
+    }
+
+    fn live_records_in(&self, range: TokenRange) -> impl Iterator<Item = &Write> {
+        self.records_in(range, None).filter(|record| !is_tombstone(record))
+    }
+
+    /// Returns `None` for a key that is absent or deleted.
+    fn live_version(&self, key: &Key) -> Option<Version> {
+        let record = self.records.get(key)?;
+        if is_tombstone(record) { None } else { Some(record.version) }
+    }
+
+    fn page(&self, fetch: &Fetch, limit: usize) -> Page {
+        let keys: Vec<&Key> = if fetch.keys.is_empty() {
+            self.records_in(fetch.range, fetch.resume_after.as_ref()).map(|record| &record.key).collect()
+        } else {
+            fetch.keys.iter().collect()
+        };
+
+        let mut page = Page { through: fetch.span.through, ..Page::default() };
+        let mut bytes = 0;
+        for (count, key) in (1..).zip(keys) {
+            if let Some(record) = self.records.get(key)
+                && fetch.span.contains(record.version)
+            {
+                bytes += record.size();
+                page.writes.push(record.clone());
+            }
+            if count == RECORDS_PER_STEP || bytes >= limit {
+                page.stopped_at = Some(key.clone());
+                break;
+            }
+        }
+        page
+    }
+
+    fn apply(&mut self, transaction: &Transaction) {
+        match transaction {
+            Transaction::Operations(operations) => {
+                // A purge looks only at the keys that had a tombstone before its transaction.
+                let has_purge = operations.iter().any(|operation| matches!(operation, Operation::Purge { .. }));
+                let purgeable = if has_purge { self.deleted_keys() } else { BTreeSet::new() };
+                for operation in operations {
+                    self.operate(operation.clone(), &purgeable);
+                }
+            }
+            Transaction::Delete(keys) => {
+                for key in keys {
+                    self.records.remove(key);
+                }
             }
         }
     }
 
-    /// Keeps the first `share`, from 0 to 1, of what was not synced.
-    pub fn crash(&mut self, share: f64) {
-        let kept = (self.unsynced.len() as f64 * share).round() as usize;
-        self.unsynced.drain(..).take(kept).for_each(|transaction| self.durable.apply(&transaction));
-        self.visible = self.durable.clone();
-        self.queue.clear();
+    fn deleted_keys(&self) -> BTreeSet<Key> {
+        self.records.values().filter(|record| is_tombstone(record)).map(|record| record.key.clone()).collect()
     }
+
+    fn operate(&mut self, operation: Operation, purgeable: &BTreeSet<Key>) {
+        match operation {
+            Operation::SaveMap(map) => self.map = ClusterMap::clone(&map),
+            Operation::SaveSeal(below) => self.sealed = below,
+            Operation::SaveState(state) => {
+                self.states.insert(state.range.start, state);
+            }
+            Operation::ForgetState(start) => {
+                self.states.remove(&start);
+            }
+            Operation::Log(write) => {
+                self.log.insert((write.key.token(), write.version), write);
+            }
+            Operation::Unlog(token, version) => {
+                self.log.remove(&(token, version));
+            }
+            Operation::Store(write) => {
+                if self.records.get(&write.key).is_none_or(|old| old.version < write.version) {
+                    self.records.insert(write.key.clone(), write);
+                }
+            }
+            Operation::Purge { range, floor } => {
+                for key in purgeable.iter().filter(|key| range.contains(key.token())) {
+                    if self.records.get(key).is_some_and(|record| is_tombstone(record) && record.version <= floor) {
+                        self.records.remove(key);
+                    }
+                }
+            }
+        }
+    }
+}
+
+fn is_tombstone(record: &Write) -> bool {
+    record.value.is_none()
+}
+
+fn bytes_of(record: &Write) -> u64 {
+    record.size() as u64
 }

@@ -17,6 +17,7 @@ pub mod random;
 mod world;
 
 pub use clients::{Ticket, key};
+pub use disk::Disk;
 pub use network::Party;
 pub use oracle::Failure;
 pub use paths::Path;
