@@ -26,11 +26,11 @@ impl View<'_> {
                 warnings.push(format!("{name} is full, with {free} free on its disk: delete keys, or add space"));
             }
             if report.damaged {
-                warnings.extend(self.controller.releases.warnings(self.map));
                 let warning = format!("{name} has a damaged store, and starts anew once other nodes have all its data");
                 warnings.push(warning);
             }
         }
+        warnings.extend(self.controller.releases.warnings(self.map));
         for outsider in self.controller.observations.outsiders(self.map, self.now) {
             warnings.push(about_outsider(self.map, &outsider.node));
         }
