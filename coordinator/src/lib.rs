@@ -1,4 +1,4 @@
-//! The coordinator's server. `docs/architecture.md` says what coordinators do, and `docs/coordinators.md` how to run them.
+//! The coordinator's server. `docs/architecture.md` says what it does, and `docs/coordinators.md` how to run it.
 //!
 //! The decisions are made in the crate `ebb-control`, which does no I/O. This crate gives it a replicated log, a clock
 //! and a network. [`run`] builds these parts, and hands each service the ones that it needs:

@@ -1,4 +1,5 @@
-//! A coordinator's health and metrics, which `docs/monitoring.md` lists. Only the leader gives those of the whole cluster.
+//! A coordinator's health and metrics, which `docs/monitoring.md` lists.
+//! Only the leader gives those of the whole cluster.
 
 use std::sync::Arc;
 

@@ -1,4 +1,4 @@
-//! Draws one figure of the timeline as an SVG chart. The picture stretches to fit the page, so its labels are outside it.
+//! Draws one figure of the timeline as an SVG chart. The picture stretches, so its labels are outside it.
 
 use std::time::Duration;
 

@@ -158,7 +158,8 @@ impl Consensus {
         }
     }
 
-    /// Returns when the leader has sent an entry or a snapshot that this release does not know. Nothing of it is stored.
+    /// Returns when the leader has sent an entry or a snapshot that this release does not know.
+    /// Nothing of it is stored.
     pub async fn met_unknown(&self) -> Unknown {
         let mut met = self.unknown.subscribe();
         loop {
