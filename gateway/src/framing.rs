@@ -1,5 +1,8 @@
 //! Bounds the frames of an `aws-chunked` body, since `s3s` holds each in memory until it is whole.
 //!
+//! A frame is a header line with its size in hexadecimal, then that many bytes, then a line end. The header of a signed
+//! frame goes on with `;` and the signature. A frame of no bytes ends the data, and trailers may follow it.
+//!
 //! A signed frame past the limit is refused. An unsigned one, which some SDKs make of a whole file, is cut up.
 
 use bytes::{Buf, Bytes};
@@ -7,16 +10,22 @@ use s3s::{S3Result, s3_error};
 
 const MAX_SIGNED_BYTES: usize = 8 << 20;
 const MAX_HEADER_BYTES: usize = 256;
+/// The most digits that the size of a frame may have, if it is signed and if it is not.
+const MAX_SIGNED_DIGITS: usize = 8;
+const MAX_UNSIGNED_DIGITS: usize = 12;
 const LINE_END: &[u8] = b"\r\n";
 
+/// The place in the body that the next byte belongs to.
 pub enum Framing {
+    /// In a frame's header line, of which this much has come.
     Header(Vec<u8>),
-    /// With the bytes that are left of it, its line end included.
+    /// In a signed frame, with this many bytes to go, its line end included.
     Signed(usize),
+    /// In an unsigned frame, with this many bytes to go before its line end.
     Unsigned(usize),
-    /// What is left of the line end of an unsigned frame.
+    /// In the line end of an unsigned frame, of which this much is still to come.
     UnsignedEnd(&'static [u8]),
-    /// `s3s` bounds these.
+    /// Past the last frame. The rest is passed on as it is, since `s3s` bounds the trailers itself.
     Trailers,
 }
 
@@ -26,19 +35,38 @@ impl Default for Framing {
     }
 }
 
-fn after_header(line: &[u8]) -> S3Result<Framing> {
-    let parse = || {
+/// What a frame's header line says.
+struct FrameHeader {
+    size: usize,
+    is_signed: bool,
+}
+
+impl FrameHeader {
+    fn parse(line: &[u8]) -> Option<FrameHeader> {
         let text = str::from_utf8(line.strip_suffix(LINE_END)?).ok()?;
-        let (digits, is_signed) = text.split_once(';').map_or((text, false), |(digits, _)| (digits, true));
-        let is_plain =
-            digits.bytes().all(|digit| digit.is_ascii_hexdigit()) && digits.len() <= if is_signed { 8 } else { 12 };
-        Some((usize::from_str_radix(digits, 16).ok().filter(|_| is_plain)?, is_signed))
+        let is_signed = text.contains(';');
+        let digits = text.split(';').next()?;
+        let max_digits = if is_signed { MAX_SIGNED_DIGITS } else { MAX_UNSIGNED_DIGITS };
+        if digits.len() > max_digits || !digits.bytes().all(|digit| digit.is_ascii_hexdigit()) {
+            return None;
+        }
+        Some(FrameHeader { size: usize::from_str_radix(digits, 16).ok()?, is_signed })
+    }
+}
+
+/// The place in the body that follows this header line.
+fn after_header(line: &[u8]) -> S3Result<Framing> {
+    let Some(FrameHeader { size, is_signed }) = FrameHeader::parse(line) else {
+        return Err(s3_error!(IncompleteBody, "a frame of the body has a malformed header"));
     };
-    match parse().ok_or_else(|| s3_error!(IncompleteBody, "a frame of the body has a malformed header"))? {
-        (0, _) => Ok(Framing::Trailers),
-        (size, false) => Ok(Framing::Unsigned(size)),
-        (size @ ..=MAX_SIGNED_BYTES, true) => Ok(Framing::Signed(size + LINE_END.len())),
-        (_, true) => Err(s3_error!(EntityTooLarge, "a signed frame of the body has more than 8 MiB")),
+    if size == 0 {
+        Ok(Framing::Trailers)
+    } else if !is_signed {
+        Ok(Framing::Unsigned(size))
+    } else if size <= MAX_SIGNED_BYTES {
+        Ok(Framing::Signed(size + LINE_END.len()))
+    } else {
+        Err(s3_error!(EntityTooLarge, "a signed frame of the body has more than 8 MiB"))
     }
 }
 
@@ -51,8 +79,11 @@ impl Framing {
                 Framing::Header(line) => {
                     line.push(input.get_u8());
                     if first == b'\n' || line.len() == MAX_HEADER_BYTES {
-                        let (next, line) = (after_header(line)?, std::mem::take(line));
-                        output.extend((!matches!(next, Framing::Unsigned(_))).then(|| line.into()));
+                        let next = after_header(line)?;
+                        // An unsigned frame loses its header, since each of its pieces gets one of its own.
+                        if !matches!(next, Framing::Unsigned(_)) {
+                            output.push(std::mem::take(line).into());
+                        }
                         *self = next;
                     }
                 }
@@ -66,7 +97,8 @@ impl Framing {
                 Framing::Unsigned(left) => {
                     let piece = input.split_to(input.len().min(*left));
                     *left -= piece.len();
-                    output.extend([format!("{:x}\r\n", piece.len()).into(), piece, Bytes::from_static(LINE_END)]);
+                    let header = Bytes::from(format!("{:x}\r\n", piece.len()));
+                    output.extend([header, piece, Bytes::from_static(LINE_END)]);
                 }
                 Framing::UnsignedEnd([expected, rest @ ..]) if *expected == first => {
                     input.advance(1);
@@ -89,11 +121,14 @@ mod tests {
 
     use super::*;
 
-    fn pass(body: &str, piece: usize) -> S3Result<String> {
+    /// What is passed on of a body that arrives in pieces of this size.
+    fn pass(body: &str, piece_size: usize) -> S3Result<String> {
         let mut framing = Framing::default();
-        let pieces =
-            body.as_bytes().chunks(piece).map(|piece| Ok(framing.feed(Bytes::copy_from_slice(piece))?.concat()));
-        Ok(String::from_utf8(pieces.collect::<S3Result<Vec<_>>>()?.concat()).unwrap())
+        let mut passed = Vec::new();
+        for piece in body.as_bytes().chunks(piece_size) {
+            passed.extend(framing.feed(Bytes::copy_from_slice(piece))?.concat());
+        }
+        Ok(String::from_utf8(passed).unwrap())
     }
 
     #[test]

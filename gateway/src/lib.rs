@@ -1,6 +1,14 @@
 //! The S3 gateway. It keeps no state, so any number can serve one cluster. `docs/s3.md` is its manual.
+//!
+//! The crate `s3s` parses requests, checks signatures and encodes replies. A request goes this way:
+//!
+//! 1. `connections` accepts it.
+//! 2. `front` gives it an id, and refuses what `s3s` would misread, with the help of `head`, `signing` and `body`.
+//! 3. `s3s` asks `call` for the secret key, and whether the request is allowed and listed in `support`.
+//! 4. A handler in `operations` does the work in the cluster.
 
 mod attributes;
+mod body;
 mod call;
 mod checksums;
 mod conditions;
@@ -14,8 +22,10 @@ mod head;
 mod monitoring;
 mod operations;
 mod payload;
+mod request_id;
 mod signing;
 mod support;
+mod verifier;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -28,9 +38,12 @@ use ebb_router::Client;
 use ebb_server::{Listener, ServeError};
 use tonic::service::Routes;
 
+/// The pause between two tries to reach the cluster at the start.
 const CONNECT_PAUSE: Duration = Duration::from_millis(500);
+/// The most connections that the listener for metrics and health checks takes.
 const MONITOR_CONNECTIONS: usize = 64;
 
+/// Why a gateway could not start, or had to stop.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error(transparent)]
@@ -47,62 +60,75 @@ pub enum Error {
 
 /// What all requests share.
 struct Gateway {
+    /// The connection to the cluster. Each request works through a clone that carries the request's id.
     client: Client,
+    /// The region that every bucket is said to be in.
     region: String,
-    /// In lower case. A name below one of them names a bucket.
+    /// A host name below one of these names a bucket. They are in lower case.
     domains: Vec<String>,
     requests: monitoring::Requests,
 }
 
-/// Waits for the coordinators, which may be starting too.
-async fn connect(config: &Config) -> Result<Client, Error> {
-    let mut has_warned = false;
-    loop {
-        match ebb_router::connect(&config.client()).await {
-            Err(ebb_objects::Error::Unavailable(cause)) if !std::mem::replace(&mut has_warned, true) => {
-                tracing::warn!("waiting for the cluster: {cause}");
-            }
-            Err(ebb_objects::Error::Unavailable(_)) => tokio::time::sleep(CONNECT_PAUSE).await,
-            outcome => return Ok(outcome?),
-        }
-    }
-}
-
 /// Serves until `stop`, and then finishes the requests in hand. `ready` is called once it listens.
 pub async fn run(config: Config, ready: impl FnOnce(), stop: impl Future<Output = ()>) -> Result<(), Error> {
-    let (https, is_insecure) = (config.https.clone().map(Https::open).transpose()?, config.insecure == Some(true));
+    let https = config.https.clone().map(Https::open).transpose()?;
+    let is_insecure = config.insecure == Some(true);
     let listen = config.listen.clone().unwrap_or_else(|| format!("127.0.0.1:{}", Config::PORT));
-    let failed = |error| ServeError::Listen(listen.clone(), error);
-    let address = ebb_server::resolve(&listen).map_err(failed)?;
+    let cannot_listen = |error| ServeError::Listen(listen.clone(), error);
+    let address = ebb_server::resolve(&listen).map_err(cannot_listen)?;
     if https.is_none() && !is_insecure && !address.ip().to_canonical().is_loopback() {
         return Err(Error::Exposed(address));
     }
-    let (tcp, anonymous) = (ebb_server::bind(address).map_err(failed)?, Dialer::new(config.cluster.clone(), None)?);
-    let monitor = config.monitor.as_ref().map(|it| Listener::bind(it, &anonymous, is_insecure, MONITOR_CONNECTIONS));
-    let (monitor, mut stop) = (monitor.transpose()?, std::pin::pin!(stop));
+    let tcp = ebb_server::bind(address).map_err(cannot_listen)?;
+
+    // Metrics and health checks are served over plain HTTP, whatever the cluster uses.
+    let without_tls = Dialer::new(config.cluster.clone(), None)?;
+    let monitor = match &config.monitor {
+        Some(listen) => Some(Listener::bind(listen, &without_tls, is_insecure, MONITOR_CONNECTIONS)?),
+        None => None,
+    };
     ready();
+
+    let mut stop = std::pin::pin!(stop);
     let client = tokio::select! {
         client = connect(&config) => client?,
         () = &mut stop => return Ok(()),
     };
     tracing::info!(%address, "gateway started");
 
-    let domains = config.domains.iter().map(|domain| domain.to_ascii_lowercase()).collect();
     let gateway = Arc::new(Gateway {
         client,
         region: config.region().to_owned(),
-        domains,
+        domains: config.domains.iter().map(|domain| domain.to_ascii_lowercase()).collect(),
         requests: monitoring::Requests::new(),
     });
-    let watched = async {
+    let serve_monitor = async {
         match monitor {
             Some(listener) => ebb_server::serve(listener, Routes::default(), gateway.clone()).await,
             None => std::future::pending().await,
         }
     };
-    let limit = config.max_connections.unwrap_or(Config::MAX_CONNECTIONS);
+    let max_connections = config.max_connections.unwrap_or(Config::MAX_CONNECTIONS);
     tokio::select! {
-        failed = watched => Ok(failed?),
-        () = connections::serve(tcp, https, limit, gateway.clone(), stop) => Ok(()),
+        failed = serve_monitor => Ok(failed?),
+        () = connections::serve(tcp, https, max_connections, gateway.clone(), stop) => Ok(()),
+    }
+}
+
+/// Waits for the coordinators, which may be starting too.
+async fn connect(config: &Config) -> Result<Client, Error> {
+    let mut has_warned = false;
+    loop {
+        let cause = match ebb_router::connect(&config.client()).await {
+            Ok(client) => return Ok(client),
+            Err(ebb_objects::Error::Unavailable(cause)) => cause,
+            Err(error) => return Err(error.into()),
+        };
+        if has_warned {
+            tokio::time::sleep(CONNECT_PAUSE).await;
+        } else {
+            tracing::warn!("waiting for the cluster: {cause}");
+            has_warned = true;
+        }
     }
 }

@@ -1,21 +1,33 @@
 //! What each operation needs and understands. Anything else is refused, so nothing is silently ignored.
+//! See "What is supported" in `docs/s3.md`.
+//!
+//! A list in this file is a string of items with spaces between them. An item is one of:
+//!
+//! - `name`, which allows that name with any value;
+//! - `name=value`, which allows it with that value only;
+//! - `prefix*`, which allows every name that starts so.
 
 use ebb_objects::Right::{self, Read, Write};
-use s3s::{S3Result, s3_error};
+use s3s::{S3Error, S3Result, s3_error};
 
 use crate::head::{AMZ, Head};
 
+/// One of S3's operations that the gateway supports.
 pub struct Operation {
+    /// S3's name for it.
     pub name: &'static str,
-    /// In the bucket of the path, if there is one.
+    /// The right that the caller needs in the request's bucket, if the request names one.
     pub right: Right,
+    /// The list of the query's parameters that it understands.
     parameters: &'static str,
+    /// The lists of the headers that it understands, beyond those of [`ANYWHERE`].
     headers: &'static [&'static str],
 }
 
-// Names are separated by spaces. A `*` ends a prefix, and `=` starts the only value that is understood.
+/// The headers that every operation allows.
 const ANYWHERE: &str =
     "x-amz-date x-amz-content-sha256 x-amz-user-agent x-amz-api-version x-amz-te x-amz-checksum-mode";
+/// The only ACLs that are allowed, since they give nobody else any access.
 const PRIVATE: &str = "x-amz-acl=private x-amz-acl=bucket-owner-full-control";
 const ATTRIBUTES: &str = "x-amz-meta-* x-amz-storage-class=STANDARD";
 const BODY: &str = "content-md5 x-amz-decoded-content-length x-amz-trailer x-amz-sdk-checksum-algorithm";
@@ -24,6 +36,7 @@ const CHECKSUMS: &str =
 const READ_IF: &str = "range if-range if-match if-none-match if-modified-since if-unmodified-since";
 const WRITE_IF: &str = "if-match if-none-match=*";
 const SOURCE: &str = "x-amz-copy-source x-amz-copy-source-if-*";
+/// The parameters of a get and of a head.
 const READING: &str = "versionId=null response-cache-control response-content-disposition response-content-encoding \
                        response-content-language response-content-type response-expires";
 
@@ -97,11 +110,16 @@ const OPERATIONS: [Operation; 22] = [
     operation("AbortMultipartUpload", Write, "uploadId", &[]),
 ];
 
+/// Whether a list allows this name with this value.
 fn is_listed(list: &str, name: &str, value: &str) -> bool {
-    list.split(' ').any(|item| match (item.split_once('='), item.strip_suffix('*')) {
-        (Some((known, only)), _) => name == known && value.eq_ignore_ascii_case(only),
-        (None, Some(prefix)) => name.starts_with(prefix),
-        (None, None) => name == item,
+    list.split(' ').any(|item| {
+        if let Some((listed_name, only_value)) = item.split_once('=') {
+            name == listed_name && value.eq_ignore_ascii_case(only_value)
+        } else if let Some(prefix) = item.strip_suffix('*') {
+            name.starts_with(prefix)
+        } else {
+            name == item
+        }
     })
 }
 
@@ -111,23 +129,36 @@ fn is_binding(name: &str) -> bool {
 }
 
 impl Operation {
+    /// Finds an operation, and refuses one that is not supported.
     pub fn named(name: &str) -> S3Result<&'static Operation> {
-        OPERATIONS.iter().find(|it| it.name == name).ok_or_else(|| s3_error!(NotImplemented, "{name} is not supported"))
+        let operation = OPERATIONS.iter().find(|operation| operation.name == name);
+        operation.ok_or_else(|| s3_error!(NotImplemented, "{name} is not supported"))
     }
 
+    /// Refuses a request that has a header or a parameter that this operation would not act on.
     pub fn check(&self, head: &Head) -> S3Result<()> {
-        let is_known =
-            |name: &str, value| self.headers.iter().chain([&ANYWHERE]).any(|list| is_listed(list, name, value));
-        // Names alone are quoted, since a value may be a secret, such as a key to encrypt with.
-        let header = head.headers.iter().find(|(name, value)| is_binding(name) && !is_known(name, value));
-        let parameter =
-            head.query.iter().find(|(name, value)| *name != "x-id" && !is_listed(self.parameters, name, value));
-        match header.or(parameter) {
-            Some((name, _)) => {
-                Err(s3_error!(NotImplemented, "{} does not support {name:?} with this value", self.name))
+        for (name, value) in &head.headers {
+            if is_binding(name) && !self.understands_header(name, value) {
+                return Err(self.refusal_of(name));
             }
-            None => Ok(()),
         }
+
+        for (name, value) in &head.query {
+            // Some SDKs repeat the operation's name as `x-id`.
+            if name != "x-id" && !is_listed(self.parameters, name, value) {
+                return Err(self.refusal_of(name));
+            }
+        }
+        Ok(())
+    }
+
+    fn understands_header(&self, name: &str, value: &str) -> bool {
+        self.headers.iter().any(|list| is_listed(list, name, value)) || is_listed(ANYWHERE, name, value)
+    }
+
+    /// Only the name is quoted, since a value may be a secret, such as a key to encrypt with.
+    fn refusal_of(&self, name: &str) -> S3Error {
+        s3_error!(NotImplemented, "{} does not support {name:?} with this value", self.name)
     }
 }
 

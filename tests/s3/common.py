@@ -56,15 +56,21 @@ def noise(size, seed=0):
 
 def fetch(url, method="GET", body=None, headers=None):
     """The status and the body, with no SDK in between."""
+    status, _, content = fetch_with_headers(url, method, body, headers)
+    return status, content
+
+
+def fetch_with_headers(url, method="GET", body=None, headers=None):
+    """The status, the headers and the body, with no SDK in between."""
     context = ssl.create_default_context(cafile=os.environ.get("AWS_CA_BUNDLE"))
     headers = {"Content-Type": "", **(headers or {})}
     try:
         with urllib.request.urlopen(
             urllib.request.Request(url, body, headers, method=method), context=context
         ) as answer:
-            return answer.status, answer.read()
+            return answer.status, answer.headers, answer.read()
     except urllib.error.HTTPError as error:
-        return error.code, error.read()
+        return error.code, error.headers, error.read()
 
 
 def eventually(what, holds):

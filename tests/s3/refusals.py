@@ -10,7 +10,7 @@ from botocore.auth import S3SigV4Auth, S3SigV4QueryAuth
 from botocore.awsrequest import AWSRequest
 from botocore.credentials import Credentials
 
-from common import ENDPOINT, MIB, InABucket, client, ecadmin, eventually, fetch, noise
+from common import ENDPOINT, MIB, InABucket, client, ecadmin, eventually, fetch, fetch_with_headers, noise
 
 OWN = {"access_key": os.environ["AWS_ACCESS_KEY_ID"], "secret_key": os.environ["AWS_SECRET_ACCESS_KEY"]}
 REGION = os.environ["AWS_DEFAULT_REGION"]
@@ -52,6 +52,27 @@ class Refusals(InABucket):
             client({**OWN, "secret_key": "wrong"}).put_object(**self.at, Body=b"value")
         with self.refused("InvalidAccessKeyId"):
             client({**OWN, "access_key": "nobody"}).put_object(**self.at, Body=b"value")
+
+    def test_every_reply_has_a_request_id_of_its_own(self):
+        success = self.s3.head_bucket(Bucket=self.bucket)
+        ids = [success["ResponseMetadata"]["HTTPHeaders"]["x-amz-request-id"]]
+
+        wrong_key = client({**OWN, "secret_key": "wrong"})
+        # These are refused before s3s sees them, by s3s itself, and by the operation.
+        for url, code in [
+            (self.url(), "AccessDenied"),
+            (wrong_key.generate_presigned_url("get_object", self.at), "SignatureDoesNotMatch"),
+            (self.s3.generate_presigned_url("get_object", self.at), "NoSuchKey"),
+        ]:
+            _, headers, body = fetch_with_headers(url)
+            request_id = headers["x-amz-request-id"]
+            self.assertIn(f"<Code>{code}</Code>", body.decode())
+            self.assertIn(f"<RequestId>{request_id}</RequestId>", body.decode())
+            ids.append(request_id)
+
+        for request_id in ids:
+            self.assertRegex(request_id, "^[0-9a-f]{16}$")
+        self.assertEqual(len(set(ids)), len(ids))
 
     def test_a_url_that_has_expired_or_is_bent_to_another_use(self):
         self.s3.create_bucket(Bucket="private")

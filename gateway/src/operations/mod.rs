@@ -1,6 +1,8 @@
-//! S3's operations. By the time that one runs, `support` has checked the request and the caller's right.
+//! S3's operations. By the time that one runs, `call` has checked the caller's right in the request's bucket, and that
+//! `support` lists everything in the request.
 
 mod buckets;
+mod completion;
 mod listings;
 mod multipart;
 mod reads;
@@ -13,6 +15,7 @@ use crate::call::Call;
 
 type Reply<T> = S3Result<S3Response<T>>;
 
+/// Implements each method of `s3s`'s trait by calling its handler.
 macro_rules! operations {
     ($($method:ident($input:ty) -> $output:ty = $handler:path;)*) => {
         #[async_trait::async_trait]
@@ -45,7 +48,7 @@ operations! {
     upload_part(UploadPartInput) -> UploadPartOutput = multipart::upload_part;
     upload_part_copy(UploadPartCopyInput) -> UploadPartCopyOutput = multipart::copy_part;
     list_parts(ListPartsInput) -> ListPartsOutput = multipart::list_parts;
-    complete_multipart_upload(CompleteMultipartUploadInput) -> CompleteMultipartUploadOutput = multipart::complete;
+    complete_multipart_upload(CompleteMultipartUploadInput) -> CompleteMultipartUploadOutput = completion::complete;
     abort_multipart_upload(AbortMultipartUploadInput) -> AbortMultipartUploadOutput = multipart::abort;
 }
 
@@ -53,11 +56,12 @@ fn reply<T>(output: T) -> Reply<T> {
     Ok(S3Response::new(output))
 }
 
+/// An ETag as the field of an answer has it.
 fn etag(text: &str) -> Option<ETag> {
     Some(ETag::Strong(text.to_owned()))
 }
 
-/// Everything belongs to the cluster.
+/// The owner that answers name. There are no accounts, so everything belongs to the cluster.
 fn owner() -> Option<Owner> {
     Some(Owner { display_name: Some("ebbstore".to_owned()), id: Some("ebbstore".to_owned()) })
 }
