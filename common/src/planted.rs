@@ -7,7 +7,7 @@
 pub enum Bug {
     AnswerBeforeSyncing,
     ReadWithoutLease,
-    ReadTokenBeforeCatchUp,
+    ReaderBeforeCatchUp,
     DropDirtyEntry,
     SkipFence,
     PurgeTombstoneEarly,
@@ -19,7 +19,7 @@ impl Bug {
     pub const ALL: [Bug; 8] = [
         Bug::AnswerBeforeSyncing,
         Bug::ReadWithoutLease,
-        Bug::ReadTokenBeforeCatchUp,
+        Bug::ReaderBeforeCatchUp,
         Bug::DropDirtyEntry,
         Bug::SkipFence,
         Bug::PurgeTombstoneEarly,
@@ -31,7 +31,7 @@ impl Bug {
         match self {
             Bug::AnswerBeforeSyncing => "answer-before-syncing",
             Bug::ReadWithoutLease => "read-without-lease",
-            Bug::ReadTokenBeforeCatchUp => "read-token-before-catch-up",
+            Bug::ReaderBeforeCatchUp => "read-token-before-catch-up",
             Bug::DropDirtyEntry => "drop-dirty-entry",
             Bug::SkipFence => "skip-fence",
             Bug::PurgeTombstoneEarly => "purge-tombstone-early",

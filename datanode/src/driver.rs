@@ -66,10 +66,10 @@ pub(crate) async fn drive(
 ) -> Result<(), Error> {
     let mut driver = Driver::start(parts, recovered, maps)?;
     let mut events = Vec::new();
-    let mut ticks = interval(driver.node.patience());
+    let mut ticks = interval(driver.node.max_flush_delay());
     loop {
-        if ticks.period() != driver.node.patience() {
-            ticks = interval(driver.node.patience());
+        if ticks.period() != driver.node.max_flush_delay() {
+            ticks = interval(driver.node.max_flush_delay());
             ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
             ticks.reset();
         }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use ebb_common::{ClusterMap, NodeId};
 use ebb_disk::DiskError;
 use ebb_net::{Coordinators, MapFollower};
-use ebb_replication::{Input, Parting};
+use ebb_replication::{HandOverStatus, Input};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
@@ -93,17 +93,17 @@ impl Shutdown {
         self.inbox.tell(Input::HandOver).await;
         let outcome = timeout(HAND_OVER_TIMEOUT, self.await_hand_over()).await;
         match outcome.unwrap_or(Err(HandOverFailure::TimedOut)) {
-            Ok(()) => tracing::info!("stopping, with every token handed over"),
+            Ok(()) => tracing::info!("stopping, with every partition handed over"),
             Err(failure) => tracing::warn!("stopping without a hand-over: {failure}"),
         }
     }
 
     async fn await_hand_over(&self) -> Result<(), HandOverFailure> {
         loop {
-            match Parting::of(&self.view.map(), self.view.id()) {
-                Parting::Done => return Ok(()),
-                Parting::Impossible => return Err(HandOverFailure::NobodyToTakeOver),
-                Parting::UnderWay => {}
+            match HandOverStatus::of(&self.view.map(), self.view.id()) {
+                HandOverStatus::Done => return Ok(()),
+                HandOverStatus::Impossible => return Err(HandOverFailure::NobodyToTakeOver),
+                HandOverStatus::UnderWay => {}
             }
 
             if let Some(trouble) = self.vitals.heartbeat_trouble()
@@ -135,7 +135,7 @@ impl Shutdown {
             // An impossible hand-over will do too: in a cluster too small to go on without this node, writes pause
             // until it is back.
             let map = self.view.map();
-            if Parting::of(&map, me) != Parting::UnderWay && map.others_have_all_of(me) {
+            if HandOverStatus::of(&map, me) != HandOverStatus::UnderWay && map.others_have_all_of(me) {
                 return damage.to_owned();
             }
         }
@@ -173,7 +173,7 @@ impl Rebuild {
             Rebuild::UnderWay
         } else if map.others_have_all_of(me) {
             Rebuild::Done
-        } else if Parting::of(map, me) == Parting::Impossible {
+        } else if HandOverStatus::of(map, me) == HandOverStatus::Impossible {
             Rebuild::Impossible
         } else {
             Rebuild::UnderWay

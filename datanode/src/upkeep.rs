@@ -53,7 +53,7 @@ impl Upkeep {
             self.publish_room(&mut meter, free, stored).await;
             if free.is_spent != was_spent {
                 was_spent = free.is_spent;
-                self.inbox.tell(Input::Spent(free.is_spent)).await;
+                self.inbox.tell(Input::OutOfSpace(free.is_spent)).await;
             }
 
             // The set keeps each job that has ended until it is joined.
@@ -94,7 +94,7 @@ impl Upkeep {
         self.gauges.set_own(meter.read(identity, stored, room));
         let before = self.vitals.replace_room(room);
         if room.full != before.full {
-            self.inbox.tell(Input::Full(room.full)).await;
+            self.inbox.tell(Input::LowOnSpace(room.full)).await;
         }
     }
 }

@@ -103,7 +103,7 @@ impl Database {
 
     /// Measures the free space, and brings the reserve and the witness up to date. Call this every so often. It touches
     /// the disk only if something has changed.
-    pub fn tend(&self) -> Result<Free, DiskError> {
+    pub fn maintain(&self) -> Result<Free, DiskError> {
         let free = self.space.measure()?;
         self.witness().follow_manifest()?;
         Ok(free)

@@ -34,7 +34,7 @@ fn fill(path: &Path) {
         db.write(batch, true).unwrap();
         if key == KEYS / 2 {
             db.flush().unwrap();
-            db.tend().unwrap();
+            db.maintain().unwrap();
         }
     }
 }

@@ -109,7 +109,7 @@ impl Fleet {
     }
 
     /// Runs from midnight to midnight. The copies that a day leaves parked are there for the next.
-    pub fn live_a_day(&mut self) -> Result<Day, Rejection> {
+    pub fn run_day(&mut self) -> Result<Day, Rejection> {
         let mut day = Day::default();
         let mut steps_with_loans = 0.0;
         for step in 0..STEPS_PER_DAY {
@@ -219,9 +219,9 @@ mod tests {
     fn active_nodes_are_nearly_full_none_is_overloaded_and_later_days_reuse_their_copies() {
         // At noon one partition is a tenth of a node, so this is about as full as they can be.
         let mut fleet = Fleet::new(30, 30, 1.5).unwrap();
-        let [first, _, third] = [(); 3].map(|()| fleet.live_a_day().unwrap());
+        let [first, _, third] = [(); 3].map(|()| fleet.run_day().unwrap());
         fleet.add_homes(5);
-        for day in [&first, &third, &fleet.live_a_day().unwrap()] {
+        for day in [&first, &third, &fleet.run_day().unwrap()] {
             assert!(day.mean_load_with_loans > 0.85 && day.most_load <= 1.0 + 1e-9, "{day:?}");
         }
         assert!(first.whole_copies * 10 > first.loans * 9, "{first:?}");

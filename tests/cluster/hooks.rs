@@ -88,7 +88,7 @@ async fn at_the_lowest_level_a_primary_that_is_stopped_has_sleepers_woken_and_fa
     cluster.run("power set 3");
     let mut load = Load::start(&cluster).await;
     cluster.end(&["node-1"], rustix::process::Signal::TERM);
-    assert!(cluster.log("node-1").contains("with every token handed over"));
+    assert!(cluster.log("node-1").contains("with every partition handed over"));
     load.keeps_going();
     cluster.run("dev up");
     let (written, unknown_outcomes) = load.stop().await;

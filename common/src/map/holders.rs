@@ -81,7 +81,7 @@ impl ClusterMap {
             assigner.assign(partition);
 
             // The homes have every write, and no earlier generation is left to fence, so no other copy is needed.
-            if partition.started && partition.is_whole() {
+            if partition.started && partition.all_homes_are_current() {
                 partition.parked.clear();
             }
         }

@@ -152,7 +152,7 @@ impl ClusterMap {
     }
 
     /// Whether any partition has a copy on the node.
-    pub fn names_a_copy_on(&self, id: NodeId) -> bool {
+    pub fn has_copy_on(&self, id: NodeId) -> bool {
         self.partitions.iter().any(|partition| partition.has_copy_on(id))
     }
 

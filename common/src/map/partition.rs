@@ -64,7 +64,7 @@ impl Partition {
     }
 
     /// Whether every home is current, so that no key is dirty.
-    pub fn is_whole(&self) -> bool {
+    pub fn all_homes_are_current(&self) -> bool {
         self.homes.iter().all(|home| self.read.contains(home))
     }
 
@@ -80,7 +80,7 @@ impl Partition {
     }
 
     /// Whether some home is not a holder, which makes the writes of this generation dirty.
-    pub fn lacks_a_home(&self) -> bool {
+    pub fn has_an_absent_home(&self) -> bool {
         self.homes.iter().any(|home| !self.write.contains(home))
     }
 

@@ -76,7 +76,9 @@ fn a_woken_home_reads_and_frees_its_stand_in_only_once_current() {
     let mut map = cluster(10);
     set_ranks(&mut map, 4..=10, NodeState::Stopping).unwrap();
     set_ranks(&mut map, 4..=10, NodeState::On).unwrap();
-    assert!(map.partitions.iter().all(|it| it.write == it.homes && !it.is_whole() && !it.parked.is_empty()));
+    assert!(
+        map.partitions.iter().all(|it| it.write == it.homes && !it.all_homes_are_current() && !it.parked.is_empty())
+    );
     all_catch_up(&mut map);
     assert!(map.partitions.iter().all(|it| it.read == it.homes && it.parked.is_empty() && it.history.is_empty()));
 }

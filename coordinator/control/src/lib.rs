@@ -4,7 +4,6 @@
 //! and proposes one small change of the map at a time. [`Controller::plan`] is the place to start reading:
 //! it lists the kinds of change by urgency, and each kind has a module. See `docs/architecture.md`.
 
-mod chronicle;
 mod detector;
 mod lending;
 mod observations;
@@ -15,6 +14,7 @@ mod power_level;
 mod power_phases;
 mod preview;
 mod progress;
+mod recent_samples;
 mod releases;
 mod restarts;
 pub mod state;
@@ -24,7 +24,6 @@ mod tallies;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-pub use chronicle::Chronicle;
 use detector::Detector;
 use ebb_common::change::Action;
 use ebb_common::{
@@ -40,6 +39,7 @@ use power_level::LevelChooser;
 use power_phases::PowerPhases;
 pub use power_phases::{Hook, Switch};
 use progress::ProgressRecorder;
+pub use recent_samples::RecentSamples;
 use releases::HeardReleases;
 use tallies::LiveTallies;
 
@@ -60,7 +60,7 @@ pub struct Controller {
     progress: ProgressRecorder,
     loans: LoanScheduler,
     /// The recent samples of power and load, which the dashboard shows.
-    pub chronicle: Chronicle,
+    pub recent_samples: RecentSamples,
 }
 
 /// The loads as they were last added up. With many partitions that is too slow to do for every plan.
@@ -83,7 +83,7 @@ impl Controller {
             level_chooser: LevelChooser::default(),
             progress: ProgressRecorder::new(now),
             loans: LoanScheduler::default(),
-            chronicle: Chronicle::new(now),
+            recent_samples: RecentSamples::new(now),
         }
     }
 
@@ -178,7 +178,7 @@ impl Controller {
             let reports = counted.filter_map(|node| self.observations.recent_report(node.id, now));
             reports.flat_map(|report| &report.usage).map(|usage| usage.hits).sum()
         };
-        self.chronicle.sample(map, requests_per_second, now, unix_seconds)
+        self.recent_samples.sample(map, requests_per_second, now, unix_seconds)
     }
 
     /// The most urgent change for a node that has restarted, failed, come back or left.

@@ -33,7 +33,7 @@ pub(crate) fn describe(map: &ClusterMap, operation: &Operation) -> String {
 pub(crate) fn finished_decommissions(map: &ClusterMap) -> impl Iterator<Item = Change> {
     let decommissions = map.operations.iter().filter(|operation| operation.kind == OperationKind::Decommission);
     decommissions
-        .filter(|operation| operation.node.is_some_and(|node| !map.names_a_copy_on(node)))
+        .filter(|operation| operation.node.is_some_and(|node| !map.has_copy_on(node)))
         .map(|operation| map.change(format!("{} is over", describe(map, operation)), Action::Finish(operation.id)))
 }
 
@@ -100,7 +100,7 @@ impl Operations<'_> {
             return None;
         }
         let is_under_way = map.operation_on(node.id, OperationKind::Repair).is_some();
-        if is_under_way || !map.names_a_copy_on(node.id) {
+        if is_under_way || !map.has_copy_on(node.id) {
             return None;
         }
 

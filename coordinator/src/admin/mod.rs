@@ -214,7 +214,7 @@ impl Admin for AdminService {
     async fn get_overview(&self, _: Request<pb::OverviewRequest>) -> Reply<pb::Overview> {
         self.formed_map().await?;
         let timeline =
-            self.leadership.as_leader(|controller, state, _| controller.chronicle.timeline(&state.timeline))?;
+            self.leadership.as_leader(|controller, state, _| controller.recent_samples.timeline(&state.timeline))?;
         Ok(Response::new(pb::Overview { status: Some(self.status()?), timeline: Some(timeline) }))
     }
 

@@ -139,7 +139,7 @@ impl Group {
     /// Does the disk's periodic upkeep, and notes how much room it has.
     async fn check_disk(&self) -> Result<(), DiskError> {
         let database = self.consensus.database.clone();
-        let upkeep = spawn_blocking(move || database.tend()).await;
+        let upkeep = spawn_blocking(move || database.maintain()).await;
         let free = upkeep.map_err(|error| DiskError::Failed(error.to_string()))??;
         self.room.send_replace(Room { free_bytes: free.bytes, full: free.is_past_watermark });
         Ok(())

@@ -42,7 +42,7 @@ fn is_drained(replica: &Replica) -> bool {
 
 /// How far a hand-over has come. The server looks at this to decide when to exit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Parting {
+pub enum HandOverStatus {
     /// The cluster still relies on the node, and waiting can change that.
     UnderWay,
     /// Nobody relies on the node, so it can stop without harm.
@@ -51,28 +51,32 @@ pub enum Parting {
     Impossible,
 }
 
-impl Parting {
+impl HandOverStatus {
     /// How far the hand-over of the node `me` has come, according to this map.
-    pub fn of(map: &ClusterMap, me: NodeId) -> Parting {
+    pub fn of(map: &ClusterMap, me: NodeId) -> HandOverStatus {
         if !map.is_on(me) && !map.awaited().contains(&me) {
-            return Parting::Done;
+            return HandOverStatus::Done;
         }
 
         // An extra reader never counts as a copy, so nobody has to take its place.
         if map.is_extra(me) {
-            return Parting::UnderWay;
+            return HandOverStatus::UnderWay;
         }
 
         // A node that is asleep can take over too, since the coordinators can wake it.
         let can_take_over = |id: NodeId| id != me && !map.is_down(id);
         let remaining = map.nodes.iter().filter(|node| can_take_over(node.id)).count();
         if remaining < map.settings.min_copies as usize {
-            return Parting::Impossible;
+            return HandOverStatus::Impossible;
         }
 
         let would_have_no_leader = |partition: &Partition| {
             partition.write.contains(&me) && !partition.homes.iter().any(|&home| can_take_over(home))
         };
-        if map.partitions.iter().any(would_have_no_leader) { Parting::Impossible } else { Parting::UnderWay }
+        if map.partitions.iter().any(would_have_no_leader) {
+            HandOverStatus::Impossible
+        } else {
+            HandOverStatus::UnderWay
+        }
     }
 }

@@ -39,9 +39,9 @@ impl Invariant {
         let bugs: &[Bug] = match self {
             Invariant::NoLateCommit => &[Bug::SkipFence],
             Invariant::NoLateRead => &[Bug::ReadWithoutLease, Bug::ForgetExtraReaders],
-            Invariant::FreshReads => &[Bug::ReadTokenBeforeCatchUp],
+            Invariant::FreshReads => &[Bug::ReaderBeforeCatchUp],
             Invariant::NoResurrection => &[Bug::PurgeTombstoneEarly],
-            Invariant::FreshCache => &[Bug::PromoteOverAWrite, Bug::ReadTokenBeforeCatchUp],
+            Invariant::FreshCache => &[Bug::PromoteOverAWrite, Bug::ReaderBeforeCatchUp],
             Invariant::UniqueVersions
             | Invariant::CommitsSurvive
             | Invariant::CommittedRecords

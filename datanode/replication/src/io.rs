@@ -41,12 +41,12 @@ pub enum Input {
     /// The coordinators have answered a [`Call::ReadDirty`].
     DirtyAnswer(DirtyAnswer),
     /// The node has become short of disk space, or has stopped being so. Its partitions take no puts meanwhile.
-    Full(bool),
+    LowOnSpace(bool),
     /// The disk has become so full that not even catch-up may add to it, or has stopped being so.
-    Spent(bool),
+    OutOfSpace(bool),
     /// This is a fast node, and a read has not found this key in its store. The node is to fetch the key.
     Promote(Key),
-    /// The node is to stop, once other nodes have taken over its partitions. [`crate::Parting`] says when that is.
+    /// The node is to stop, once other nodes have taken over its partitions. [`crate::HandOverStatus`] says when that is.
     HandOver,
     /// The coordinators are being restored, and the node is to promise that it takes no more maps below this epoch.
     Seal(Epoch),

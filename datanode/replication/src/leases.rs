@@ -2,8 +2,8 @@
 //!
 //! A lease lets a node answer reads without asking anyone. It is the grantor's word that, until the lease runs out,
 //! the grantor makes no promise to a generation that the grantee has not heard of. One lease covers all the
-//! partitions that the two nodes share. The grantee releases it, for one generation, just by showing the epoch of a
-//! map that has that generation.
+//! partitions that the two nodes share. A generation is numbered by the epoch of the map that began it. Once the
+//! grantee has shown that epoch or a later one, it has heard of the generation, and the grantor may promise at once.
 //!
 //! Leases are renewed by probes. The probes also show which links work and which peers are short of disk space, so
 //! this module keeps track of those too.

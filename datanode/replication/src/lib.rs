@@ -31,7 +31,7 @@ mod regroup;
 mod replica;
 mod reporter;
 
-pub use hand_over::Parting;
+pub use hand_over::HandOverStatus;
 pub use io::*;
 pub use leases::LEASE_PERIOD;
 pub use node::Node;

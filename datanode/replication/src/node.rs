@@ -101,7 +101,7 @@ impl Node {
     }
 
     /// The longest that the caller may go without a flush, if no input arrives.
-    pub fn patience(&self) -> Duration {
+    pub fn max_flush_delay(&self) -> Duration {
         let is_busy = self.agenda.has_waiting()
             || self.batches.owes_a_sync()
             || self.reporter.has_news()
@@ -120,11 +120,11 @@ impl Node {
             Input::Request(reply, id, request) => self.on_request(Caller { reply, request: id }, request, now),
             Input::Promote(key) => self.on_promote(key),
             Input::Disk(done) => self.on_disk(done, now),
-            Input::Full(is_full) => {
+            Input::LowOnSpace(is_full) => {
                 self.leases.set_full(is_full);
                 self.out.has_news = true;
             }
-            Input::Spent(is_spent) => self.mover.is_out_of_space = is_spent,
+            Input::OutOfSpace(is_spent) => self.mover.is_out_of_space = is_spent,
             Input::HandOver => {
                 self.hand_over = HandOverPhase::when_stopping(self.maps.current(), self.me);
                 self.out.has_news = true;

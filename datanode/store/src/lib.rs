@@ -77,7 +77,7 @@ impl Store {
     /// the disk only if something has changed.
     pub fn maintain(&self) -> Result<Free> {
         self.delete_obsolete_files()?;
-        self.db.tend()
+        self.db.maintain()
     }
 
     /// Makes everything durable before a stop.

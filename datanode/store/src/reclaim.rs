@@ -85,7 +85,7 @@ impl Store {
             }
 
             // A compaction keeps the old files until it ends, so each moves no more than half the free space holds.
-            let room = self.db.tend()?.bytes / 2;
+            let room = self.db.maintain()?.bytes / 2;
             let step = if self.stored_bytes() <= room { total } else { room.min(total) };
             let one_file = total / property("rocksdb.num-blob-files")?.max(1);
             if step < one_file {

@@ -104,7 +104,7 @@ impl Remedy {
                 world.crash(id);
                 world.boot(id);
             }
-            Remedy::MakeRoom(id) => world.tell(id, Input::Full(false))?,
+            Remedy::MakeRoom(id) => world.tell(id, Input::LowOnSpace(false))?,
             Remedy::HealNetwork => world.network.heal(),
         }
         Ok(())
@@ -181,7 +181,7 @@ impl Nemesis {
             }
             Fault::FullDisk => {
                 for &id in &victims {
-                    world.tell(id, Input::Full(true))?;
+                    world.tell(id, Input::LowOnSpace(true))?;
                     self.remedies.push((world.now + lasts, Remedy::MakeRoom(id)));
                 }
             }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use ebb_common::peer_message::Body;
 use ebb_common::{ClusterMap, DirtyAnswer, Key, NodeClass, NodeId, PeerMessage, Time};
 use ebb_messages::v1::operate_request::Operation as Order;
-use ebb_replication::{Effects, Input, Node, Parting, ReplyId, Request};
+use ebb_replication::{Effects, HandOverStatus, Input, Node, ReplyId, Request};
 use rand::RngExt;
 
 use crate::disk::{Disk, Image};
@@ -120,8 +120,8 @@ impl World {
     }
 
     /// How far a hand-over has come, by the node's own map.
-    pub fn parting(&self, id: NodeId) -> Option<Parting> {
-        self.host(id).process.as_ref().map(|node| Parting::of(node.map(), id))
+    pub fn hand_over_status(&self, id: NodeId) -> Option<HandOverStatus> {
+        self.host(id).process.as_ref().map(|node| HandOverStatus::of(node.map(), id))
     }
 
     pub(crate) fn on_host_event(&mut self, id: NodeId, event: HostEvent) -> Result<(), Failure> {
@@ -158,7 +158,7 @@ impl World {
         let Some(node) = &mut host.process else { return Ok(()) };
         input.into_iter().for_each(|input| node.handle(input, clock));
         let effects = if gathers { Effects::default() } else { node.flush(clock) };
-        let patience = if gathers { Duration::from_micros(500) } else { node.patience() };
+        let patience = if gathers { Duration::from_micros(500) } else { node.max_flush_delay() };
         if host.next_tick <= now || now + patience < host.next_tick {
             host.next_tick = now + patience;
             self.schedule(patience, Event::Host(id, HostEvent::Tick));

@@ -36,7 +36,7 @@ fn every_planted_bug_is_caught() {
         let symptoms: &[&str] = match bug {
             Bug::AnswerBeforeSyncing => &["copies synced"],
             Bug::ReadWithoutLease => &["not linearizable"],
-            Bug::ReadTokenBeforeCatchUp => &["holds a read token but lacks", "a home, had them"],
+            Bug::ReaderBeforeCatchUp => &["is a reader but lacks", "a home, had them"],
             Bug::DropDirtyEntry => &["claims to cover"],
             Bug::SkipFence => &["claims to cover", "not linearizable"],
             Bug::PurgeTombstoneEarly => &["a home, had them"],

@@ -65,8 +65,8 @@ pub fn migration() -> Result<()> {
     ]);
     for skew in [1.2, 1.5, 2.0] {
         let mut fleet = Fleet::new(100, 100, skew)?;
-        fleet.live_a_day()?;
-        let second_day = fleet.live_a_day()?;
+        fleet.run_day()?;
+        let second_day = fleet.run_day()?;
         print_row(&format!("second day, α = {skew}"), &[second_day], &fleet);
     }
 
@@ -75,7 +75,7 @@ pub fn migration() -> Result<()> {
     for day in 0..21 {
         let new_homes = if day == 0 { 0 } else { 5 };
         fleet.add_homes(new_homes);
-        days.push(fleet.live_a_day()?);
+        days.push(fleet.run_day()?);
     }
     print_row("21 days of growth, α = 1.2", &days, &fleet);
     Ok(())

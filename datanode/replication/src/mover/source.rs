@@ -3,6 +3,9 @@
 //!
 //! Any copy can be a source, even a parked one or one with gaps of its own. Records hold only committed writes, so it
 //! needs no lease and no generation. It only has to say truthfully how much of the asked span it covers.
+//!
+//! A *promotion* is the fetch by which a fast node fills its cache after a miss. No copy depends on it, so it gives way
+//! to catch-up and does not count as copying.
 
 use std::time::Duration;
 
@@ -166,6 +169,7 @@ fn offer(replicas: &Replicas, fetch: &Fetch) -> Offer {
 
     // A record that the asker has from below the floor may have been deleted since, and no tombstone would say so.
     // An asker whose gap starts at zero has no record below the gap, so for it the floor may lie within the gap.
+    // It may have records from above the gap, though, so the floor must not be higher than that.
     let highest_harmless_floor = if asked.after == Version::ZERO { asked.through } else { asked.after };
     let floor = pieces().map(|piece| piece.purge_floor).fold(Version::ZERO, Version::max);
     if floor > highest_harmless_floor {

@@ -18,7 +18,7 @@ pub(super) struct Admission {
     /// Whether it may take a write that needs no room on the disks, such as a delete.
     pub write: Result<(), Refusal>,
     /// Whether it may take a write that needs room.
-    pub put: Result<(), Refusal>,
+    pub write_needing_room: Result<(), Refusal>,
     /// Whether it takes part in the generation. If not, it will never learn the fate of the writes that it has logged.
     pub is_in_generation: bool,
     /// Whether it is the partition's fast node, which has only some of the keys.
@@ -33,11 +33,11 @@ impl Admission {
             read = Err(Refusal::NotReader);
         }
         let write = check_write(partition, role, read, cx);
-        let put = write.and_then(|()| check_room(partition, cx));
+        let write_needing_room = write.and_then(|()| check_room(partition, cx));
         Admission {
             read,
             write,
-            put,
+            write_needing_room,
             is_in_generation: !matches!(role, Role::Parked),
             is_fast_node: partition.fast == Some(cx.me),
         }

@@ -49,7 +49,8 @@ struct Retry {
 /// How good a promised log is to start from. The greatest is picked, and the fields are compared in this order.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Preference {
-    /// Any log of the highest generation joined has every committed write. Only this field matters for safety.
+    /// The last generation that the log's sender took part in. Any log with the highest has every committed write,
+    /// so only this field matters for safety.
     joined: Epoch,
     /// Of those logs, the previous leader's also has the writes that clients wait for.
     is_previous_leaders: bool,
@@ -140,8 +141,9 @@ impl Candidate {
         for range in self.ranges_to_pick_for(partition.range) {
             let mut tail = self.pick_tail(range, me)?;
             if partition.recovering_from_loss && tail.writes.is_empty() {
-                // This gives every home a gap, even if no write has survived the loss. So each of them fetches, and
-                // deletes its leftovers first.
+                // A home catches up only if the stable version is above what it covers, and catching up is what makes
+                // it delete any records that an abandoned copy has left. So the stable version is raised above every
+                // write from before the loss. That is not possible if the log has writes, which must stay above it.
                 tail.stable = tail.stable.max(Version { generation: partition.loss_epoch, sequence: 0 });
             }
             tails.push(tail);

@@ -352,7 +352,7 @@ impl Ledger {
     }
 
     fn progress(&self) -> Progress {
-        let complete = self.is_complete() || Bug::ReadTokenBeforeCatchUp.is_planted();
+        let complete = self.is_complete() || Bug::ReaderBeforeCatchUp.is_planted();
         Progress { joined: self.joined(), last: self.last(), settled: self.settled(), complete }
     }
 }

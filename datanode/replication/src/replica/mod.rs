@@ -291,7 +291,7 @@ impl Replica {
         if !self.outbox.is_empty() {
             return true;
         }
-        let writes_are_dirty = matches!(self.role, Role::Leader(_)) && self.partition.lacks_a_home();
+        let writes_are_dirty = matches!(self.role, Role::Leader(_)) && self.partition.has_an_absent_home();
         writes_are_dirty && self.ledger.stable() < self.ledger.last()
     }
 

@@ -4,7 +4,8 @@
 //! lists such keys, so that a home that returns can fetch just those and need not have the whole partition scanned.
 //!
 //! The outbox lives in memory only, and losing it is safe. Each shipment names the span of versions that it accounts
-//! for, so the dirty table sees by itself when a crash or an overflow has left some out, and catch-up then scans.
+//! for, so the dirty table sees by itself when a crash has left some out, and catch-up then scans. After an overflow
+//! there may be no key left to ship, so a shipment then *marks* the partition as having dirty keys that are not listed.
 
 use std::collections::VecDeque;
 
@@ -53,13 +54,13 @@ impl Outbox {
 
         // Every home is current, so none will ask about this write or an earlier one. The exception is a home whose
         // disk has lost them, and that must scan anyway.
-        if partition.is_whole() {
+        if partition.all_homes_are_current() {
             self.restart_after(write.version);
             return;
         }
 
         // Some home is catching up, but all are holders and have this write.
-        if !partition.lacks_a_home() {
+        if !partition.has_an_absent_home() {
             return;
         }
 

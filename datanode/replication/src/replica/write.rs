@@ -92,7 +92,7 @@ impl PendingWrite {
             _ => Vec::new(),
         };
 
-        let allowed = if needs_room(&self.change) { admission.put } else { admission.write };
+        let allowed = if needs_room(&self.change) { admission.write_needing_room } else { admission.write };
         if let Err(reason) = allowed {
             return Attempt::Blocked(reason);
         }
@@ -167,7 +167,8 @@ impl PendingWrite {
 }
 
 impl Failure {
-    /// The failure may rest on a logged write that never commits, so the answer waits until that write is settled.
+    /// The failure may rest on a logged write that never commits, so the answer waits until that write is settled:
+    /// known here to have committed. If the generation changes first, the condition is checked anew.
     fn answer_once_settled(self, ledger: &Ledger) -> Attempt {
         if self.decided_by <= ledger.settled() {
             Attempt::Answered(Answer::ConditionFailed { current: self.current })
@@ -213,7 +214,8 @@ fn key_state(key: &Key, log: &Log, stored: &StoredVersions) -> Option<KeyState> 
 /// Whether a holder that is short of disk space stops this write.
 fn needs_room(change: &Change) -> bool {
     let is_delete = change.value.is_none();
-    // An upload is aborted by replacing its intent, which a full node must allow in order to get room.
+    // A large object's upload is aborted by replacing its internal record, the intent. That frees its chunks, so a full
+    // node must allow it. The internal records that are replaced on a condition are all small.
     let replaces_internal_record = change.key.is_internal() && matches!(change.condition, Condition::At(Some(_)));
     !is_delete && !replaces_internal_record
 }

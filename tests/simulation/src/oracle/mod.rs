@@ -236,7 +236,7 @@ impl World {
             let states = self.host(id).disk.durable.states.values();
             for piece in states.filter(|state| state.range.overlap(partition.range).is_some()) {
                 if let Some(gap) = piece.coverage.first_gap(piece.stable) {
-                    return broken(format!("node {id} holds a read token but lacks {gap:?}"));
+                    return broken(format!("node {id} is a reader but lacks {gap:?}"));
                 }
             }
         }

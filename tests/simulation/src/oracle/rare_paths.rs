@@ -36,7 +36,7 @@ impl Oracle {
         let is_merged = new.range.end > old.range.end;
         self.count(Path::Split, new.range.end < old.range.end);
         self.count(Path::Merge, is_merged);
-        self.count(Path::MergeWithAHomeAbsent, is_merged && new.lacks_a_home());
+        self.count(Path::MergeWithAHomeAbsent, is_merged && new.has_an_absent_home());
 
         if let Some(ended) = old.moving
             && new.moving.is_none()

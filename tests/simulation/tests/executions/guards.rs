@@ -55,7 +55,7 @@ fn a_guarded_write_never_commits_after_its_guard_has_changed() -> Outcome {
 fn a_full_node_lets_an_intent_be_replaced() -> Outcome {
     story(|world, [a, b, _]| {
         world.insist(&pinned("intent"), Write(Some(1)))?;
-        world.tell(b, Input::Full(true))?;
+        world.tell(b, Input::LowOnSpace(true))?;
         world.run_for(SECOND)?;
         assert_ne!(world.ask(a, &pinned("another"), Write(Some(2)))?, Written);
         let swap = ebb_checker::Action::Swap { expected: Some(1), new: Some(3) };

@@ -252,7 +252,7 @@ fn a_cancelled_operation_blocks_no_other() -> Outcome {
             revive(world, &[1, 2, 3].map(NodeId))?;
             start(world, second, 1)?;
             world.settle()?;
-            assert!(world.map().operations.is_empty() && world.partition().is_whole());
+            assert!(world.map().operations.is_empty() && world.partition().all_homes_are_current());
             assert_round(world, 1)
         })?;
     }
@@ -277,7 +277,7 @@ fn after_an_accepted_loss_a_partition_goes_on_from_what_is_left() -> Outcome {
         assert_round(world, 1)?;
         write_all(world, 3)?;
         world.settle()?;
-        assert!(world.map().nodes.len() == 4 && world.partition().is_whole());
+        assert!(world.map().nodes.len() == 4 && world.partition().all_homes_are_current());
         // The old disks come back too late, and are nobody.
         [a, b].into_iter().for_each(|id| world.boot(id));
         world.run_for(2 * SECOND)?;

@@ -3,7 +3,7 @@
 use ebb_checker::Action::{Read, Write};
 use ebb_checker::Outcome::{Failed, Saw, Unknown, Written};
 use ebb_common::NodeState;
-use ebb_replication::{Input, Parting};
+use ebb_replication::{HandOverStatus, Input};
 use ebb_simulation::{Party, key};
 
 use crate::{Outcome, SECOND, fail, revive, story};
@@ -15,7 +15,7 @@ fn a_leader_that_hands_over_leaves_no_write_in_doubt() -> Outcome {
         world.tell(a, Input::HandOver)?;
         world.run_until("it has handed over", |world| {
             tickets.push(world.submit(a, &key("k"), Write(Some(tickets.len() as u64))));
-            world.parting(a) == Some(Parting::Done)
+            world.hand_over_status(a) == Some(HandOverStatus::Done)
         })?;
         world.run_for(SECOND / 10)?;
         world.crash(a);
@@ -34,7 +34,7 @@ fn the_last_reader_hands_over_only_once_a_woken_home_has_caught_up() -> Outcome 
         world.run_for(5 * SECOND)?;
         assert_eq!(world.ask(a, &key("k"), Write(Some(2)))?, Written);
         world.boot(b);
-        world.run_until("it has handed over", |world| world.parting(a) == Some(Parting::Done))?;
+        world.run_until("it has handed over", |world| world.hand_over_status(a) == Some(HandOverStatus::Done))?;
         world.crash(a);
         assert_eq!(world.ask(b, &key("k"), Read)?, Saw(Some(2)));
         Ok(())
@@ -45,12 +45,12 @@ fn the_last_reader_hands_over_only_once_a_woken_home_has_caught_up() -> Outcome 
 fn a_full_follower_stops_puts_but_not_reads_or_deletes() -> Outcome {
     story(|world, [a, b, _]| {
         world.insist(&key("k"), Write(Some(1)))?;
-        world.tell(b, Input::Full(true))?;
+        world.tell(b, Input::LowOnSpace(true))?;
         world.run_for(SECOND)?;
         assert_eq!(world.ask(a, &key("k"), Write(Some(2)))?, Failed);
         assert_eq!(world.ask(b, &key("k"), Read)?, Saw(Some(1)));
         assert_eq!(world.ask(a, &key("k"), Write(None))?, Written);
-        world.tell(b, Input::Full(false))?;
+        world.tell(b, Input::LowOnSpace(false))?;
         world.insist(&key("k"), Write(Some(3))).map(drop)
     })
 }
@@ -62,7 +62,7 @@ fn a_full_node_fetches_the_deletes_that_it_missed() -> Outcome {
         fail(world, &[b])?;
         world.insist(&key("k"), Write(None))?;
         world.boot(b);
-        world.tell(b, Input::Full(true))?;
+        world.tell(b, Input::LowOnSpace(true))?;
         world.run_until("it has caught up", |world| world.partition().read.contains(&b))?;
         world.run_for(5 * SECOND)?;
         world.check_replicas()

@@ -45,7 +45,7 @@ impl DirtyTable {
             // A list from before a split or a merge is dropped. That leaves a gap, and so leads to a mark.
             let Some(partition) = map.partition(list.range) else { continue };
 
-            if partition.is_whole() {
+            if partition.all_homes_are_current() {
                 continue;
             }
             if partition.recovering_from_loss {
@@ -61,7 +61,8 @@ impl DirtyTable {
     /// Fits the table to a new map, and drops what every home has.
     pub(super) fn fit_to(&mut self, map: &ClusterMap) {
         self.replace_outdated_listings(map);
-        self.listings.retain(|&range, _| map.partition(range).is_some_and(|partition| !partition.is_whole()));
+        self.listings
+            .retain(|&range, _| map.partition(range).is_some_and(|partition| !partition.all_homes_are_current()));
         self.key_count = self.listings.values().map(Listing::key_count).sum();
         self.trim(map.settings.dirty_limit);
     }

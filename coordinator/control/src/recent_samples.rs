@@ -20,7 +20,7 @@ const SAVED_SECONDS: f32 = 60.0;
 const SHOWN_SAVED_SAMPLES: usize = 24 * 60;
 
 /// The leader's recent samples of power and load, which are finer and newer than the saved [`Timeline`].
-pub struct Chronicle {
+pub struct RecentSamples {
     /// When the last sample ended, and so when the next one began.
     last_sampled: Time,
     /// The latest samples, oldest first.
@@ -29,9 +29,9 @@ pub struct Chronicle {
     unsaved: Sample,
 }
 
-impl Chronicle {
-    pub(crate) fn new(now: Time) -> Chronicle {
-        Chronicle { last_sampled: now, recent: VecDeque::new(), unsaved: Sample::default() }
+impl RecentSamples {
+    pub(crate) fn new(now: Time) -> RecentSamples {
+        RecentSamples { last_sampled: now, recent: VecDeque::new(), unsaved: Sample::default() }
     }
 
     /// Takes a sample if one is due, and calls `requests_per_second` only then. About once a minute it
@@ -108,11 +108,11 @@ mod tests {
         let node = |state: NodeState| Node { state, ..Node::default() };
         let nodes = [NodeState::On, NodeState::Off, NodeState::Off, NodeState::Down].map(node).to_vec();
         let map = ClusterMap { epoch: Epoch(1), nodes, ..ClusterMap::default() };
-        let mut chronicle = Chronicle::new(Time::default());
+        let mut recent_samples = RecentSamples::new(Time::default());
         let mut saved = Timeline::default();
         for second in 0..=150 {
             let now = Time::from_origin(Duration::from_secs(second));
-            if let Some(sample) = chronicle.sample(&map, || 7.0, now, second as i64) {
+            if let Some(sample) = recent_samples.sample(&map, || 7.0, now, second as i64) {
                 extend_timeline(&mut saved, sample);
             }
         }
@@ -122,7 +122,7 @@ mod tests {
             assert_eq!(sample.seconds, 60.0);
             assert_eq!(sample.requests_per_second, 7.0);
         }
-        let timeline = chronicle.timeline(&saved);
+        let timeline = recent_samples.timeline(&saved);
         assert_eq!(timeline.node_seconds_on, 150.0);
         assert_eq!(timeline.node_seconds_off, 300.0);
         assert_eq!(timeline.samples.len(), 75);
