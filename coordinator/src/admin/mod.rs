@@ -20,7 +20,7 @@ use tokio::time::sleep;
 use tonic::{Request, Response, Status};
 
 use crate::audit::{AuditTrail, Author};
-use crate::group::{DESCRIBE_TIMEOUT, Group, GroupChanges, check_release};
+use crate::group::{DESCRIBE_TIMEOUT, Group, GroupChanges, check_all_support};
 use crate::leadership::Leadership;
 use crate::raft::{Consensus, NotLeader};
 use crate::status::cluster_status;
@@ -249,10 +249,8 @@ impl Admin for AdminService {
         restored.coordinators = self.consensus.addresses();
 
         let map = self.current_map().await?;
-        for member in self.group.survey(DESCRIBE_TIMEOUT).await {
-            if let Some(answer) = &member.answer {
-                check_release(&member.seat.address, answer, restored.level_to_apply())?;
-            }
+        if !map.is_formed() {
+            check_all_support(&self.group.survey(DESCRIBE_TIMEOUT).await, restored.level_to_apply())?;
         }
 
         // A cluster that is formed keeps its records. `change_map` then finds whether a try of this call formed it.

@@ -120,8 +120,12 @@ impl GroupChanges {
         })?;
 
         // This leader may record releases at any moment, so it takes in no coordinator that would skip that.
-        let needed = self.consensus.map().level_to_apply().max(FeatureLevel::RECORDED_RELEASES);
-        check_release(address, &answer, needed)?;
+        // One that is a member already, as when it has moved, keeps releases from being recorded until it is upgraded.
+        let is_member = self.consensus.members().iter().any(|seat| seat.id == answer.id);
+        if !is_member {
+            let needed = self.consensus.map().level_to_apply().max(FeatureLevel::RECORDED_RELEASES);
+            check_release(address, &answer, needed)?;
+        }
         Ok(Candidate { address: address.to_owned(), answer })
     }
 }

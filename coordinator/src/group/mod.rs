@@ -173,7 +173,41 @@ pub(crate) async fn monitor(group: &Group, changes: &GroupChanges) -> DiskError 
 }
 
 /// Refuses a coordinator whose release could not apply the changes of a map that needs this level.
-pub(crate) fn check_release(address: &str, coordinator: &Description, needed: FeatureLevel) -> Result<(), Status> {
+fn check_release(address: &str, coordinator: &Description, needed: FeatureLevel) -> Result<(), Status> {
     let supported = Release::reported(coordinator.release.as_ref()).supports(needed);
     supported.map_err(|cause| Status::failed_precondition(format!("the coordinator at {address} is refused: {cause}")))
+}
+
+/// Refuses unless every member has shown that it supports this level. One that is silent may be of the first release.
+pub(crate) fn check_all_support(members: &[Member], needed: FeatureLevel) -> Result<(), Status> {
+    for member in members {
+        let address = &member.seat.address;
+        match member.own_answer() {
+            Some(answer) => check_release(address, answer, needed)?,
+            None if needed == FeatureLevel::FIRST => {}
+            None => {
+                let why = format!("the coordinator at {address} does not answer, so its release is unknown; start it");
+                return Err(Status::failed_precondition(why));
+            }
+        }
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_coordinator_that_is_old_or_silent_supports_only_the_first_level() {
+        let member = |answer| Member { seat: Seat::default(), answer };
+        let current = member(Some(Description { release: Some(Release::this()), ..Description::default() }));
+        assert!(check_all_support(std::slice::from_ref(&current), FeatureLevel::CURRENT).is_ok());
+
+        for doubtful in [member(Some(Description::default())), member(None)] {
+            let members = [current.clone(), doubtful];
+            assert!(check_all_support(&members, FeatureLevel::FIRST).is_ok());
+            assert!(check_all_support(&members, FeatureLevel::CURRENT).is_err());
+        }
+    }
 }

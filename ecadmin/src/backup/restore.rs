@@ -164,8 +164,11 @@ impl Survey {
 
     fn learn_from(&mut self, answer: Sealed) {
         self.highest_seal = self.highest_seal.max(Epoch(answer.below));
+        // A map that has passed through an earlier release has lost its newer fields, so of two of one epoch the
+        // one of the higher level is the whole one.
+        let newness = |map: &ClusterMap| (map.epoch, map.level_to_apply());
         if let Some(map) = answer.map
-            && map.epoch > self.newest_map.epoch
+            && newness(&map) > newness(&self.newest_map)
         {
             self.newest_map = map;
         }
