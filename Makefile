@@ -1,7 +1,7 @@
 CARGO = scripts/with-rocksdb cargo
 DASHBOARD_SCRIPTS = coordinator/src/dashboard/*.js
 
-.PHONY: build demo package check-install test lint fuzz simulation jepsen planted-bugs bench bench-steady bench-scale bench-grow bench-choices papers
+.PHONY: build demo package check-install test lint fuzz simulation upgrade jepsen planted-bugs bench bench-steady bench-scale bench-grow bench-choices papers
 
 # Puts ecadmin and ebbd in target/release.
 build:
@@ -26,6 +26,7 @@ lint:
 	@scripts/setup test
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --workspace --all-targets --locked -- --deny warnings
+	scripts/check-boundaries
 	shellcheck .ci/run scripts/* deploy/debian/* deploy/hooks/* tests/cluster/rack/*
 	target/s3-tools/bin/ruff format --check tests/s3
 	target/s3-tools/bin/ruff check tests/s3
@@ -38,8 +39,15 @@ fuzz:
 
 SEED ?= 0
 SEEDS ?= 10000
-simulation: build
-	$(CARGO) run --release --locked --bin ebb-simulation -- --seed $(SEED) --count $(SEEDS)
+# It needs no RocksDB, so it runs within minutes on a new machine.
+simulation:
+	PATH="$$PATH:$${CARGO_HOME:-$$HOME/.cargo}/bin" cargo run --release --locked --package ebb-simulation -- --seed $(SEED) --count $(SEEDS)
+
+# The commit of the last release, which wrote format 1.
+RELEASED = 5202602
+upgrade:
+	@scripts/setup test
+	released=$$(scripts/build-released $(RELEASED)) && EBB_RELEASED=$$released $(CARGO) test --workspace --locked --test cluster upgrade:: -- --ignored --nocapture
 
 # An hour of faults. `make jepsen ARGS=--help` lists the options.
 ARGS ?= --rounds 12 --duration 5m

@@ -16,7 +16,7 @@ use std::process::{Command, Output, Stdio};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use ebb_net::Link;
+use ebb_net::{Coordinators, Link};
 use ebbstore::{Bucket, Bytes, Client, Config};
 use futures::{StreamExt, TryStreamExt};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
@@ -38,6 +38,8 @@ pub type Contents = BTreeMap<String, Bytes>;
 
 pub struct Cluster {
     dir: TempDir,
+    /// The program that operates the cluster. It starts the `ebbd` that is beside it.
+    pub ecadmin: PathBuf,
     pub env: Vec<(&'static str, String)>,
     _turn: MutexGuard<'static, ()>,
 }
@@ -70,7 +72,8 @@ fn take_turn() -> MutexGuard<'static, ()> {
 
 impl Cluster {
     pub fn unstarted() -> Cluster {
-        Cluster { _turn: take_turn(), dir: TempDir::new().unwrap(), env: Vec::new() }
+        let ecadmin = env!("CARGO_BIN_EXE_ecadmin").into();
+        Cluster { _turn: take_turn(), dir: TempDir::new().unwrap(), ecadmin, env: Vec::new() }
     }
 
     pub fn up(flags: &str) -> Cluster {
@@ -85,7 +88,7 @@ impl Cluster {
     }
 
     pub fn command(&self, arguments: &[&str]) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_ecadmin"));
+        let mut command = Command::new(&self.ecadmin);
         command.args(arguments).current_dir(self.dir.path()).env("ECADMIN_CONFIG", self.path("dev/client.toml"));
         command.envs(self.env.iter().cloned()).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
         command
@@ -202,8 +205,12 @@ impl Cluster {
         Config::load(self.path("dev/client.toml")).unwrap()
     }
 
+    pub fn coordinators(&self) -> Coordinators {
+        ebb_router::dial(&self.config()).unwrap()
+    }
+
     pub fn link(&self, name: &str) -> Link {
-        ebb_router::dial(&self.config()).unwrap().dialer().link(&self.address(name)).unwrap()
+        self.coordinators().dialer().link(&self.address(name)).unwrap()
     }
 
     pub async fn bucket(&self) -> Bucket {
