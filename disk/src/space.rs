@@ -59,6 +59,11 @@ impl Space {
         Ok(disk.f_blocks.saturating_mul(disk.f_frsize))
     }
 
+    /// Frees the reserve of a store that is not open, for a write that must come before it can be.
+    pub fn give_up_reserve(dir: &Path) -> io::Result<()> {
+        fs::remove_file(dir.join(FILE))
+    }
+
     pub(crate) fn open(dir: &Path, min_free: Option<u64>) -> io::Result<Space> {
         let default_min_free = MOST_MIN_FREE.min(Space::total(dir)? / 10);
         let min_free = min_free.unwrap_or(default_min_free);

@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use ebb_common::NodeId;
 use ebb_datanode::SetAside;
+use ebb_disk::Space;
 use ebb_net::ClusterId;
 use rustix::fs::{FlockOperation, fcntl_lock};
 use rustix::process::{FlockType, Pid, fcntl_getlk};
@@ -196,9 +197,20 @@ fn lock_and_identify(dir: &Path, kind: Kind, cluster: &ClusterId) -> Result<u64>
 
     // An earlier release must refuse the directory before this one writes anything to it.
     if identity.format < FORMAT {
-        Identity::write(dir, kind, cluster, id)?;
+        mark_with_this_format(dir, kind, cluster, id)?;
     }
     Ok(id)
+}
+
+/// A server must start on a disk that has filled while it was stopped, so this may use the store's reserve.
+fn mark_with_this_format(dir: &Path, kind: Kind, cluster: &ClusterId, id: u64) -> Result<()> {
+    let Err(error) = Identity::write(dir, kind, cluster, id) else { return Ok(()) };
+    let cause = error.downcast_ref::<std::io::Error>().map(std::io::Error::kind);
+    let is_full = matches!(cause, Some(ErrorKind::StorageFull | ErrorKind::QuotaExceeded));
+    if is_full && Space::give_up_reserve(&dir.join(kind.store_dir())).is_ok() {
+        return Identity::write(dir, kind, cluster, id);
+    }
+    Err(error)
 }
 
 /// Moves an identity to where its store has been set aside. It fails if the store has gone in any other way.

@@ -62,6 +62,16 @@ async fn a_full_data_disk_refuses_puts_while_reads_deletes_and_restarts_work() {
     fs::remove_file(cluster.path("small/ballast")).unwrap();
     cluster.wait_until_healthy();
 
+    // The disk fills while the node is stopped for an upgrade, which has to mark the directory with its format.
+    eventually("the reserve is back", || cluster.path("dev/node-2/store/RESERVE").exists());
+    cluster.kill(&["node-2"]);
+    crate::harness::edit_toml(&cluster.path("dev/node-2/identity.toml"), "format", 1);
+    fill_small_disk(&cluster, 0);
+    cluster.run("dev up");
+    cluster.assert_holds(&stored).await;
+    fs::remove_file(cluster.path("small/ballast")).unwrap();
+    cluster.wait_until_healthy();
+
     // Its own data fills it too, and deleting some of that makes room.
     let (mut count, noise) =
         (0, || Vec::from_iter(rand::random_iter::<u64>().take(1 << 17).flat_map(u64::to_le_bytes)));
