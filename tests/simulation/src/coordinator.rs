@@ -1,4 +1,5 @@
-//! The coordinators as one: the real state and planners, behind a log that takes its time.
+//! The simulated coordinators: one copy of the real state and planners. A random delay before each commit stands in
+//! for Raft.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -21,32 +22,47 @@ use crate::oracle::Failure;
 use crate::world::Event;
 use crate::{Path, World};
 
+/// How often the leader plans.
 const TICK: Duration = Duration::from_millis(50);
+/// How long a node waits for the coordinators to answer a call.
 const CALL_TIMEOUT: Duration = Duration::from_millis(500);
 
+/// The whole group of coordinators, and its current leader.
 pub(crate) struct Coordinator {
+    /// The replicated state, which changes at each commit.
     pub state: State,
     /// Every map so far, for clients that are behind.
     pub maps: Vec<Arc<ClusterMap>>,
+    /// The leader's planners and what they have observed. Each new leader starts with a fresh one.
     controller: Controller,
+    /// Counts the changes of leader.
     term: u64,
+    /// Whether a planned change is waiting to commit.
     is_proposing: bool,
+    /// When the latest leader takes, or took, office.
     leaderless_until: Time,
+    /// The share of power hooks that fail.
     hook_failures: f64,
 }
 
 pub(crate) enum CoordinatorEvent {
+    /// It is time for the leader to plan.
     Tick,
+    /// A data node's call arrives.
     Call(NodeId, Call),
+    /// The leader's proposal reaches the log.
     Commit(Box<Command>),
+    /// A power hook, which the leader of `term` started, takes effect.
     Hook { term: u64, hook: Hook },
 }
 
 impl Coordinator {
+    /// Starts with a cluster that has just been formed with the map `first`.
     pub fn new(first: ClusterMap) -> Result<Coordinator, Rejection> {
         let mut state = State::default();
         state.apply(&Command::from(Kind::Change(state.map.change("formed", Action::Form(first)))))?;
-        let (maps, controller) = (vec![state.map.clone()], Controller::new(Time::default()));
+        let maps = vec![state.map.clone()];
+        let controller = Controller::new(Time::default());
         Ok(Coordinator {
             state,
             maps,
@@ -73,12 +89,13 @@ impl World {
         self.change(Action::SetStates(SetStates { nodes: nodes.to_vec(), state }))
     }
 
+    /// Sets the power level, and runs until the cluster has settled.
     pub fn set_power(&mut self, level: u32) -> Result<(), Failure> {
         self.change(Action::SetPowerLevel(level))?;
         self.settle()
     }
 
-    /// The share of power hooks that fail from now on.
+    /// Sets the share of power hooks that fail from here on.
     pub fn set_hook_failures(&mut self, share: f64) {
         self.coordinator.hook_failures = share;
     }
@@ -92,24 +109,12 @@ impl World {
         coordinator.term += 1;
     }
 
-    /// The coordinators' state is lost, and new ones go on as `ecadmin restore` has them do. At first it
-    /// hears only from `within_reach`, and then the operator starts whatever else it needs.
+    /// Loses the coordinators' state, and restores it as `ecadmin restore` does. At first the restore hears only from
+    /// the nodes `within_reach`. The operator then starts further nodes until it has heard from enough.
     pub fn lose_and_restore_coordinators(&mut self, within_reach: &[NodeId]) -> Result<(), Failure> {
-        let (floor, mut asked) = (self.map().seal_above(Epoch::ZERO), within_reach.to_vec());
+        let floor = self.map().seal_above(Epoch::ZERO);
         self.depose_coordinator(Duration::from_secs(3600));
-        let newest = loop {
-            asked.iter().try_for_each(|&id| self.tell(id, Input::Seal(floor)))?;
-            self.run_for(TICK)?;
-            let running = asked.iter().filter_map(|&id| Some((id, self.host(id).process.as_ref()?)));
-            let sealed: BTreeMap<_, _> = running.filter(|(_, node)| node.sealed() == floor).collect();
-            // The backup is as old as can be.
-            let maps = sealed.values().map(|node| node.map()).chain([&self.coordinator.maps[0]]);
-            match maps.max_by_key(|map| map.epoch) {
-                Some(map) if map.doubt(&sealed.keys().copied().collect(), &[]).is_none() => break map.clone(),
-                _ => asked.push(NodeId(self.rng.random_range(1..=self.hosts.len() as u64))),
-            }
-            asked.last().into_iter().for_each(|&id| self.boot(id));
-        };
+        let newest = self.seal_and_find_newest_map(within_reach, floor)?;
         self.oracle.count(Path::RestoreBehindTheLog, newest.epoch < self.map().epoch);
         let mut state = State::default();
         let restore = Action::Restore(ClusterMap { epoch: floor, ..ClusterMap::clone(&newest) });
@@ -118,6 +123,31 @@ impl World {
         self.coordinator.state = state;
         self.depose_coordinator(Duration::ZERO);
         Ok(())
+    }
+
+    /// Seals more and more nodes at `floor`, until there is no doubt that their newest map is safe to restore.
+    fn seal_and_find_newest_map(&mut self, within_reach: &[NodeId], floor: Epoch) -> Result<Arc<ClusterMap>, Failure> {
+        let mut asked = within_reach.to_vec();
+        loop {
+            for &id in &asked {
+                self.tell(id, Input::Seal(floor))?;
+            }
+            self.run_for(TICK)?;
+
+            let running = asked.iter().filter_map(|&id| Some((id, self.host(id).process.as_ref()?)));
+            let sealed: BTreeMap<_, _> = running.filter(|(_, node)| node.sealed() == floor).collect();
+            // The backup holds the cluster's first map, which is the worst case.
+            let maps = sealed.values().map(|node| node.map()).chain([&self.coordinator.maps[0]]);
+            if let Some(map) = maps.max_by_key(|map| map.epoch)
+                && map.doubt(&sealed.keys().copied().collect(), &[]).is_none()
+            {
+                return Ok(map.clone());
+            }
+
+            let another = NodeId(self.rng.random_range(1..=self.hosts.len() as u64));
+            asked.push(another);
+            self.boot(another);
+        }
     }
 
     fn has_leader(&self) -> bool {
@@ -135,6 +165,7 @@ impl World {
         Ok(())
     }
 
+    /// Sends a node's call over the network, and schedules the moment at which the node sees it end.
     pub(crate) fn call_coordinators(&mut self, from: NodeId, mut call: Call) {
         if let Call::Report(report) = &mut call {
             report.address = from.to_string();
@@ -143,7 +174,7 @@ impl World {
         }
         let event = || Event::Coordinator(CoordinatorEvent::Call(from, call.clone()));
         let arrives = self.has_leader() && self.transmit(Party::Node(from), Party::Coordinators, event);
-        // A node always learns that a call is over. A shipment may have got through all the same.
+        // A node always learns that a call is over. Dirty keys may have committed even if it is told that they did not.
         let (delay, outcome) = match call {
             Call::NoteDirty(_) => {
                 let committed = arrives && !self.rng.random_bool(self.network.loss);
@@ -187,7 +218,8 @@ impl World {
         Ok(())
     }
 
-    /// Like the real loop, it waits for its proposal before it runs any hook or plans again.
+    /// One pass of the leader's loop. Like the real loop, it waits for its proposal to commit before it runs any hook
+    /// or plans again.
     fn reconcile(&mut self) {
         self.schedule(TICK, Event::Coordinator(CoordinatorEvent::Tick));
         if !self.has_leader() || self.coordinator.is_proposing {
@@ -197,7 +229,8 @@ impl World {
         let Some(change) = controller.plan(state, Calendar::default(), self.now) else { return self.start_hooks() };
         *is_proposing = true;
         let delay = Duration::from_millis(self.rng.random_range(1..60));
-        self.schedule(delay, Event::Coordinator(CoordinatorEvent::Commit(Box::new(Kind::Change(change).into()))));
+        let command = Command::from(Kind::Change(change));
+        self.schedule(delay, Event::Coordinator(CoordinatorEvent::Commit(Box::new(command))));
     }
 
     fn start_hooks(&mut self) {
@@ -212,13 +245,18 @@ impl World {
         }
     }
 
+    /// Applies a command, sends the new map, if any, to every node, and has the oracle check the result.
     fn commit(&mut self, command: &Command) -> Result<(), Failure> {
         let before = self.coordinator.state.map.clone();
         self.coordinator.state.apply(command)?;
         if self.map().epoch != before.epoch {
             self.coordinator.maps.push(self.coordinator.state.map.clone());
-            self.map().extra_nodes.clone().into_iter().for_each(|node| self.host_mut(node.id).class = node.class);
-            self.node_ids().for_each(|id| self.send_map(id));
+            for node in self.map().extra_nodes.clone() {
+                self.host_mut(node.id).class = node.class;
+            }
+            for id in self.node_ids() {
+                self.send_map(id);
+            }
         }
         self.inspect_commit(command, &before)
     }
@@ -228,7 +266,7 @@ impl World {
         self.transmit(Party::Coordinators, Party::Node(to), || Event::Host(to, HostEvent::Map(map.clone())));
     }
 
-    /// A hook that a deposed leader began still acts, though nobody hears how it went.
+    /// Switches a machine on or off. A hook that a deposed leader began still acts, though nobody hears how it went.
     fn run_hook(&mut self, term: u64, hook: &Hook) -> Result<(), Failure> {
         // An operator may have replaced the node since the hook began, which renames it.
         let node = self.map().node(hook.node.id).filter(|node| node.name == hook.node.name);
@@ -237,10 +275,11 @@ impl World {
             return Err(Failure::Broken(format!("the leader switched off {}, which is not stopping", hook.node.name)));
         }
         let fails = self.rng.random_bool(self.coordinator.hook_failures);
-        match hook.switch {
-            _ if fails => {}
-            Switch::On => self.boot(hook.node.id),
-            Switch::Off => self.crash(hook.node.id),
+        if !fails {
+            match hook.switch {
+                Switch::On => self.boot(hook.node.id),
+                Switch::Off => self.crash(hook.node.id),
+            }
         }
         if term == self.coordinator.term {
             let outcome = if fails { Err("the simulated hook failed".to_owned()) } else { Ok(()) };

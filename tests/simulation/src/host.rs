@@ -15,37 +15,54 @@ use crate::oracle::Failure;
 use crate::world::Event;
 use crate::{World, identity};
 
-/// Two clocks then differ in rate by just under the 10% that leases allow for.
+/// How much faster or slower than true time a clock may run. Two clocks then differ in rate by just under the 10% that
+/// leases allow for.
 const DRIFT: f64 = 0.047;
 
+/// The machine of one data node.
 #[derive(Default)]
 pub(crate) struct Host {
+    /// The node's state machine, from a boot until the next crash.
     pub process: Option<Node>,
     pub disk: Disk,
-    /// Counts boots. An event of an earlier one is void.
+    /// Counts crashes, so that an event which was scheduled before the latest one can be ignored.
     pub run: u64,
-    /// As the first map with this node in it has it.
+    /// The node's class, which is set when a map lists it as an extra node.
     pub class: NodeClass,
+    /// The true time of the latest boot.
     booted_at: Time,
+    /// The speed of the clock relative to true time, drawn at each boot.
     clock_rate: f64,
+    /// Until this time the process handles nothing, and its events are put off.
     frozen_until: Time,
+    /// The longest that the disk takes for a batch, if that is more than the usual millisecond.
     slow_disk: Duration,
+    /// When the node is next due to be flushed. A tick that comes before then has been superseded.
     next_tick: Time,
 }
 
+/// Something that reaches a machine. Most become the `Input` of the same name.
 pub(crate) enum HostEvent {
     Peer(NodeId, PeerMessage),
     Map(Arc<ClusterMap>),
     Request(ReplyId, Request),
     Promote(Key),
     DirtyAnswer(DirtyAnswer),
-    DirtyNoted { run: u64, committed: bool },
-    DiskWork { run: u64 },
+    DirtyNoted {
+        run: u64,
+        committed: bool,
+    },
+    /// The disk gets on with its queue.
+    DiskWork {
+        run: u64,
+    },
+    /// It is time to flush the node, even without input.
     Tick,
 }
 
 impl Host {
-    /// It starts over at each boot, and runs on while the process is frozen.
+    /// What the machine's clock shows at the true time `now`. It starts over at each boot, and runs on while the
+    /// process is frozen.
     fn clock(&self, now: Time) -> Time {
         Time::from_origin(now.since(self.booted_at).mul_f64(self.clock_rate))
     }
@@ -60,6 +77,7 @@ impl World {
         &mut self.hosts[id.0 as usize - 1]
     }
 
+    /// What reads see of the node's disk, whether or not it is synced.
     pub fn disk(&self, id: NodeId) -> &Image {
         &self.host(id).disk.visible
     }
@@ -68,14 +86,18 @@ impl World {
         self.host(id).process.is_some()
     }
 
-    /// Does nothing to a node that runs.
+    /// Starts a node from what its disk holds. Does nothing if it is running already.
     pub fn boot(&mut self, id: NodeId) {
         if self.is_running(id) {
             return;
         }
-        let (now, boot, drift) = (self.now, self.rng.random(), self.rng.random_range(-1..=1));
+        let now = self.now;
+        let boot = self.rng.random();
+        let drift = self.rng.random_range(-1..=1);
         let host = self.host_mut(id);
-        (host.booted_at, host.frozen_until, host.next_tick) = (now, now, now);
+        host.booted_at = now;
+        host.frozen_until = now;
+        host.next_tick = now;
         host.clock_rate = 1.0 + DRIFT * f64::from(drift);
         host.process = Some(Node::new(id, boot, host.disk.visible.recover(), host.clock(now)));
         self.schedule(Duration::ZERO, Event::Host(id, HostEvent::Tick));
@@ -85,11 +107,12 @@ impl World {
     pub fn crash(&mut self, id: NodeId) {
         let share = self.rng.random_range(-1.0..1.0_f64).max(0.0);
         let host = self.host_mut(id);
-        (host.process, host.run) = (None, host.run + 1);
+        host.process = None;
+        host.run = host.run + 1;
         host.disk.crash(share);
     }
 
-    /// The longest that a batch takes from now on.
+    /// Sets the longest that the node's disk takes for a batch.
     pub fn slow_down_disk(&mut self, id: NodeId, longest: Duration) {
         self.host_mut(id).slow_disk = longest;
     }
@@ -99,7 +122,7 @@ impl World {
         self.order(&Order::Bootstrap(ebb_common::Node { class, ..identity(id) }))
     }
 
-    /// As a fast node may at any time. Does nothing on any other.
+    /// Drops a key from a fast node's cache, as the node may at any time. Does nothing on any other node.
     pub fn evict(&mut self, id: NodeId, key: &Key) {
         if self.is_running(id) && self.is_fast(id) {
             self.host_mut(id).disk.evict(key);
@@ -110,11 +133,12 @@ impl World {
         self.host(id).class == NodeClass::Fast
     }
 
+    /// Pauses the node's process, but not its clock.
     pub fn freeze(&mut self, id: NodeId, duration: Duration) {
         self.host_mut(id).frozen_until = self.now + duration;
     }
 
-    /// What the server around the state machine would pass on, such as a signal to stop.
+    /// Gives a node an input that the server around the state machine would pass on, such as a signal to stop.
     pub fn tell(&mut self, id: NodeId, input: Input) -> Result<(), Failure> {
         self.step(id, Some(input))
     }
@@ -131,7 +155,7 @@ impl World {
             return Ok(());
         }
         if now < host.frozen_until {
-            // What piled up comes in any order, so a request can get in ahead of the news.
+            // Events that piled up arrive in any order, so a request can overtake a newer map.
             let delay = host.frozen_until.since(now) + Duration::from_micros(self.rng.random_range(0..1000));
             self.schedule(delay, Event::Host(id, event));
             return Ok(());
@@ -150,15 +174,20 @@ impl World {
         self.step(id, input)
     }
 
+    /// Gives a node its input, if any, flushes it, and carries out the effects.
     fn step(&mut self, id: NodeId, input: Option<Input>) -> Result<(), Failure> {
-        // The real driver takes all that is queued before it flushes.
-        let (now, gathers) = (self.now, input.is_some() && self.rng.random_bool(0.2));
+        let now = self.now;
+        // The real driver takes all that is queued before it flushes, so some inputs are not flushed at once.
+        let defers_flush = input.is_some() && self.rng.random_bool(0.2);
         let host = self.host_mut(id);
         let clock = host.clock(now);
         let Some(node) = &mut host.process else { return Ok(()) };
-        input.into_iter().for_each(|input| node.handle(input, clock));
-        let effects = if gathers { Effects::default() } else { node.flush(clock) };
-        let patience = if gathers { Duration::from_micros(500) } else { node.max_flush_delay() };
+        if let Some(input) = input {
+            node.handle(input, clock);
+        }
+        let effects = if defers_flush { Effects::default() } else { node.flush(clock) };
+
+        let patience = if defers_flush { Duration::from_micros(500) } else { node.max_flush_delay() };
         if host.next_tick <= now || now + patience < host.next_tick {
             host.next_tick = now + patience;
             self.schedule(patience, Event::Host(id, HostEvent::Tick));
@@ -175,18 +204,33 @@ impl World {
             }
         }
         for (to, message) in effects.messages {
-            self.oracle.notice_message(&message);
-            if matches!(message.body, Some(Body::FetchReply(_))) && !self.network.page_delay.is_zero() {
-                self.schedule(self.network.page_delay, Event::Host(to, HostEvent::Peer(id, message)));
-            } else if !self.network.drops.as_ref().is_some_and(|drops| drops(id, to, &message)) {
-                self.transmit(Party::Node(id), Party::Node(to), || {
-                    Event::Host(to, HostEvent::Peer(id, message.clone()))
-                });
-            }
+            self.send_to_peer(id, to, message);
         }
-        effects.calls.into_iter().for_each(|call| self.call_coordinators(id, call));
-        effects.answers.into_iter().for_each(|(request, answer)| self.on_answer(id, request, answer));
+        for call in effects.calls {
+            self.call_coordinators(id, call);
+        }
+        for (request, answer) in effects.answers {
+            self.on_answer(id, request, answer);
+        }
         Ok(())
+    }
+
+    /// Sends a message over the network, unless the test has asked for it to be delayed or dropped.
+    fn send_to_peer(&mut self, from: NodeId, to: NodeId, message: PeerMessage) {
+        self.oracle.notice_message(&message);
+
+        let is_page = matches!(message.body, Some(Body::FetchReply(_)));
+        if is_page && !self.network.page_delay.is_zero() {
+            self.schedule(self.network.page_delay, Event::Host(to, HostEvent::Peer(from, message)));
+            return;
+        }
+
+        let is_dropped = self.network.drops.as_ref().is_some_and(|drops| drops(from, to, &message));
+        if is_dropped {
+            return;
+        }
+
+        self.transmit(Party::Node(from), Party::Node(to), || Event::Host(to, HostEvent::Peer(from, message.clone())));
     }
 
     fn schedule_disk(&mut self, id: NodeId) {

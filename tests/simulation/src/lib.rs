@@ -2,7 +2,7 @@
 //!
 //! A [`World`] holds data nodes, the coordinators' state and planners, and clients. Raft is not in
 //! it: the state is one copy that can be slow, out of reach, or taken over by a new leader.
-//! Everything random comes from one seed, so a run replays exactly.
+//! Everything random comes from one seed, so a run replays exactly. See `docs/testing.md`.
 
 mod clients;
 mod coordinator;

@@ -26,9 +26,17 @@ struct Options {
     threads: Option<std::num::NonZeroUsize>,
 }
 
-/// A reader that has gone changes nothing about the verdict.
+/// Prints a line. A closed pipe is ignored, so that it cannot change the exit code.
 fn say(line: &str) {
     writeln!(std::io::stdout(), "{line}").ok();
+}
+
+/// Runs one seed, and turns a panic into a failure like any other.
+fn run_seed(seed: u64) -> Result<random::Summary, String> {
+    match std::panic::catch_unwind(|| random::run(seed)) {
+        Ok(outcome) => outcome.map_err(|failure| failure.to_string()),
+        Err(_) => Err("it panicked".to_owned()),
+    }
 }
 
 fn main() -> ExitCode {
@@ -41,25 +49,29 @@ fn main() -> ExitCode {
     }
 }
 
+/// Runs the seeds and prints a summary. The error is the text to show for a run that fails.
 fn run(options: &Options) -> Result<(), String> {
     let threads = options.threads.or(std::thread::available_parallelism().ok()).map_or(1, usize::from);
-    let (taken, mut succeeded, mut seeds_by_path) = (AtomicU64::new(0), 0, BTreeMap::<Path, u64>::new());
+    // Each thread takes the next seed that no other has taken.
+    let taken = AtomicU64::new(0);
+    let mut succeeded = 0;
+    let mut seeds_by_path = BTreeMap::<Path, u64>::new();
     std::thread::scope(|scope| {
         let (sender, results) = mpsc::sync_channel(threads);
         for sender in vec![sender; threads] {
             let offsets = std::iter::repeat_with(|| taken.fetch_add(1, Ordering::Relaxed));
-            let mut seeds = offsets.take_while(|&it| it < options.count).map(|it| options.seed.wrapping_add(it));
-            let outcome = |seed| match std::panic::catch_unwind(|| random::run(seed)) {
-                Ok(outcome) => outcome.map_err(|failure| failure.to_string()),
-                Err(_) => Err("it panicked".to_owned()),
-            };
-            scope.spawn(move || seeds.try_for_each(|seed| sender.send((seed, outcome(seed)))).ok());
+            let offsets = offsets.take_while(|&offset| offset < options.count);
+            let mut seeds = offsets.map(|offset| options.seed.wrapping_add(offset));
+            // Sending fails once a seed has failed and the receiver is gone, which ends the thread.
+            scope.spawn(move || seeds.try_for_each(|seed| sender.send((seed, run_seed(seed)))).ok());
         }
         for (seed, outcome) in results {
             let summary = outcome
                 .map_err(|why| format!("seed {seed} fails: {why}\nreplay: make simulation SEED={seed} SEEDS=1"))?;
             succeeded += summary.succeeded;
-            summary.paths.into_keys().for_each(|path| *seeds_by_path.entry(path).or_default() += 1);
+            for path in summary.paths.into_keys() {
+                *seeds_by_path.entry(path).or_default() += 1;
+            }
         }
         Ok::<(), String>(())
     })?;

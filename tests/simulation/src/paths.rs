@@ -1,18 +1,27 @@
-//! The rare turns of the protocol.
+//! The rare paths through the protocol, which the oracle counts to show what a run has tested.
 
-/// A long run must take each.
+/// Something that happens only rarely. A long run fails unless some seed takes each path.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Path {
+    /// A generation started with more than one earlier generation in its history.
     FenceAcrossGenerations,
+    /// A write from an earlier generation was carried into a later one.
     WriteRolledForward,
+    /// A logged write that never committed was dropped.
     UnsettledWriteDiscarded,
+    /// A partition was rebuilt from a stand-in's parked copy.
     RebuildFromParkedCopy,
+    /// A list of dirty keys outgrew `dirty_limit`, and became one entry for its range.
     DirtyRangePastCap,
+    /// A node fetched a list of keys.
     CatchUpByKeys,
+    /// A node fetched a whole range.
     CatchUpByScan,
     TombstonePurged,
+    /// A data node sent a map to another.
     MapFromPeer,
     LeaderRenewed,
+    /// The coordinators changed the map because a node was cut off.
     CutLinkDetected,
     Split,
     Merge,
@@ -24,11 +33,15 @@ pub enum Path {
     Repair,
     HandedOver,
     Replaced,
+    /// A restore started from an older map than the lost coordinators had committed.
     RestoreBehindTheLog,
     ReadOnAFastNode,
+    /// A fast node fetched a key for its cache.
     Promotion,
+    /// An extension node served a read.
     ReadOnLoan,
     LoanRenewed,
+    /// The autopilot set the power level.
     Steered,
 }
 
