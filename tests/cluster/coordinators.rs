@@ -18,8 +18,9 @@ async fn connected_clients_carry_on_without_coordinators_at_any_power_level() {
         cluster.run(&format!("power set {level}"));
         cluster.kill(&cluster.running("coordinator"));
         cluster.refuses("status", 1, "no coordinator answers");
-        // Several lease periods, so that leases are shown to renew without them.
-        let (start, rounds) = (std::time::Instant::now(), load.rounds());
+        // Go on for several lease periods, to show that leases are renewed without the coordinators.
+        let start = std::time::Instant::now();
+        let rounds = load.rounds();
         while start.elapsed() < 3 * ebb_replication::LEASE_PERIOD {
             load.keeps_going();
         }
@@ -57,10 +58,12 @@ async fn a_coordinator_that_missed_a_purged_log_gets_a_snapshot() {
     let dirty = cluster.run("dirty");
     assert_ne!(dirty["total"], 0);
 
-    // Each misses many snapshots' worth of log, and is then needed for the majority.
+    // Each coordinator in turn misses many snapshots' worth of log, and is then needed for the majority.
     for id in 1..=3 {
         cluster.kill(&[format!("coordinator-{id}")]);
-        (0..30).for_each(|step| drop(cluster.run(&format!("settings set dirty_limit={}", 1000 * id + step))));
+        for step in 0..30 {
+            cluster.run(&format!("settings set dirty_limit={}", 1000 * id + step));
+        }
         cluster.run("dev up");
     }
     cluster.run("dev down");
@@ -94,7 +97,8 @@ async fn a_client_that_has_lost_its_coordinator_learns_of_a_failover_from_the_no
 #[tokio::test(flavor = "multi_thread")]
 async fn a_repeated_call_succeeds_again_and_changes_nothing_more() {
     let cluster = Cluster::up(&format!("--nodes 3 {NO_FAILOVER}"));
-    let (coordinators, extra) = (ebb_router::dial(&cluster.config()).unwrap(), cluster.add("--class fast"));
+    let coordinators = ebb_router::dial(&cluster.config()).unwrap();
+    let extra = cluster.add("--class fast");
     let admin = |link, id| AdminClient::new(InterceptedService::new(link, CallId(id)));
     let settings = &SettingsRequest { settings: vec!["copy_rate=1MiB".to_owned()] };
     let set = |link| async move { admin(link, 1).set_settings(settings.clone()).await };

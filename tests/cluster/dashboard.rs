@@ -15,7 +15,8 @@ async fn the_dashboard_follows_the_cluster_and_shows_a_name_that_looks_like_html
         return;
     }
     let cluster = Cluster::up("--nodes 5 --set initial_partitions=16 --set failure_timeout=5s");
-    let (browser, coordinators) = (Browser::start(), cluster.run("coordinators list"));
+    let browser = Browser::start();
+    let coordinators = cluster.run("coordinators list");
     let follower = (1..=3).find(|id| {
         let address = cluster.address(&format!("coordinator-{id}"));
         coordinators.as_array().unwrap().iter().any(|it| it["address"] == address && it["state"] == "follower")

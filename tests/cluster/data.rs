@@ -56,7 +56,9 @@ async fn pages_give_every_key_once_and_in_order() {
     cluster.store(&stored).await;
     cluster.assert_holds(&stored).await;
 
-    let (bucket, mut after, mut keys) = (cluster.bucket().await, None, Vec::new());
+    let bucket = cluster.bucket().await;
+    let mut after = None;
+    let mut keys = Vec::new();
     loop {
         let page = bucket.list_page("b/", after.as_deref(), 7).await.unwrap();
         assert!(page.entries.len() == 7 || page.next.is_none());
@@ -108,7 +110,11 @@ async fn verify_finds_a_lost_record_and_a_damaged_one_which_is_never_served() {
     cluster.store(&stored).await;
     assert_eq!(cluster.run("verify")["checked"], 10);
     // A restart takes the writes out of the log, so that they are not settled again over the damage.
-    (0..2).for_each(|_| drop([cluster.run("dev down"), cluster.run("dev up"), cluster.run("wait")]));
+    for _ in 0..2 {
+        cluster.run("dev down");
+        cluster.run("dev up");
+        cluster.run("wait");
+    }
 
     for (damages, words) in [(false, "node-2 has nothing"), (true, "damaged on node-2")] {
         cluster.run("dev down");

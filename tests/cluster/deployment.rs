@@ -68,7 +68,7 @@ async fn the_guide_takes_a_rack_from_the_package_through_its_life_with_no_failed
     let seats = ask("coordinators list").as_array().unwrap().iter().map(|it| text(&it["address"])).collect::<Vec<_>>();
     assert_eq!(seats, ["c1:7400", "c2:7400", "c4:7400"]);
     follow("Renew");
-    // The new one is needed for the majority, and has to accept the new certificates.
+    // With c1 stopped, the new coordinator is needed for the majority, and has to accept the new certificates.
     run("ssh root@c1 systemctl disable --now ebbstore-coordinator; ecadmin power set 4; ecadmin power set 6");
     load.keeps_going();
 

@@ -9,7 +9,7 @@ use futures::StreamExt;
 
 use crate::harness::programs::{Server, curl, free_port, metric, shell};
 use crate::harness::sandbox::{Needs, is_entered};
-use crate::harness::{Cluster, Contents, NO_FAILOVER, PATIENCE, contents, eventually};
+use crate::harness::{Cluster, Contents, NO_FAILOVER, PATIENCE, contents, edit_toml, eventually};
 
 /// Moves the data directories of a cluster's servers to one file system of 200 MiB.
 fn move_to_small_disk(cluster: &Cluster, names: &[&str], min_free: &str) {
@@ -22,7 +22,7 @@ fn move_to_small_disk(cluster: &Cluster, names: &[&str], min_free: &str) {
     cluster.run("dev up");
 }
 
-/// Until this many MiB are left, or with none to the last byte, as another program might.
+/// Fills the small disk, as another program might, until `left` MiB are free. With 0 it takes the last byte.
 fn fill_small_disk(cluster: &Cluster, left: u64) {
     let mut ballast = File::options().create(true).append(true).open(cluster.path("small/ballast")).unwrap();
     let block = vec![1; 1 << 20];
@@ -43,7 +43,7 @@ async fn a_full_data_disk_refuses_puts_while_reads_deletes_and_restarts_work() {
         return;
     }
     let cluster = Cluster::up(&format!("--nodes 3 --set initial_partitions=4 {NO_FAILOVER}"));
-    // With the reserve, this has room for the flushes that may be under way when it is reached.
+    // This watermark and the reserve leave room for the flushes that may be under way when the watermark is reached.
     move_to_small_disk(&cluster, &["node-2"], "48 MiB");
     let mut stored = contents("k", 100, 1000, 0);
     cluster.store(&stored).await;
@@ -65,16 +65,16 @@ async fn a_full_data_disk_refuses_puts_while_reads_deletes_and_restarts_work() {
     // The disk fills while the node is stopped for an upgrade, which has to mark the directory with its format.
     eventually("the reserve is back", || cluster.path("dev/node-2/store/RESERVE").exists());
     cluster.kill(&["node-2"]);
-    crate::harness::edit_toml(&cluster.path("dev/node-2/identity.toml"), "format", 1);
+    edit_toml(&cluster.path("dev/node-2/identity.toml"), "format", 1);
     fill_small_disk(&cluster, 0);
     cluster.run("dev up");
     cluster.assert_holds(&stored).await;
     fs::remove_file(cluster.path("small/ballast")).unwrap();
     cluster.wait_until_healthy();
 
-    // Its own data fills it too, and deleting some of that makes room.
-    let (mut count, noise) =
-        (0, || Vec::from_iter(rand::random_iter::<u64>().take(1 << 17).flat_map(u64::to_le_bytes)));
+    // The node's own data can fill the disk too, and deleting some of that data makes room.
+    let mut count = 0;
+    let noise = || Vec::from_iter(rand::random_iter::<u64>().take(1 << 17).flat_map(u64::to_le_bytes));
     let takes_puts = || cluster.output(&["put", "k", "--bucket", "probe"], b"").status.success();
     eventually("puts are taken", takes_puts);
     loop {
@@ -101,7 +101,7 @@ async fn full_coordinator_disks_refuse_changes_while_data_failover_and_restarts_
     fill_small_disk(&cluster, 0);
     for round in 0..2 {
         eventually("all are full", || {
-            // Each gives up its reserve in its own time, and together those are more than the watermark.
+            // Fill again each time: the coordinators free their reserves one by one, and those exceed the watermark.
             fill_small_disk(&cluster, 12);
             cluster.run("coordinators list").as_array().unwrap().iter().all(|it| it["full"] == true)
         });
@@ -210,13 +210,16 @@ async fn the_only_current_copy_is_rebuilt_from_sleepers_when_a_write_meets_damag
     (0..2).for_each(|_| drop([cluster.run("dev down"), cluster.run("dev up"), cluster.run("wait")]));
     cluster.run("power set 3");
     cluster.run("dev down");
-    let (old_id, store) = (cluster.identity("node-1"), cluster.path("dev/node-1/store"));
+    let old_id = cluster.identity("node-1");
+    let store = cluster.path("dev/node-1/store");
     let tables = rocksdb::DB::open_cf_for_read_only(&rocksdb::Options::default(), &store, ["index"], false);
     let tables = tables.unwrap().live_files().unwrap().into_iter().filter(|it| it.column_family_name == "index");
     harm(&store.join(tables.max_by_key(|it| it.size).unwrap().name.trim_start_matches('/')), Harm::Flip);
     cluster.run("dev up");
 
-    let (stored, bucket, start) = (contents("k", 2000, 10, 1), &cluster.bucket().await, std::time::Instant::now());
+    let stored = contents("k", 2000, 10, 1);
+    let bucket = &cluster.bucket().await;
+    let start = std::time::Instant::now();
     let put = async |(key, value): (&String, &Bytes)| {
         while let Err(error) = bucket.put(key, value.clone()).await {
             assert!(start.elapsed() < PATIENCE, "{key} cannot be written: {error}");
@@ -255,7 +258,8 @@ async fn the_scrub_keeps_to_its_rate_and_finds_damage_that_nobody_reads() {
     let old_id = cluster.identity("node-1");
     harm(&largest(&cluster.path("dev/node-1/store"), ".blob"), Harm::Flip);
     cluster.run("dev up");
-    let (page, start) = (format!("http://{}/metrics", cluster.address("node-2")), std::time::Instant::now());
+    let page = format!("http://{}/metrics", cluster.address("node-2"));
+    let start = std::time::Instant::now();
     cluster.run("settings set scrub_interval=1s scrub_rate=200KiB");
     eventually("the node is rebuilt", || {
         cluster.run("put busy --bucket other");

@@ -82,7 +82,7 @@ fn with_too_few_nodes_a_write_surely_fails_and_status_names_who_is_missing() {
 #[test]
 fn a_write_that_a_frozen_holder_never_answers_has_an_unknown_outcome() {
     let cluster = Cluster::up("--nodes 3 --set initial_partitions=1 --set failure_timeout=1h");
-    // It must be sent while the leader still has the frozen node's lease. A later one is refused.
+    // The write must be sent while the leader still has the frozen node's lease. A later write is refused.
     eventually("a write is caught in flight", || {
         cluster.signal("node-3", Signal::STOP);
         let code = cluster.output(&["put", "k", "--timeout", "1s"], b"").status.code();
@@ -134,7 +134,7 @@ async fn a_frozen_leaseholder_serves_nothing_stale_whatever_the_wall_clock_says(
         eventually("it is down", || cluster.state(frozen) == "down");
         // A client with a session open to the frozen node might send the put there, and never learn its outcome.
         cluster.bucket().await.put("k", "fresh").await.unwrap();
-        // The first read waits in its socket, so it is there before any news of the new generation.
+        // The first read waits in the frozen node's socket, so it arrives before any news of the new generation.
         let reads = tokio::spawn(async move {
             loop {
                 if let Ok(Some(Outcome::Found(found))) =
@@ -160,8 +160,8 @@ async fn a_frozen_leaseholder_serves_nothing_stale_whatever_the_wall_clock_says(
 async fn writes_resume_without_flapping_when_only_a_link_is_cut() {
     let cluster = Cluster::up("--nodes 4 --set initial_partitions=8");
     cluster.run("dev down");
-    let (out, back) =
-        (Proxy::between(&cluster, "node-1", "node-2").await, Proxy::between(&cluster, "node-2", "node-1").await);
+    let out = Proxy::between(&cluster, "node-1", "node-2").await;
+    let back = Proxy::between(&cluster, "node-2", "node-1").await;
     cluster.run("dev up");
     let mut load = Load::start(&cluster).await;
 

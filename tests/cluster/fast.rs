@@ -22,17 +22,19 @@ async fn hits(cluster: &Cluster, bucket: &Bucket, stored: &Contents) -> usize {
 #[tokio::test(flavor = "multi_thread")]
 async fn writes_land_misses_promote_and_the_hottest_outlast_a_restart_and_evictions() {
     let cluster = Cluster::up(&format!("--nodes 3 --set initial_partitions=32 --set fast_recent=0 {NO_FAILOVER}"));
-    let (hot, cold) = (contents("hot", 20, 10_000, 0), contents("warm", 50, 10_000, 0));
+    let hot = contents("hot", 20, 10_000, 0);
+    let cold = contents("warm", 50, 10_000, 0);
     cluster.store(&hot).await;
     let fast = cluster.add("--class fast --capacity 1MiB");
     assert_eq!((&cluster.node(&fast)["role"], cluster.count("power_level")), (&"fast".into(), 3));
 
-    let (bucket, start) = (cluster.bucket().await, std::time::Instant::now());
+    let bucket = cluster.bucket().await;
+    let start = std::time::Instant::now();
     assert_eq!((hits(&cluster, &bucket, &hot).await, bucket.get("absent").await.unwrap()), (0, None));
     while hits(&cluster, &bucket, &hot).await < hot.len() {
         assert!(start.elapsed() < PATIENCE, "the keys are not promoted");
     }
-    // A key's miss may have gone uncounted, and each must be read more often than the cold ones.
+    // Read the hot keys again: a miss may have gone uncounted, and each must have more reads than a cold key.
     assert_eq!(hits(&cluster, &bucket, &hot).await, hot.len());
     cluster.store(&cold).await;
     eventually("the writes have landed", || figure(&cluster, &fast, "stored_bytes") >= 700_000);

@@ -47,11 +47,11 @@ async fn a_fifth_uniform_node_serves_at_once_and_ends_with_its_share_and_no_more
     assert_eq!(cluster.count("copied_bytes") as f64, bytes[4]);
     assert!((preview["bytes"].as_f64().unwrap() / bytes[4] - 1.0).abs() < 0.05, "{preview}");
 
-    // Two at once, and one out again, under load.
+    // Under load, add two nodes at once and then remove one.
     let mut load = Load::start(&cluster).await;
-    [add_node(&cluster), add_node(&cluster)]
-        .iter()
-        .for_each(|it| drop(cluster.run(&format!("bootstrap-node {it} --no-wait"))));
+    for address in [add_node(&cluster), add_node(&cluster)] {
+        cluster.run(&format!("bootstrap-node {address} --no-wait"));
+    }
     load.keeps_going();
     cluster.run("decommission-node node-2");
     cluster.wait();
@@ -201,7 +201,7 @@ async fn a_loss_is_shown_first_and_accepted_only_by_name() {
     let is_doomed = |partition: &&Value| texts(&partition["homes"]).iter().all(|home| doomed.contains(home));
     let ranges: Vec<_> =
         partitions(&cluster).iter().filter(is_doomed).map(|it| it["start"].as_u64()..=it["end"].as_u64()).collect();
-    // Frozen first, so that neither outlives the other for long enough to hand over.
+    // Both nodes are frozen first, so that neither outlives the other for long enough to hand over.
     doomed.iter().for_each(|name| drop(cluster.signal(name, rustix::process::Signal::STOP)));
     cluster.kill(&doomed);
     eventually("both are down", || cluster.count("nodes_on") == 2);
@@ -230,7 +230,8 @@ async fn ranks_and_primaries_change_and_a_node_of_another_cluster_or_too_little_
     cluster.run("power set 3");
     cluster.assert_holds(&stored).await;
 
-    let (bucket, mut more) = (cluster.bucket().await, contents("more", 100, 50_000, 0).into_iter());
+    let bucket = cluster.bucket().await;
+    let mut more = contents("more", 100, 50_000, 0).into_iter();
     while let Some((key, value)) = more.next()
         && !matches!(bucket.put(&key, value).await, Err(ebbstore::Error::Full(_)))
     {}

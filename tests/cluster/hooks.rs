@@ -27,7 +27,8 @@ impl Machine {
 
     /// Returns the calls that the hook has made.
     fn run(&self, line: &str) -> Result<String, String> {
-        let (dir, mut words) = (self.0.path(), line.split(' '));
+        let dir = self.0.path();
+        let mut words = line.split(' ');
         fs::write(dir.join("calls"), "").unwrap();
         let mut hook = Command::new("bash");
         hook.arg(in_repository("deploy/hooks").join(words.next().unwrap())).args(words).current_dir(dir);
@@ -60,10 +61,8 @@ fn the_ipmi_hook_presses_the_button_only_when_that_is_due() {
     let ipmitool = r#"case "$*" in *status) [ -e on ] && echo "Chassis Power is on" || echo "Chassis Power is off" ;; *soft) rm on ;; *on) touch on ;; esac"#;
     let machine = Machine::with(&[("ipmitool", ipmitool)]);
     for (switch, order) in [("off", "soft"), ("on", "on")] {
-        let (line, order) = (
-            format!("ipmi-power {switch} bmc4"),
-            format!("-H bmc4 -U ebbstore -f /etc/ebbstore/power/ipmi-password chassis power {order}"),
-        );
+        let line = format!("ipmi-power {switch} bmc4");
+        let order = format!("-H bmc4 -U ebbstore -f /etc/ebbstore/power/ipmi-password chassis power {order}");
         assert_eq!([(); 2].map(|()| machine.run(&line).unwrap().contains(&order)), [true, false]);
         assert_eq!(machine.is_on(), switch == "on");
     }

@@ -44,12 +44,13 @@ async fn a_wiped_data_node_counts_as_new_and_its_old_disk_is_fenced() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_wiped_coordinator_counts_as_new_and_its_old_disk_is_fenced() {
     let cluster = Cluster::up("--nodes 4 --set initial_partitions=4");
-    let (address, old_id) = (cluster.address("coordinator-2"), cluster.identity("coordinator-2").unwrap());
+    let address = cluster.address("coordinator-2");
+    let old_id = cluster.identity("coordinator-2").unwrap();
     cluster.kill(&["coordinator-2"]);
     fs::rename(cluster.path("dev/coordinator-2"), cluster.path("old")).unwrap();
     cluster.run("dev up");
     cluster.warns(&format!("the coordinator at {address} is empty and counts as new"));
-    // It has forgotten its votes, so it must not make a majority.
+    // The wiped coordinator has forgotten its votes, so it must not count towards a majority.
     cluster.kill(&["coordinator-1"]);
     cluster.refuses("power set 3", 1, "no leader");
     cluster.run("dev up");
@@ -70,7 +71,8 @@ async fn a_wiped_coordinator_counts_as_new_and_its_old_disk_is_fenced() {
 #[test]
 fn a_coordinator_that_has_moved_is_reached_at_its_new_address() {
     let cluster = Cluster::up("--nodes 3");
-    let (old, new) = (cluster.address("coordinator-3"), format!("127.0.0.1:{}", free_port()));
+    let old = cluster.address("coordinator-3");
+    let new = format!("127.0.0.1:{}", free_port());
     cluster.kill(&["coordinator-3"]);
     let _moved = Server::start(&cluster, &format!("coordinator --config dev/conf/coordinator-3.toml --listen {new}"));
     cluster.run(&format!("coordinators replace {old} {new}"));
@@ -125,7 +127,8 @@ async fn a_backup_that_is_older_than_the_data_nodes_restores_without_a_stale_rea
     cluster.kill(&[cluster.running("coordinator"), cluster.running("datanode")].concat());
     shell(&cluster.path(""), "mkdir old && mv dev/coordinator-? old && head -c -1 saved >short");
     let start = |kind, name: &str| Server::start(&cluster, &format!("{kind} --config dev/conf/{name}.toml"));
-    let (new, stale) = (COORDINATORS.map(|name| start("coordinator", name)), start("datanode", "node-1"));
+    let new = COORDINATORS.map(|name| start("coordinator", name));
+    let stale = start("datanode", "node-1");
     cluster.refuses("restore short", 1, "it is damaged or cut short");
     cluster.refuses("restore saved", 1, "no answer from node-2, node-3");
     cluster.refuses("dev up", 1, "`ecadmin restore` gives it back");
@@ -133,7 +136,7 @@ async fn a_backup_that_is_older_than_the_data_nodes_restores_without_a_stale_rea
     let restored = cluster.run("restore saved");
     assert!(restored["found_epoch"].as_u64() > restored["backup_epoch"].as_u64());
     cluster.assert_holds(&stored).await;
-    // The restored map has it down, and all five cannot be on until the new leader has heard from it.
+    // The restored map has node-1 down, and all five nodes cannot be on until the new leader has heard from it.
     eventually("node-1 is back", || cluster.state("node-1") == "on");
     cluster.run("power set 5");
     cluster.wait_until_healthy();

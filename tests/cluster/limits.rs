@@ -48,7 +48,8 @@ async fn a_node_that_cannot_get_writes_through_refuses_more_instead_of_growing()
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_connection_past_the_limit_and_a_peer_with_another_protocol_are_told_why() {
-    let (cluster, address) = (Cluster::unstarted(), format!("127.0.0.1:{}", free_port()));
+    let cluster = Cluster::unstarted();
+    let address = format!("127.0.0.1:{}", free_port());
     let flags =
         format!("--cluster attic --name one --dir one --min-free 1MiB --coordinators 127.0.0.1:{}", free_port());
     let _node = Server::start(&cluster, &format!("datanode {flags} --listen {address} --max-connections 2"));

@@ -27,15 +27,16 @@ async fn the_second_days_loan_copies_only_what_has_changed() {
     load.stop().await;
     eventually("it sleeps", || cluster.running("datanode").len() == 1);
 
-    let (changed, deleted) = (contents("k", 40, 5000, 1), stored.split_off("k0380"));
+    let changed = contents("k", 40, 5000, 1);
+    let deleted = stored.split_off("k0380");
     cluster.store(&changed).await;
     for key in deleted.keys() {
         bucket.delete(key).await.unwrap();
     }
     let range = partition["start"].as_u64().unwrap()..=partition["end"].as_u64().unwrap();
     let inside = changed.iter().filter(|(key, _)| range.contains(&Key::new("default", key).unwrap().token().0));
-    let (difference, before) =
-        (inside.map(|(_, value)| value.len()).sum::<usize>() as f64, cluster.count("copied_bytes"));
+    let difference = inside.map(|(_, value)| value.len()).sum::<usize>() as f64;
+    let before = cluster.count("copied_bytes");
     stored.extend(changed);
 
     let load = Paced::start(bucket, stored.clone(), 320, false);

@@ -59,8 +59,8 @@ async fn an_idle_cluster_that_is_watched_leaves_its_data_disks_alone_and_wakes_n
     cluster.run("power set 3");
     cluster.store(&contents("k", 200, 1000, 0)).await;
     cluster.wait();
-    let (addresses, pids) =
-        (addresses(&cluster), [1, 2, 3].map(|rank| cluster.process(&format!("node-{rank}"))["pid"].clone()));
+    let addresses = addresses(&cluster);
+    let pids = [1, 2, 3].map(|rank| cluster.process(&format!("node-{rank}"))["pid"].clone());
     // Reads from the page cache would not show as I/O, so the scrub's count stands in for them.
     let activity = || {
         let files = shell(&cluster.path("dev"), "find node-* -printf '%p %s %C@\\n'");
@@ -71,7 +71,8 @@ async fn an_idle_cluster_that_is_watched_leaves_its_data_disks_alone_and_wakes_n
         io.chain(scrubbed).chain([files]).collect::<Vec<_>>()
     };
     // A node counts as in use for two seconds.
-    let (mut last, mut since) = (activity(), Instant::now());
+    let mut last = activity();
+    let mut since = Instant::now();
     eventually("it comes to rest", || {
         let now = activity();
         if std::mem::replace(&mut last, now) != last {

@@ -49,7 +49,8 @@ async fn wait_for(cluster: &Cluster, bucket: &str, is_right: impl Fn(usize) -> b
 #[tokio::test(flavor = "multi_thread")]
 async fn a_large_object_is_a_value_like_any_other() {
     let cluster = Cluster::up(&format!("--nodes 4 {NO_FAILOVER}"));
-    let (bucket, value) = (cluster.bucket().await, noise(9 * MIB + 5, 0));
+    let bucket = cluster.bucket().await;
+    let value = noise(9 * MIB + 5, 0);
     fs::create_dir(cluster.path("in")).unwrap();
     fs::write(cluster.path("in/big"), &value).unwrap();
     let first = text(&cluster.run("put k in/big --if-absent")["version"]);
@@ -87,12 +88,13 @@ async fn a_large_object_is_a_value_like_any_other() {
 #[tokio::test(flavor = "multi_thread")]
 async fn chunks_are_collected_once_nothing_can_name_them_and_never_before() {
     let cluster = Cluster::up(&format!("--nodes 4 {SOON_COLLECTED} {NO_FAILOVER}"));
-    let (bucket, value) = (cluster.bucket().await, noise(5 * MIB, 1));
+    let bucket = cluster.bucket().await;
+    let value = noise(5 * MIB, 1);
     for key in ["kept", "replaced", "deleted"] {
         write(&bucket, key, &value).await.unwrap();
     }
-    let (stale, slow) =
-        (bucket.open("deleted").await.unwrap().unwrap(), bucket.upload("slow", &value[..]).await.unwrap());
+    let stale = bucket.open("deleted").await.unwrap().unwrap();
+    let slow = bucket.upload("slow", &value[..]).await.unwrap();
     let mut writers = ["killed", "frozen"].map(|key| Owned(cluster.command(&["put", key]).spawn().unwrap()));
     writers.iter_mut().for_each(|writer| writer.0.stdin.as_mut().unwrap().write_all(&noise(7 * MIB, 2)).unwrap());
     wait_for(&cluster, CHUNKS, |count| count == 6 * 3).await;
@@ -119,7 +121,8 @@ async fn chunks_are_collected_once_nothing_can_name_them_and_never_before() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_full_cluster_gets_its_room_back_from_a_deleted_object() {
     let cluster = Cluster::up(&format!("--nodes 3 --capacity 12MiB {NO_FAILOVER}"));
-    let (bucket, value) = (cluster.bucket().await, noise(5 * MIB, 3));
+    let bucket = cluster.bucket().await;
+    let value = noise(5 * MIB, 3);
     write(&bucket, "large", &value).await.unwrap();
     let small = Bytes::from(noise(MIB, 4));
     while bucket.put(&rand::random::<u32>().to_string(), small.clone()).await.is_ok() {}
@@ -132,8 +135,9 @@ async fn a_full_cluster_gets_its_room_back_from_a_deleted_object() {
 #[tokio::test(flavor = "multi_thread")]
 async fn the_files_shrink_when_objects_are_deleted_though_nothing_else_is_written() {
     let cluster = Cluster::up(&format!("--nodes 1 --replicas 1 {NO_FAILOVER}"));
-    // Each has four chunks in files of their own, and a last one in a blob file.
-    let (bucket, value) = (cluster.bucket().await, noise(8 * MIB + 900_000, 8));
+    // Each object has four chunks in files of their own, and a last one in a blob file.
+    let bucket = cluster.bucket().await;
+    let value = noise(8 * MIB + 900_000, 8);
     let keys = Vec::from_iter((0..10).map(|index| index.to_string()));
     for key in &keys {
         write(&bucket, key, &value).await.unwrap();
@@ -162,9 +166,11 @@ impl Policy for Avoid {
 async fn a_policy_places_chunks_and_its_choices_outlast_splits_merges_moves_and_sleep() {
     // Fewer than 16 of these partitions are on node-2, so every chunk has a candidate that is not.
     let cluster = Cluster::up(&format!("--nodes 6 --set initial_partitions=20 {NO_FAILOVER}"));
-    let (bucket, value) = (cluster.bucket().await, noise(24 * MIB, 5));
+    let bucket = cluster.bucket().await;
+    let value = noise(24 * MIB, 5);
     write(&bucket.with_policy(Avoid("node-2")).with_choices(16).unwrap(), "k", &value).await.unwrap();
-    let (partitions, chunks) = (cluster.run("partitions"), cluster.internal(CHUNKS).await);
+    let partitions = cluster.run("partitions");
+    let chunks = cluster.internal(CHUNKS).await;
     assert_eq!(chunks.len(), 12);
     for chunk in chunks {
         let token = Key::new(CHUNKS, &chunk).unwrap().token().0;
@@ -173,8 +179,8 @@ async fn a_policy_places_chunks_and_its_choices_outlast_splits_merges_moves_and_
     }
 
     let grow = format!("bootstrap-node {}", text(&cluster.run("dev add-node")["address"]));
-    let (split, merge) =
-        ("partition_min_size=0 partition_max_size=3MiB", "partition_max_size=2GiB partition_min_size=1GiB");
+    let split = "partition_min_size=0 partition_max_size=3MiB";
+    let merge = "partition_max_size=2GiB partition_min_size=1GiB";
     for line in [&format!("settings set {split}"), &grow, &format!("settings set {merge}"), "power set 3"] {
         cluster.run(line);
         cluster.wait();
@@ -193,7 +199,7 @@ async fn a_buckets_policy_goes_by_what_the_nodes_report() {
     assert_eq!(cluster.run("buckets list"), json!([{ "name": "default", "policy": "space", "choices": 16 }]));
     cluster.refuses("buckets remove default", 1, "still holds keys");
 
-    // With one choice, half of this would go to the node that has no room for it.
+    // If each chunk had only one candidate, half of this object would go to the node that has no room for it.
     write(&cluster.bucket().await, "large", &noise(60 * MIB, 6)).await.unwrap();
     cluster.wait();
     assert!(cluster.nodes()[0]["bytes"].as_u64().unwrap() < 15 * MIB as u64);

@@ -43,9 +43,10 @@ async fn switching_off_copies_nothing_and_waking_copies_exactly_what_was_missed(
     assert_eq!((cluster.count("copied_bytes"), cluster.count("dirty_entries")), (0, 0));
     cluster.assert_holds(&stored).await;
 
-    // Written twice, and copied once.
+    // These keys are written twice, but must be copied only once.
     cluster.store(&contents("k", 100, 3000, 1)).await;
-    let (changed, deleted) = (contents("k", 100, 1000, 2), stored.split_off("k0550"));
+    let changed = contents("k", 100, 1000, 2);
+    let deleted = stored.split_off("k0550");
     cluster.store(&changed).await;
     let bucket = cluster.bucket().await;
     for key in deleted.keys() {
@@ -144,7 +145,8 @@ async fn a_power_change_can_be_reversed_at_any_point() {
     let cluster = Cluster::up(&format!("--nodes 7 --set initial_partitions=32 {NO_FAILOVER}"));
     let load = Load::start(&cluster).await;
     for epochs in 1..=8 {
-        let (level, target) = (if epochs % 2 == 1 { "3" } else { "7" }, cluster.count("epoch") + epochs / 2 + 1);
+        let level = if epochs % 2 == 1 { "3" } else { "7" };
+        let target = cluster.count("epoch") + epochs / 2 + 1;
         let mut change = cluster.command(&["power", "set", level]).spawn().unwrap();
         eventually("it is under way", || {
             change.try_wait().unwrap().is_some() || cluster.run("status")["epoch"].as_u64() >= Some(target)
@@ -188,13 +190,14 @@ async fn powered_nodes_answer_equal_shares_of_reads() {
     for level in [10, 7, 5, 3] {
         cluster.run(&format!("power set {level}"));
         cluster.wait();
-        let (bucket, before) = (&cluster.bucket().await, reads());
+        let bucket = &cluster.bucket().await;
+        let before = reads();
         let read = |index: usize| async move { assert!(bucket.get(&index.to_string()).await.unwrap().is_none()) };
         futures::StreamExt::for_each_concurrent(futures::stream::iter(0..READS), 64, read).await;
 
         let since = || Vec::from_iter(reads().into_iter().zip(&before).map(|(after, before)| after - before));
         eventually("every read is counted", || since().iter().sum::<u64>() >= READS as u64);
-        // Chance alone is within 2.2% of the mean, so 15% is out of its reach.
+        // Random variation stays within 2.2% of the mean, so it cannot explain a difference of 15%.
         let busiest = since().into_iter().max().unwrap() as f64 / (READS / level) as f64;
         assert!(busiest <= 1.15, "{busiest} times the mean at level {level}");
     }

@@ -91,7 +91,8 @@ fn a_gateway_from_init_serves_the_same_over_https() {
     let mut server = start("gateway", &format!("--monitor {monitor} --log debug"));
 
     let mut key = cluster.run("access-keys create tests --write *");
-    (key["endpoint"], key["region"]) = (json!(format!("https://{gateway}")), json!("us-east-1"));
+    key["endpoint"] = json!(format!("https://{gateway}"));
+    key["region"] = json!("us-east-1");
     run(&cluster, &key, "operations");
     let metrics = curl(&[&format!("http://{monitor}/metrics")]).unwrap();
     assert!(metrics.contains(r#"ebbstore_s3_request_seconds_count{operation="PutObject",status="200"}"#), "{metrics}");

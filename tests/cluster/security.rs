@@ -26,7 +26,8 @@ struct Secured {
 
 impl Secured {
     fn start() -> Secured {
-        let (cluster, addresses) = (Cluster::unstarted(), [(); 2].map(|()| format!("127.0.0.1:{}", free_port())));
+        let cluster = Cluster::unstarted();
+        let addresses = [(); 2].map(|()| format!("127.0.0.1:{}", free_port()));
         let [coordinator, node] = &addresses;
         let description =
             format!("cluster = 'attic'\ncoordinators = ['{coordinator}']\nnodes = [{{ address = '{node}' }}]");
@@ -65,7 +66,8 @@ fn no_certificate_an_expired_one_and_another_clusters_are_refused_by_both_kinds_
     let secured = Secured::start();
     let cluster = &secured.cluster;
     let read = |name| fs::read_to_string(cluster.path(&format!("authority/{name}.pem"))).unwrap();
-    let (ours, theirs) = (Issued { cert: read("ca"), key: read("key") }, Authority::create("attic").unwrap());
+    let ours = Issued { cert: read("ca"), key: read("key") };
+    let theirs = Authority::create("attic").unwrap();
     for (user, authority, of, hours, words) in [
         ("good", &ours, "attic", 1, None),
         ("expired", &ours, "attic", -1, Some("expired")),
@@ -108,7 +110,8 @@ fn no_certificate_an_expired_one_and_another_clusters_are_refused_by_both_kinds_
 #[tokio::test(flavor = "multi_thread")]
 async fn each_role_gets_only_its_own_services_and_an_admins_changes_are_recorded() {
     let secured = Secured::start();
-    let (cluster, [coordinator, node]) = (&secured.cluster, &secured.addresses);
+    let cluster = &secured.cluster;
+    let [coordinator, node] = &secured.addresses;
     cluster.run("put k --config users/client/client.toml");
     cluster.run("status --config users/monitor/client.toml");
     cluster.refuses("get k --config users/monitor/client.toml", 1, "the certificate has monitor");

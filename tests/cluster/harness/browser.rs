@@ -7,11 +7,14 @@ use serde_json::{Value, json};
 use super::eventually;
 use super::programs::{Owned, curl, free_port};
 
+/// One browser session, which ends when this is dropped.
 pub struct Browser {
+    /// The session's URL at the driver.
     session: String,
     _driver: Owned,
 }
 
+/// Sends a WebDriver command, and returns the value in its answer.
 fn post(url: &str, body: &Value) -> Value {
     let answer = curl(&["--json", &body.to_string(), url]).unwrap();
     serde_json::from_str::<Value>(&answer).unwrap()["value"].take()
@@ -21,8 +24,8 @@ impl Browser {
     pub fn start() -> Browser {
         let port = free_port();
         let driver = Command::new("chromedriver").arg(format!("--port={port}")).stdout(Stdio::null()).spawn();
-        let (driver, base) =
-            (Owned(driver.expect("`make test` installs chromedriver")), format!("http://127.0.0.1:{port}"));
+        let driver = Owned(driver.expect("`make test` installs chromedriver"));
+        let base = format!("http://127.0.0.1:{port}");
         eventually("the driver listens", || curl(&[&format!("{base}/status")]).is_ok());
         let options = json!({
             "goog:chromeOptions": { "args": ["--headless", "--no-sandbox", "--no-proxy-server", "--disable-dev-shm-usage"] },
@@ -40,6 +43,7 @@ impl Browser {
         self.send("url", json!({ "url": url }));
     }
 
+    /// Evaluates a JavaScript expression in the page.
     pub fn evaluate(&self, expression: &str) -> Value {
         self.send("execute/sync", json!({ "script": format!("return {expression}"), "args": [] }))
     }
@@ -48,10 +52,12 @@ impl Browser {
         self.evaluate(&format!("document.querySelector({selector:?})?.innerText ?? ''")).as_str().unwrap().to_owned()
     }
 
+    /// Waits until the text of the element has these words.
     pub fn shows(&self, selector: &str, words: &str) {
         eventually(&format!("{selector} shows {words:?}"), || self.text(selector).contains(words));
     }
 
+    /// Sets the width of the screen and the preferred colour scheme.
     pub fn emulate(&self, width: u32, colour_scheme: &str) {
         let screen = json!({ "width": width, "height": 800, "deviceScaleFactor": 1, "mobile": false });
         let media = json!({ "features": [{ "name": "prefers-color-scheme", "value": colour_scheme }] });

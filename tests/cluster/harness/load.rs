@@ -1,4 +1,4 @@
-//! Clients that keep writing and reading while a test does its worst, and check all that they see.
+//! Clients that keep writing and reading while a test causes faults, and that check all they see.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -11,13 +11,18 @@ use crate::harness::{Cluster, Contents, eventually};
 const CLIENTS: usize = 8;
 const KEYS_PER_CLIENT: u64 = 16;
 
+/// What the clients share with the test.
 #[derive(Default)]
 struct Progress {
+    /// Set by the test, to make each client end after its current round.
     stop: AtomicBool,
+    /// How many rounds each client has finished. A round reads one key and then writes it.
     rounds: [AtomicU64; CLIENTS],
+    /// How many puts were sent again because the outcome of the first was unknown.
     unknown_outcomes: AtomicU64,
 }
 
+/// A running set of clients, each with keys of its own.
 pub struct Load {
     progress: Arc<Progress>,
     clients: JoinSet<Contents>,
@@ -28,9 +33,12 @@ impl Load {
         Load::on(cluster.bucket().await)
     }
 
+    /// Starts the clients, and returns once each has written all of its keys.
     pub fn on(bucket: Bucket) -> Load {
         let mut load = Load { progress: Arc::default(), clients: JoinSet::new() };
-        (0..CLIENTS).for_each(|client| drop(load.clients.spawn(run(bucket.clone(), client, load.progress.clone()))));
+        for client in 0..CLIENTS {
+            load.clients.spawn(run(bucket.clone(), client, load.progress.clone()));
+        }
         load.keeps_going();
         load
     }
@@ -45,6 +53,7 @@ impl Load {
         });
     }
 
+    /// How many rounds the clients have finished in all.
     pub fn rounds(&self) -> u64 {
         self.progress.rounds.iter().map(|rounds| rounds.load(Ordering::Relaxed)).sum()
     }
@@ -57,13 +66,15 @@ impl Load {
     }
 }
 
-/// Each key has one writer, so a read must return exactly what it last wrote.
+/// Runs one client, and returns what it last wrote to each key. Each key has one writer, so a read must return exactly
+/// that.
 async fn run(bucket: Bucket, client: usize, progress: Arc<Progress>) -> Contents {
     let mut written = Contents::new();
     while !progress.stop.load(Ordering::Relaxed) {
         let round = progress.rounds[client].load(Ordering::Relaxed);
         let key = format!("load/{client}/{}", round % KEYS_PER_CLIENT);
-        assert_eq!(bucket.get(&key).await.unwrap().map(|record| record.value).as_ref(), written.get(&key), "{key}");
+        let found = bucket.get(&key).await.unwrap().map(|record| record.value);
+        assert_eq!(found.as_ref(), written.get(&key), "{key}");
         let value = ebbstore::Bytes::from(format!("round {round}"));
         match bucket.put(&key, value.clone()).await {
             Ok(_) => {}

@@ -24,26 +24,31 @@ use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
 use serde_json::Value;
 use tempfile::TempDir;
 
-/// For anything that a test waits for. It bounds a hang and measures nothing.
+/// The longest that a test waits for anything. It only bounds a hang, and is no measure of speed.
 pub const PATIENCE: Duration = Duration::from_secs(120);
-/// For tests in which no node fails, so that a stall of the machine cannot pass for one.
+/// A flag for tests in which no node fails, so that a stall of the machine is not taken for a failure.
 pub const NO_FAILOVER: &str = "--set failure_timeout=1h";
-/// Long enough that a stall of the disk cannot pass for the death of a writer.
+/// A flag that has leftovers collected soon, but not so soon that a stall of the disk is taken for the death of a
+/// writer.
 pub const SOON_COLLECTED: &str = "--set collect_after=6s";
 
-/// A cluster is up to 13 processes, so they take turns.
+/// Held by the test that is running a cluster. A cluster is up to 13 processes, so the tests take turns.
 static TURN: Mutex<()> = Mutex::new(());
 
+/// Keys and their values, as a test stores them and expects to find them.
 pub type Contents = BTreeMap<String, Bytes>;
 
+/// A dev cluster in a temporary directory. Dropping it stops the servers, and keeps the files if the test failed.
 pub struct Cluster {
     dir: TempDir,
     /// The program that operates the cluster. It starts the `ebbd` that is beside it.
     pub ecadmin: PathBuf,
+    /// Further environment variables for every `ecadmin` command.
     pub env: Vec<(&'static str, String)>,
     _turn: MutexGuard<'static, ()>,
 }
 
+/// Waits until `holds` returns true. Panics after `PATIENCE`, with `what` in the message.
 pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     let start = Instant::now();
     while !holds() {
@@ -55,7 +60,8 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
 /// `count` values of about `size` bytes that differ by key and by `round`.
 pub fn contents(prefix: &str, count: usize, size: usize, round: u32) -> Contents {
     let value = |key: &str| format!("{key} in round {round};").bytes().cycle().take(size).collect::<Bytes>();
-    (0..count).map(|index| format!("{prefix}{index:04}")).map(|key| (key.clone(), value(&key))).collect()
+    let keys = (0..count).map(|index| format!("{prefix}{index:04}"));
+    keys.map(|key| (key.clone(), value(&key))).collect()
 }
 
 pub fn text(value: &Value) -> String {
@@ -71,11 +77,13 @@ fn take_turn() -> MutexGuard<'static, ()> {
 }
 
 impl Cluster {
+    /// Waits for this test's turn and makes the directory, but starts no server.
     pub fn unstarted() -> Cluster {
         let ecadmin = env!("CARGO_BIN_EXE_ecadmin").into();
         Cluster { _turn: take_turn(), dir: TempDir::new().unwrap(), ecadmin, env: Vec::new() }
     }
 
+    /// Starts a cluster with these flags of `dev up`.
     pub fn up(flags: &str) -> Cluster {
         let cluster = Cluster::unstarted();
         cluster.run(&format!("dev up {flags}"));
@@ -87,6 +95,7 @@ impl Cluster {
         self.dir.path().join(name)
     }
 
+    /// Prepares an `ecadmin` command for this cluster, with all three streams piped.
     pub fn command(&self, arguments: &[&str]) -> Command {
         let mut command = Command::new(&self.ecadmin);
         command.args(arguments).current_dir(self.dir.path()).env("ECADMIN_CONFIG", self.path("dev/client.toml"));
@@ -94,6 +103,7 @@ impl Cluster {
         command
     }
 
+    /// Runs `ecadmin` to its end, whether or not it succeeds.
     pub fn output(&self, arguments: &[&str], stdin: &[u8]) -> Output {
         let mut child = self.command(arguments).spawn().unwrap();
         child.stdin.take().unwrap().write_all(stdin).ok();
@@ -118,6 +128,7 @@ impl Cluster {
         );
     }
 
+    /// Waits until the cluster has settled.
     pub fn wait(&self) {
         self.run(&format!("wait --timeout {}", PATIENCE.as_secs()));
     }
@@ -126,6 +137,7 @@ impl Cluster {
         self.run(&format!("wait --healthy --timeout {}", PATIENCE.as_secs()));
     }
 
+    /// A number at the top level of `ecadmin status`.
     pub fn count(&self, field: &str) -> u64 {
         self.run("status")[field].as_u64().unwrap()
     }
@@ -134,6 +146,7 @@ impl Cluster {
         self.run("status")["nodes"].as_array().unwrap().clone()
     }
 
+    /// A data node's entry in `ecadmin status`.
     pub fn node(&self, name: &str) -> Value {
         self.nodes().into_iter().find(|node| node["name"] == name).unwrap()
     }
@@ -150,8 +163,10 @@ impl Cluster {
         text(&self.node(name)["state"])
     }
 
+    /// A server's entry in `ecadmin dev ps`.
     pub fn process(&self, name: &str) -> Value {
-        self.run("dev ps").as_array().unwrap().iter().find(|process| process["name"] == name).unwrap().clone()
+        let processes = self.run("dev ps");
+        processes.as_array().unwrap().iter().find(|process| process["name"] == name).unwrap().clone()
     }
 
     pub fn address(&self, name: &str) -> String {
@@ -168,17 +183,20 @@ impl Cluster {
         std::fs::read_to_string(self.path(&format!("dev/logs/{name}.log"))).unwrap()
     }
 
+    /// Waits until `ecadmin status` has a warning with these words.
     pub fn warns(&self, words: &str) {
         eventually(words, || self.run("status")["warnings"].to_string().contains(words));
     }
 
+    /// The names of the running servers of one kind.
     pub fn running(&self, kind: &str) -> Vec<String> {
         let processes = self.run("dev ps");
-        let running = processes.as_array().unwrap().iter().filter(|it| it["kind"] == kind && !it["pid"].is_null());
+        let all = processes.as_array().unwrap().iter();
+        let running = all.filter(|process| process["kind"] == kind && !process["pid"].is_null());
         running.map(|process| text(&process["name"])).collect()
     }
 
-    /// Returns a handle on the process that got the signal.
+    /// Sends a signal to a server, and returns a handle on its process.
     pub fn signal(&self, name: &str, signal: Signal) -> OwnedFd {
         let pid = self.process(name)["pid"].as_i64().unwrap();
         let process = pidfd_open(Pid::from_raw(pid as i32).unwrap(), PidfdFlags::empty()).unwrap();
@@ -190,8 +208,10 @@ impl Cluster {
         self.end(names, Signal::KILL);
     }
 
+    /// Sends a signal to each of these servers, and waits until all have ended.
     pub fn end(&self, names: &[impl AsRef<str>], signal: Signal) {
         let processes: Vec<OwnedFd> = names.iter().map(|name| self.signal(name.as_ref(), signal)).collect();
+        // The handle on a process becomes readable when the process ends.
         let has_ended = |process| poll(&mut [PollFd::new(process, PollFlags::IN)], Some(&Timespec::default())) == Ok(1);
         eventually("they have ended", || processes.iter().all(has_ended));
     }
@@ -209,10 +229,12 @@ impl Cluster {
         ebb_router::dial(&self.config()).unwrap()
     }
 
+    /// A direct link to one server.
     pub fn link(&self, name: &str) -> Link {
         self.coordinators().dialer().link(&self.address(name)).unwrap()
     }
 
+    /// The bucket `default`, through a new client.
     pub async fn bucket(&self) -> Bucket {
         Client::connect(&self.config()).await.unwrap().with_timeout(PATIENCE).bucket("default").unwrap()
     }
@@ -229,28 +251,34 @@ impl Cluster {
         puts.buffer_unordered(16).try_collect::<Vec<_>>().await.unwrap();
     }
 
-    /// Both the listing and every value must be exactly these.
+    /// Asserts that the bucket `default` lists exactly these keys, and that each has its value.
     pub async fn assert_holds(&self, expected: &Contents) {
         let bucket = &self.bucket().await;
         let listed: Vec<String> = bucket.list("").map_ok(|entry| entry.key).try_collect().await.unwrap();
         assert_eq!(listed, Vec::from_iter(expected.keys().cloned()));
         let check = |(key, value): (&String, &Bytes)| {
-            let (key, value) = (key.clone(), value.clone());
-            async move { assert!(bucket.get(&key).await.unwrap().is_some_and(|it| it.value == value), "{key} is wrong") }
+            let key = key.clone();
+            let value = value.clone();
+            async move {
+                let found = bucket.get(&key).await.unwrap();
+                assert!(found.is_some_and(|record| record.value == value), "{key} is wrong");
+            }
         };
         futures::stream::iter(expected).for_each_concurrent(16, check).await;
     }
 }
 
+/// Sets a top-level key in a TOML file.
 pub fn edit_toml(path: &Path, key: &str, value: impl Into<toml::Value>) {
     let mut table: toml::Table = std::fs::read_to_string(path).unwrap().parse().unwrap();
     table.insert(key.to_owned(), value.into());
     std::fs::write(path, table.to_string()).unwrap();
 }
 
-/// Opens the store of a data node that is stopped.
+/// Opens the store of a data node that is stopped. Also returns the names of its column families.
 pub fn open_store(dir: &Path) -> (rocksdb::DB, Vec<String>) {
-    let (options, path) = (rocksdb::Options::default(), dir.join("store"));
+    let options = rocksdb::Options::default();
+    let path = dir.join("store");
     let families = rocksdb::DB::list_cf(&options, &path).unwrap();
     (rocksdb::DB::open_cf(&options, &path, &families).unwrap(), families)
 }

@@ -9,6 +9,7 @@ use std::process::Command;
 
 use super::programs::{attempt, in_repository};
 
+/// Packages the programs under test in `dir`, and returns the package's path.
 fn build_package(dir: &Path) -> String {
     let programs = Path::new(env!("CARGO_BIN_EXE_ebbd")).parent().unwrap();
     let mut package = Command::new(in_repository("scripts/package"));
@@ -16,7 +17,7 @@ fn build_package(dir: &Path) -> String {
     printed.lines().next().unwrap().to_owned()
 }
 
-/// Keeps what a server tells its service manager in a file.
+/// Stands in for a machine's service manager, and appends what the server tells it to a file.
 fn take_notices(host: &str) {
     let path = PathBuf::from(format!("/run/rack/{host}.socket"));
     let socket = UnixDatagram::bind(&path).unwrap();
@@ -30,11 +31,13 @@ fn take_notices(host: &str) {
     });
 }
 
-/// The caller must be in a sandbox.
+/// Makes a machine for each of `hosts`. The caller must be in a sandbox.
 pub fn build(dir: &Path, hosts: &[&str]) {
     let mut build = Command::new(in_repository("tests/cluster/rack/build"));
     attempt(build.arg(build_package(dir)).args(hosts).current_dir(dir)).unwrap();
-    hosts.iter().for_each(|host| take_notices(host));
+    for host in hosts {
+        take_notices(host);
+    }
 }
 
 pub fn pid(host: &str) -> String {

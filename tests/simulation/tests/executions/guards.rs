@@ -18,12 +18,14 @@ fn a_guarded_write_never_commits_after_its_guard_has_changed() -> Outcome {
     story(|world, [a, _, _]| {
         let mut races = Vec::new();
         for race in 0..60_u64 {
-            let (intent, object) = (pinned(&format!("intent{race}")), pinned(&format!("object{race}")));
+            let intent = pinned(&format!("intent{race}"));
+            let object = pinned(&format!("object{race}"));
             world.insist(&intent, Write(Some(4 * race)))?;
             let seen = world.committed_versions(&intent).last().copied();
             // Either key is in the log, on its way out of it, or only in the store.
             world.run_for(Duration::from_millis(race % 5 * 40))?;
-            let (leader, mut commits_first) = (world.partition().leader, race % 2 == 0);
+            let leader = world.partition().leader;
+            let mut commits_first = race % 2 == 0;
             for _ in 0..2 {
                 match std::mem::replace(&mut commits_first, race % 2 != 0) {
                     true => {

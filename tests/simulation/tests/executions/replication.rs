@@ -42,7 +42,7 @@ fn two_holders_that_renew_each_other_cannot_serve_after_the_third_takes_over() -
     story(|world, [a, b, c]| {
         world.insist(&key("k"), Write(Some(1)))?;
         world.isolate(&[a, b]);
-        // Sooner than the failure detector would, so that only the leases stand in the way.
+        // Act sooner than the failure detector would, so that only the leases stand in the way.
         world.set_states(&[a, b], NodeState::Down)?;
         assert_eq!(world.partition().leader, c);
         assert_eq!(world.ask(b, &key("k"), Read)?, Saw(Some(1)));

@@ -40,7 +40,7 @@ fn set(world: &mut World, change: impl FnOnce(&mut Settings)) -> Outcome {
     world.change(Action::SetSettings(settings))
 }
 
-/// With no least size, the planner leaves the halves alone.
+/// With no minimum size for a partition, the planner leaves the halves alone.
 fn split(world: &mut World) -> Outcome {
     set(world, |settings| settings.partition_min_size = 0)?;
     world.change(Action::Reshard(Reshard { splits: vec![MIDDLE], merges: Vec::new() }))?;
@@ -203,8 +203,9 @@ fn a_former_home_that_missed_a_purge_is_sent_whole_when_it_is_a_home_again() -> 
         set(world, |settings| settings.repair_after_ms = 600_000)?;
         world.set_states(&[c], NodeState::On)?;
         world.order(&Order::Rerank(Rerank { node: identity(c).name, rank: 1 }))?;
-        let (operation, range, from) =
-            (world.map().operations[0].id, world.partition().range, world.partition().homes[2]);
+        let operation = world.map().operations[0].id;
+        let range = world.partition().range;
+        let from = world.partition().homes[2];
         world.change(Action::BeginMoves(Moves { moves: vec![Move { range, from, to: c, operation }] }))?;
         world.run_for(Duration::from_millis(5))?;
         revive(world, &[c])?;
@@ -278,7 +279,7 @@ fn after_an_accepted_loss_a_partition_goes_on_from_what_is_left() -> Outcome {
         write_all(world, 3)?;
         world.settle()?;
         assert!(world.map().nodes.len() == 4 && world.partition().all_homes_are_current());
-        // The old disks come back too late, and are nobody.
+        // The old disks come back too late, when their nodes are no longer members.
         [a, b].into_iter().for_each(|id| world.boot(id));
         world.run_for(2 * SECOND)?;
         assert_eq!(world.ask(a, &key("k0"), Read)?, Failed);
