@@ -197,18 +197,21 @@ async fn a_loss_is_shown_first_and_accepted_only_by_name() {
     let cluster = Cluster::up("--nodes 4 --replicas 2 --layout uniform --set initial_partitions=16");
     let stored = contents("k", 200, 100, 0);
     cluster.store(&stored).await;
-    let doomed = texts(&partitions(&cluster)[0]["homes"]);
-    let is_doomed = |partition: &&Value| texts(&partition["homes"]).iter().all(|home| doomed.contains(home));
-    let ranges: Vec<_> =
-        partitions(&cluster).iter().filter(is_doomed).map(|it| it["start"].as_u64()..=it["end"].as_u64()).collect();
+    let lost_homes = texts(&partitions(&cluster)[0]["homes"]);
+    let is_on_lost_homes = |partition: &&Value| texts(&partition["homes"]).iter().all(|home| lost_homes.contains(home));
+    let ranges: Vec<_> = partitions(&cluster)
+        .iter()
+        .filter(is_on_lost_homes)
+        .map(|it| it["start"].as_u64()..=it["end"].as_u64())
+        .collect();
     // Both nodes are frozen first, so that neither outlives the other for long enough to hand over.
-    doomed.iter().for_each(|name| drop(cluster.signal(name, rustix::process::Signal::STOP)));
-    cluster.kill(&doomed);
+    lost_homes.iter().for_each(|name| drop(cluster.signal(name, rustix::process::Signal::STOP)));
+    cluster.kill(&lost_homes);
     eventually("both are down", || cluster.count("nodes_on") == 2);
 
     assert_eq!(cluster.run("accept-loss")["losses"].as_array().unwrap().len(), ranges.len());
     assert_eq!(cluster.run("status")["health"], "unavailable");
-    cluster.run(&format!("accept-loss {}", doomed.join(" ")));
+    cluster.run(&format!("accept-loss {}", lost_homes.join(" ")));
     cluster.wait();
     let survives = |key: &String| {
         !ranges.iter().any(|it| it.contains(&Some(ebb_common::Key::new("default", key).unwrap().token().0)))

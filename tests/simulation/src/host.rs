@@ -108,7 +108,7 @@ impl World {
         let share = self.rng.random_range(-1.0..1.0_f64).max(0.0);
         let host = self.host_mut(id);
         host.process = None;
-        host.run = host.run + 1;
+        host.run += 1;
         host.disk.crash(share);
     }
 
