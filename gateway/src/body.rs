@@ -3,6 +3,8 @@
 //! A check that fails cuts the body off, and its error becomes the answer to the request.
 
 use std::future::ready;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytes::Bytes;
 use futures::stream::{self, BoxStream};
@@ -20,13 +22,28 @@ use crate::head::Head;
 use crate::payload::Payload;
 use crate::verifier::Verifier;
 
+/// Whether a request's body has been read from its connection to the end. Clones share the answer.
+#[derive(Clone)]
+pub struct ReadToEnd(Arc<AtomicBool>);
+
+impl ReadToEnd {
+    /// A request that has no body counts as read from the start.
+    pub fn of(incoming: &Incoming) -> ReadToEnd {
+        ReadToEnd(Arc::new(AtomicBool::new(incoming.is_end_stream())))
+    }
+
+    pub fn is_true(&self) -> bool {
+        self.0.load(Ordering::Relaxed)
+    }
+}
+
 /// Wraps a body in the checks that its kind of request needs.
-pub fn guard(call: &Call, method: &Method, incoming: Incoming) -> S3Result<Body> {
+pub fn guard(call: &Call, method: &Method, incoming: Incoming, read_to_end: ReadToEnd) -> S3Result<Body> {
     if incoming.is_end_stream() {
         return Ok(Body::empty());
     }
 
-    let pieces = with_timeout(incoming);
+    let pieces = with_timeout(incoming, read_to_end);
     let pieces = if call.head.is_framed() {
         if method != Method::PUT {
             return Err(s3_error!(NotImplemented, "only an object or a part can be sent in aws-chunked frames"));
@@ -44,15 +61,28 @@ pub fn guard(call: &Call, method: &Method, incoming: Incoming) -> S3Result<Body>
 }
 
 /// The pieces of a body, which end in an error if the caller falls silent or hangs up.
-fn with_timeout(incoming: Incoming) -> impl Stream<Item = S3Result<Bytes>> + Send + 'static {
-    stream::try_unfold(incoming.into_data_stream(), |mut rest| async move {
-        match timeout(MAX_SILENCE, rest.try_next()).await {
-            Ok(Ok(Some(piece))) => Ok(Some((piece, rest))),
-            Ok(Ok(None)) => Ok(None),
-            Ok(Err(_)) => Err(s3_error!(IncompleteBody)),
-            Err(_) => Err(s3_error!(RequestTimeout)),
+fn with_timeout(incoming: Incoming, read_to_end: ReadToEnd) -> impl Stream<Item = S3Result<Bytes>> + Send + 'static {
+    stream::try_unfold((incoming, read_to_end), |(mut rest, read_to_end)| async move {
+        let piece = match timeout(MAX_SILENCE, next_piece(&mut rest)).await {
+            Ok(Ok(piece)) => piece,
+            Ok(Err(_)) => return Err(s3_error!(IncompleteBody)),
+            Err(_) => return Err(s3_error!(RequestTimeout)),
+        };
+        if piece.is_none() || rest.is_end_stream() {
+            read_to_end.0.store(true, Ordering::Relaxed);
         }
+        Ok(piece.map(|piece| (piece, (rest, read_to_end))))
     })
+}
+
+/// The next bytes of a body. HTTP's own trailers are skipped, since S3 sends its trailers within the body.
+async fn next_piece(body: &mut Incoming) -> hyper::Result<Option<Bytes>> {
+    while let Some(frame) = body.frame().await {
+        if let Ok(piece) = frame?.into_data() {
+            return Ok(Some(piece));
+        }
+    }
+    Ok(None)
 }
 
 /// Passes an `aws-chunked` body through a [`Framing`].

@@ -6,14 +6,15 @@ use std::time::Instant;
 
 use ebb_common::RequestId;
 use ebb_net::machine::now_ms;
-use http::header::CONTENT_RANGE;
+use http::header::{CONNECTION, CONTENT_RANGE};
 use http::request::Parts;
-use http::{Method, Request, StatusCode, Uri};
+use http::{HeaderValue, Method, Request, StatusCode, Uri};
 use hyper::body::Incoming;
 use s3s::config::{S3Config, StaticConfigProvider};
 use s3s::service::{S3Service, S3ServiceBuilder};
 use s3s::{HttpResponse, S3Result, s3_error};
 
+use crate::body::ReadToEnd;
 use crate::call::Call;
 use crate::head::Head;
 use crate::{Gateway, body, errors, request_id, signing};
@@ -29,17 +30,23 @@ pub async fn answer(gateway: Arc<Gateway>, request: Request<Incoming>) -> HttpRe
     let mut exchange = Exchange::begin(&gateway, &request);
 
     let (parts, body) = request.into_parts();
+    let read_to_end = ReadToEnd::of(&body);
     let outcome = match screen(&parts) {
         Ok(head) => {
             let call = Call::new(gateway.clone(), exchange.id, head);
-            let outcome = pass_on(&call, parts, body).await;
+            let outcome = pass_on(&call, parts, body, read_to_end.clone()).await;
             exchange.operation = call.operation().unwrap_or(UNKNOWN_OPERATION);
             outcome
         }
         Err(refusal) => Err(refusal),
     };
 
-    let response = outcome.unwrap_or_else(errors::response);
+    let mut response = outcome.unwrap_or_else(errors::response);
+    // hyper closes the connection after a refusal whose body has yet to arrive. A caller that was not told so would
+    // send its next request there, and see it fail.
+    if !response.status().is_success() && !read_to_end.is_true() {
+        response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+    }
     gateway.requests.count(exchange.operation, response.status(), began.elapsed());
     exchange.finish(response)
 }
@@ -102,9 +109,9 @@ fn screen(parts: &Parts) -> S3Result<Head> {
 }
 
 /// Has `s3s` serve the request. Its refusals come back as replies, and only the gateway's own as errors.
-async fn pass_on(call: &Call, parts: Parts, incoming: Incoming) -> S3Result<HttpResponse> {
+async fn pass_on(call: &Call, parts: Parts, incoming: Incoming, read_to_end: ReadToEnd) -> S3Result<HttpResponse> {
     let is_head = parts.method == Method::HEAD;
-    let body = body::guard(call, &parts.method, incoming)?;
+    let body = body::guard(call, &parts.method, incoming, read_to_end)?;
     let response = service_for(call).call(Request::from_parts(parts, body)).await;
     if let Some(refusal) = call.take_refusal() {
         return Err(refusal);

@@ -3,12 +3,15 @@
 import base64
 import hashlib
 import hmac
+import http.client
 import os
+import urllib.parse
 import zlib
 
 from botocore.auth import S3SigV4Auth, S3SigV4QueryAuth
 from botocore.awsrequest import AWSRequest
 from botocore.credentials import Credentials
+from botocore.exceptions import ClientError
 
 from common import ENDPOINT, MIB, InABucket, client, ecadmin, eventually, fetch, fetch_with_headers, noise
 
@@ -73,6 +76,23 @@ class Refusals(InABucket):
         for request_id in ids:
             self.assertRegex(request_id, "^[0-9a-f]{16}$")
         self.assertEqual(len(set(ids)), len(ids))
+
+    def test_a_refusal_before_the_body_says_that_the_connection_ends(self):
+        url = urllib.parse.urlsplit(self.url())
+        for framing in [{"Content-Length": "5"}, {"Transfer-Encoding": "chunked"}]:
+            connection = http.client.HTTPConnection(url.netloc)
+            self.addCleanup(connection.close)
+            connection.putrequest("PUT", url.path)
+            for name, value in {**framing, "Expect": "100-continue"}.items():
+                connection.putheader(name, value)
+            connection.endheaders()
+            reply = connection.getresponse()
+            self.assertEqual((reply.status, reply.getheader("Connection")), (403, "close"))
+
+        # A refusal that has read the whole body leaves the connection open.
+        with self.assertRaises(ClientError) as refusal:
+            self.s3.put_object(**self.at, Body=b"content", ContentMD5=base64.b64encode(bytes(16)).decode())
+        self.assertNotIn("connection", refusal.exception.response["ResponseMetadata"]["HTTPHeaders"])
 
     def test_a_url_that_has_expired_or_is_bent_to_another_use(self):
         self.s3.create_bucket(Bucket="private")
