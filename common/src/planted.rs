@@ -13,10 +13,12 @@ pub enum Bug {
     PurgeTombstoneEarly,
     PromoteOverAWrite,
     ForgetExtraReaders,
+    /// The collector reads an object's key while the upload can still be committed.
+    CollectWithoutClosing,
 }
 
 impl Bug {
-    pub const ALL: [Bug; 8] = [
+    pub const ALL: [Bug; 9] = [
         Bug::AnswerBeforeSyncing,
         Bug::ReadWithoutLease,
         Bug::ReaderBeforeCatchUp,
@@ -25,6 +27,7 @@ impl Bug {
         Bug::PurgeTombstoneEarly,
         Bug::PromoteOverAWrite,
         Bug::ForgetExtraReaders,
+        Bug::CollectWithoutClosing,
     ];
 
     pub fn name(self) -> &'static str {
@@ -37,6 +40,7 @@ impl Bug {
             Bug::PurgeTombstoneEarly => "purge-tombstone-early",
             Bug::PromoteOverAWrite => "promote-over-a-write",
             Bug::ForgetExtraReaders => "forget-extra-readers",
+            Bug::CollectWithoutClosing => "collect-without-closing",
         }
     }
 

@@ -4,6 +4,7 @@
 //! right that an upload is due: the cluster's records decide.
 
 use ebb_common::limits::MAX_LIST_PAGE;
+use ebb_common::planted::Bug;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::intent::IntentRecord;
@@ -27,7 +28,7 @@ pub async fn collect<C: Cluster>(client: &Client<C>, id: UploadId, version: ebb_
     }
 
     // The key is read only after the close, so that no commit can slip in after the read.
-    let mut record = record.close().await?;
+    let mut record = if Bug::CollectWithoutClosing.is_planted() { record } else { record.close().await? };
     if record.committed().await?.is_some() {
         return Ok(());
     }

@@ -1,4 +1,4 @@
-//! Clients' requests, and the history of what they saw.
+//! Clients' requests for plain keys, and the history of what they saw.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -15,15 +15,18 @@ use crate::{Path, World, linearizable};
 
 /// A node answers a request well within this, unless it is frozen or the write is stuck.
 const ANSWER_TIME: Duration = Duration::from_millis(400);
+/// The chance that a read is made as a listing, which makes the same promise for every key of its partition.
+const SCAN_CHANCE: f64 = 0.1;
+/// A content that no client writes.
+const NEVER_WRITTEN: u64 = u64::MAX;
 
-/// Names a request in the history.
+/// Names a request by its place in the history.
 #[derive(Clone, Copy)]
 pub struct Ticket(usize);
 
-/// What all the simulated clients have asked and been told.
 #[derive(Default)]
 pub(crate) struct Clients {
-    /// Every request, in the order of submission. Its outcome is `Unknown` until it is answered.
+    /// Every operation so far, with its key. Its outcome is unknown until it is answered.
     pub history: Vec<(Key, Operation)>,
     /// The version of each acknowledged write, by its place in the history.
     acknowledged: BTreeMap<usize, Version>,
@@ -32,27 +35,50 @@ pub(crate) struct Clients {
 }
 
 impl Clients {
-    /// Makes the outcome of every acknowledged write after `kept` unknown, since an accepted loss may have taken it.
+    /// Takes back the acknowledgements of the writes above `kept`, which an accepted loss may have undone.
     pub fn forget_after(&mut self, kept: Version) {
         for (index, _) in self.acknowledged.extract_if(.., |_, version| *version > kept) {
-            self.history[index].1.outcome = Outcome::Unknown;
+            let (_, operation) = &mut self.history[index];
+            operation.outcome = Outcome::Unknown;
         }
+    }
+
+    fn key(&self, ticket: Ticket) -> &Key {
+        &self.history[ticket.0].0
+    }
+
+    fn operation(&self, ticket: Ticket) -> &Operation {
+        &self.history[ticket.0].1
     }
 }
 
-pub(crate) enum ClientEvent {
-    /// The store is read a little after the state machine has allowed it.
-    ReadStore { node: NodeId, run: u64, generation: Epoch, is_cached: bool, ticket: Ticket },
+/// A node reads its store for a client. That comes a little after its state machine has allowed it.
+pub(crate) struct ClientEvent {
+    ticket: Ticket,
+    node: NodeId,
+    /// The run of the node's process that allowed the read.
+    run: u64,
+    /// The generation that the read was allowed in.
+    generation: Epoch,
+    /// Whether the node is a fast one, where a key that is missing may yet exist.
+    is_cached: bool,
 }
 
-/// The key of this name in the bucket `test`.
+/// The key with this name in the bucket that plain clients use.
 pub fn key(name: &str) -> Key {
     Key::from_path(format!("test\0{name}").into())
 }
 
-/// The number that a simulated value holds, as the checker knows it.
+/// The number that stands for a value in the checks. A plain client writes that number as text. The records of
+/// objects hold other things, and go by their CRC.
 pub(crate) fn content_of(value: Option<&Value>) -> Content {
-    value.and_then(|value| std::str::from_utf8(&value.bytes).ok()?.parse().ok())
+    let value = value?;
+    let number = std::str::from_utf8(&value.bytes).ok().and_then(|text| text.parse().ok());
+    Some(number.unwrap_or(u64::from(value.crc)))
+}
+
+fn value_of(content: Content) -> Option<Value> {
+    Value::new(content?.to_string().into()).ok()
 }
 
 pub(crate) fn micros(time: Time) -> u64 {
@@ -65,8 +91,7 @@ impl World {
         self.submit_guarded(node, key, action, None)
     }
 
-    /// Like `submit`, for a write that also requires the key in `guard` to be at the given version. With a guard, the
-    /// action must be a plain write.
+    /// Sends a request with a guard on another key. If there is a guard, the action must be a plain write.
     pub fn submit_guarded(
         &mut self,
         node: NodeId,
@@ -74,44 +99,50 @@ impl World {
         action: Action,
         guard: Option<(Key, Option<Version>)>,
     ) -> Ticket {
-        let write = |content: Content, condition| {
-            let value = content.and_then(|content| Value::new(content.to_string().into()).ok());
-            Request::Write(Change { key: key.clone(), value, condition, guard: guard.clone() })
-        };
-        let range = self.map().partition_of(key.token()).map(|partition| partition.range);
+        let write =
+            |new, condition| Request::Write(Change { key: key.clone(), value: value_of(new), condition, guard });
         let request = match action {
-            Action::Read => match range {
-                // A listing makes the same promise as a read, for every key of the partition.
-                Some(range) if !self.is_fast(node) && self.rng.random_bool(0.1) => Request::Scan(range),
-                _ => Request::Read(key.clone()),
-            },
-            Action::Write(content) => write(content, Condition::Always),
+            Action::Read => self.read_request(node, key),
+            Action::Write(new) => write(new, Condition::Always),
             Action::Swap { expected, new } => {
                 let version = expected.map(|content| self.clients.versions[&content]);
                 write(new, Condition::At(version))
             }
         };
+
         let ticket = Ticket(self.clients.history.len());
         let outcome = if self.is_running(node) { Outcome::Unknown } else { Outcome::Failed };
         let now = micros(self.now);
         self.clients.history.push((key.clone(), Operation { action, outcome, invoked: now, returned: now }));
         if self.is_running(node) {
-            let event = HostEvent::Request(ReplyId(ticket.0 as u64), request);
-            self.schedule(Duration::from_micros(1), Event::Host(node, event));
+            let arrival = HostEvent::Request(ReplyId(ticket.0 as u64), request);
+            self.schedule(Duration::from_micros(1), Event::Host(node, arrival));
         }
         ticket
     }
 
+    fn read_request(&mut self, node: NodeId, key: &Key) -> Request {
+        let range = self.map().partition_of(key.token()).map(|partition| partition.range);
+        match range {
+            Some(range) if !self.is_fast(node) && self.rng.random_bool(SCAN_CHANCE) => Request::Scan(range),
+            _ => Request::Read(key.clone()),
+        }
+    }
+
+    /// What has come of a request so far.
     pub fn outcome(&self, ticket: Ticket) -> Outcome {
-        self.clients.history[ticket.0].1.outcome
+        self.clients.operation(ticket).outcome
     }
 
-    /// The versions of the key's committed writes, in order.
+    /// The versions of the key's writes that have committed, in order.
     pub fn committed_versions(&self, key: &Key) -> Vec<Version> {
-        self.oracle.committed.get(key).into_iter().flat_map(|writes| writes.keys().copied()).collect()
+        match self.oracle.committed.get(key) {
+            Some(writes) => writes.keys().copied().collect(),
+            None => Vec::new(),
+        }
     }
 
-    /// Sends a request to one node, once, and runs until it is answered or `ANSWER_TIME` has passed.
+    /// Makes one try on one node, and waits a while for the answer.
     pub fn ask(&mut self, node: NodeId, key: &Key, action: Action) -> Result<Outcome, Failure> {
         let ticket = self.submit(node, key, action);
         let deadline = self.now + ANSWER_TIME;
@@ -119,96 +150,104 @@ impl World {
         Ok(self.outcome(ticket))
     }
 
-    /// Sends a request to the key's leader, and again whenever it has certainly failed, until it succeeds.
+    /// Tries the leader again and again, for as long as the request surely fails.
     pub fn insist(&mut self, key: &Key, action: Action) -> Result<Outcome, Failure> {
-        let mut last: Option<Ticket> = None;
+        let mut last_try: Option<Ticket> = None;
         self.run_until("the leader answers", |world| {
-            if last.is_none_or(|ticket| world.outcome(ticket) == Outcome::Failed) {
+            if last_try.is_none_or(|ticket| world.outcome(ticket) == Outcome::Failed) {
                 let leader = world.map().partition_of(key.token()).map(|partition| partition.leader);
-                last = leader.map(|node| world.submit(node, key, action));
+                last_try = leader.map(|leader| world.submit(leader, key, action));
             }
-            last.is_some_and(|ticket| world.clients.history[ticket.0].1.succeeded())
+            last_try.is_some_and(|ticket| world.clients.operation(ticket).succeeded())
         })?;
-        Ok(last.map_or(Outcome::Failed, |ticket| self.outcome(ticket)))
+        Ok(last_try.map_or(Outcome::Failed, |ticket| self.outcome(ticket)))
     }
 
-    /// Records a node's answer in the history. If the answer allows a read, it schedules the read of the store.
     pub(crate) fn on_answer(&mut self, node: NodeId, id: ReplyId, answer: Answer) {
+        if World::is_object_request(id) {
+            return self.on_object_answer(node, id, answer);
+        }
+
         let ticket = Ticket(id.0 as usize);
-        match (answer, self.clients.history[ticket.0].1.action) {
+        match (answer, self.clients.operation(ticket).action) {
             (Answer::Readable(generation) | Answer::Cached(generation), _) => {
                 let is_cached = matches!(answer, Answer::Cached(_));
+                let read = ClientEvent { ticket, node, run: self.host(node).run, generation, is_cached };
                 let delay = Duration::from_micros(self.rng.random_range(0..3000));
-                let run = self.host(node).run;
-                self.schedule(
-                    delay,
-                    Event::Client(ClientEvent::ReadStore { node, run, generation, is_cached, ticket }),
-                );
+                self.schedule(delay, Event::Client(read));
             }
             (Answer::Written(version), Action::Write(new) | Action::Swap { new, .. }) => {
                 self.clients.acknowledged.insert(ticket.0, version);
                 if let Some(content) = new {
                     self.clients.versions.insert(content, version);
                 }
-                self.finish(ticket, Outcome::Written);
+                self.conclude(ticket, Outcome::Written);
             }
-            (Answer::ConditionFailed { .. }, Action::Write(_)) => self.finish(ticket, Outcome::Failed),
+            // A plain write has no condition, so it was its guard that failed.
+            (Answer::ConditionFailed { .. }, Action::Write(_)) => self.conclude(ticket, Outcome::Failed),
             (Answer::ConditionFailed { current }, _) => {
-                self.finish(ticket, Outcome::ConditionFailed);
-                // The refusal names the current version, so it counts as a read too. A version that never committed
-                // is recorded as a content that nobody wrote, which fails the check of the history.
-                let (key, swap) = self.clients.history[ticket.0].clone();
-                let content =
-                    current.map(|version| self.oracle.content_at(&key, version).flatten().unwrap_or(u64::MAX));
-                let read = Operation { action: Action::Read, outcome: Outcome::Saw(content), ..swap };
-                self.clients.history.push((key, read));
+                self.conclude(ticket, Outcome::ConditionFailed);
+                self.record_as_read(ticket, current);
             }
-            (Answer::Refused(_), _) => self.finish(ticket, Outcome::Failed),
+            (Answer::Refused(_), _) => self.conclude(ticket, Outcome::Failed),
             (Answer::Unknown | Answer::Written(_), _) => {}
         }
     }
 
+    /// A failed swap names the key's `current` version, which counts as a read. A version that never committed reads
+    /// as a content that no client wrote, and so fails the check.
+    fn record_as_read(&mut self, swap: Ticket, current: Option<Version>) {
+        let key = self.clients.key(swap).clone();
+        let content = current.map(|version| self.oracle.content_at(&key, version).flatten().unwrap_or(NEVER_WRITTEN));
+        let read = Operation { action: Action::Read, outcome: Outcome::Saw(content), ..*self.clients.operation(swap) };
+        self.clients.history.push((key, read));
+    }
+
     pub(crate) fn on_client_event(&mut self, event: ClientEvent) {
-        let ClientEvent::ReadStore { node, run, generation, is_cached, ticket } = event;
-        let token = self.clients.history[ticket.0].0.token();
-        let process = self.host(node).process.as_ref();
-        let partition = process.and_then(|process| process.map().partition_of(token));
-        let current_generation = partition.map(|partition| partition.generation);
-        if run != self.host(node).run || current_generation != Some(generation) {
-            return self.finish(ticket, Outcome::Failed);
+        let ClientEvent { ticket, node, run, generation, is_cached } = event;
+        let key = self.clients.key(ticket).clone();
+        // The node may have restarted since it allowed the read, or have dropped its copy in a later generation.
+        if run != self.host(node).run || self.generation_on(node, key.token()) != Some(generation) {
+            return self.conclude(ticket, Outcome::Failed);
         }
 
-        let record = self.disk(node).records.get(&self.clients.history[ticket.0].0);
-        let seen = record.and_then(|write| Some((content_of(write.value.as_ref())?, write.version)));
-        if is_cached && seen.is_none() {
-            let key = self.clients.history[ticket.0].0.clone();
+        let record = self.disk(node).records.get(&key);
+        let version = record.map(|write| write.version);
+        let content = record.and_then(|write| content_of(write.value.as_ref()));
+        if is_cached && content.is_none() {
             self.schedule(Duration::ZERO, Event::Host(node, HostEvent::Promote(key)));
-            return self.finish(ticket, Outcome::Failed);
+            return self.conclude(ticket, Outcome::Failed);
         }
 
         self.oracle.count(Path::ReadOnAFastNode, is_cached);
         self.oracle.count(Path::ReadOnLoan, !is_cached && self.host(node).class == NodeClass::Extension);
-        if let Some((content, version)) = seen {
+        if let (Some(content), Some(version)) = (content, version) {
             self.clients.versions.insert(content, version);
         }
-        self.finish(ticket, Outcome::Saw(seen.map(|(content, _)| content)));
+        self.conclude(ticket, Outcome::Saw(content));
     }
 
-    fn finish(&mut self, ticket: Ticket, outcome: Outcome) {
-        let operation = &mut self.clients.history[ticket.0].1;
+    fn conclude(&mut self, ticket: Ticket, outcome: Outcome) {
+        let (_, operation) = &mut self.clients.history[ticket.0];
         operation.outcome = outcome;
         operation.returned = micros(self.now);
     }
 
-    /// Checks what the clients saw of each key against the order in which its writes committed.
+    /// Checks that what the clients saw of each key fits the order of the key's committed writes.
     pub fn check_linearizable(&self) -> Result<(), Failure> {
         let mut by_key: BTreeMap<&Key, Vec<_>> = BTreeMap::new();
         for (index, (key, operation)) in self.clients.history.iter().enumerate() {
-            by_key.entry(key).or_default().push((*operation, self.clients.acknowledged.get(&index).copied()));
+            let acknowledged = self.clients.acknowledged.get(&index).copied();
+            by_key.entry(key).or_default().push((*operation, acknowledged));
         }
-        by_key.into_iter().try_for_each(|(key, operations)| {
-            linearizable::check(self.oracle.committed.get(key).unwrap_or(&BTreeMap::new()), &operations)
-                .map_err(|why| Failure::Broken(format!("the history of {} is not linearizable: {why}", key.name())))
-        })
+
+        let no_writes = BTreeMap::new();
+        for (key, operations) in by_key {
+            let committed = self.oracle.committed.get(key).unwrap_or(&no_writes);
+            if let Err(why) = linearizable::check(committed, &operations) {
+                return Err(Failure::Broken(format!("the history of {} is not linearizable: {why}", key.name())));
+            }
+        }
+        Ok(())
     }
 }

@@ -4,44 +4,51 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ebb_common::peer_message::Body;
-use ebb_common::{ClusterMap, DirtyAnswer, Key, NodeClass, NodeId, PeerMessage, Time};
+use ebb_common::{ClusterMap, DirtyAnswer, Epoch, Key, NodeClass, NodeId, PeerMessage, RequestId, Time, Token};
 use ebb_messages::v1::operate_request::Operation as Order;
-use ebb_replication::{Effects, HandOverStatus, Input, Node, ReplyId, Request};
+use ebb_replication::{DiskBatch, Effects, HandOverStatus, Input, Node, ReplyId, Request};
 use rand::RngExt;
 
 use crate::disk::{Disk, Image};
 use crate::network::Party;
+use crate::objects::ProcessId;
 use crate::oracle::Failure;
 use crate::world::Event;
 use crate::{World, identity};
 
-/// How much faster or slower than true time a clock may run. Two clocks then differ in rate by just under the 10% that
-/// leases allow for.
+/// How much a clock may run fast or slow. Two clocks then differ in rate by just under the 10% that leases allow for.
 const DRIFT: f64 = 0.047;
+/// The chance that a node takes an input without a flush. The real driver takes all that is queued before it flushes.
+const GATHER_CHANCE: f64 = 0.2;
+/// How soon the flush then comes at the latest.
+const GATHER_TIME: Duration = Duration::from_micros(500);
+/// A disk with more batches queued than this gets through them in one go, like the real one.
+const BACKLOG: usize = 4;
 
-/// The machine of one data node.
 #[derive(Default)]
 pub(crate) struct Host {
-    /// The node's state machine, from a boot until the next crash.
+    /// The node's state machine, while the node runs.
     pub process: Option<Node>,
+    /// The node's collector, while the node runs, and if nodes have collectors in this run.
+    pub collector: Option<ProcessId>,
     pub disk: Disk,
-    /// Counts crashes, so that an event which was scheduled before the latest one can be ignored.
+    /// How many batches have changed the disk. The collector makes a pass when this has moved.
+    pub disk_writes: u64,
+    /// Goes up at each crash. An event that was meant for an earlier run of the process is void.
     pub run: u64,
-    /// The node's class, which is set when a map lists it as an extra node.
+    /// The class that the node has in the first map that has it.
     pub class: NodeClass,
-    /// The true time of the latest boot.
+    /// The process handles no event before this time.
+    pub frozen_until: Time,
     booted_at: Time,
-    /// The speed of the clock relative to true time, drawn at each boot.
+    /// The speed of its clock, where 1 is true. It is drawn at each boot.
     clock_rate: f64,
-    /// Until this time the process handles nothing, and its events are put off.
-    frozen_until: Time,
-    /// The longest that the disk takes for a batch, if that is more than the usual millisecond.
+    /// The longest that a batch takes, if a fault has slowed the disk.
     slow_disk: Duration,
-    /// When the node is next due to be flushed. A tick that comes before then has been superseded.
+    /// When the state machine is to be flushed if no input comes. An earlier tick is void.
     next_tick: Time,
 }
 
-/// Something that reaches a machine. Most become the `Input` of the same name.
 pub(crate) enum HostEvent {
     Peer(NodeId, PeerMessage),
     Map(Arc<ClusterMap>),
@@ -52,18 +59,16 @@ pub(crate) enum HostEvent {
         run: u64,
         committed: bool,
     },
-    /// The disk gets on with its queue.
+    /// The disk finishes its oldest batch.
     DiskWork {
         run: u64,
     },
-    /// It is time to flush the node, even without input.
     Tick,
 }
 
 impl Host {
-    /// What the machine's clock shows at the true time `now`. It starts over at each boot, and runs on while the
-    /// process is frozen.
-    fn clock(&self, now: Time) -> Time {
+    /// Reads the machine's clock. It starts over at each boot, and runs on while the process is frozen.
+    pub fn clock(&self, now: Time) -> Time {
         Time::from_origin(now.since(self.booted_at).mul_f64(self.clock_rate))
     }
 }
@@ -77,7 +82,7 @@ impl World {
         &mut self.hosts[id.0 as usize - 1]
     }
 
-    /// What reads see of the node's disk, whether or not it is synced.
+    /// What a read of the node's disk sees, whether or not it is synced.
     pub fn disk(&self, id: NodeId) -> &Image {
         &self.host(id).disk.visible
     }
@@ -86,33 +91,39 @@ impl World {
         self.host(id).process.is_some()
     }
 
-    /// Starts a node from what its disk holds. Does nothing if it is running already.
+    /// Starts a node from what its disk has. Does nothing to a node that runs.
     pub fn boot(&mut self, id: NodeId) {
         if self.is_running(id) {
             return;
         }
         let now = self.now;
-        let boot = self.rng.random();
-        let drift = self.rng.random_range(-1..=1);
+        let boot_id = self.rng.random();
+        let drift = DRIFT * f64::from(self.rng.random_range(-1..=1));
+
         let host = self.host_mut(id);
         host.booted_at = now;
         host.frozen_until = now;
         host.next_tick = now;
-        host.clock_rate = 1.0 + DRIFT * f64::from(drift);
-        host.process = Some(Node::new(id, boot, host.disk.visible.recover(), host.clock(now)));
+        host.clock_rate = 1.0 + drift;
+        host.process = Some(Node::new(id, boot_id, host.disk.visible.recover(), host.clock(now)));
         self.schedule(Duration::ZERO, Event::Host(id, HostEvent::Tick));
+        self.start_collector(id);
     }
 
     /// Cuts the power, so some or all of what was not synced is lost.
     pub fn crash(&mut self, id: NodeId) {
-        let share = self.rng.random_range(-1.0..1.0_f64).max(0.0);
+        // Half of all crashes keep nothing.
+        let kept_share = self.rng.random_range(-1.0..1.0_f64).max(0.0);
         let host = self.host_mut(id);
         host.process = None;
         host.run += 1;
-        host.disk.crash(share);
+        host.disk.crash(kept_share);
+        if let Some(collector) = host.collector.take() {
+            self.kill_process(collector);
+        }
     }
 
-    /// Sets the longest that the node's disk takes for a batch.
+    /// Sets the longest that a batch takes from now on.
     pub fn slow_down_disk(&mut self, id: NodeId, longest: Duration) {
         self.host_mut(id).slow_disk = longest;
     }
@@ -122,7 +133,7 @@ impl World {
         self.order(&Order::Bootstrap(ebb_common::Node { class, ..identity(id) }))
     }
 
-    /// Drops a key from a fast node's cache, as the node may at any time. Does nothing on any other node.
+    /// Drops a key from a fast node's disk, as such a node may at any time. Does nothing on any other node.
     pub fn evict(&mut self, id: NodeId, key: &Key) {
         if self.is_running(id) && self.is_fast(id) {
             self.host_mut(id).disk.evict(key);
@@ -133,12 +144,18 @@ impl World {
         self.host(id).class == NodeClass::Fast
     }
 
-    /// Pauses the node's process, but not its clock.
+    /// The generation of the partition of `token` by the node's own map, if the node runs.
+    pub(crate) fn generation_on(&self, id: NodeId, token: Token) -> Option<Epoch> {
+        let map = self.host(id).process.as_ref()?.map();
+        Some(map.partition_of(token)?.generation)
+    }
+
+    /// Stops a node's process for a while. Its clock runs on.
     pub fn freeze(&mut self, id: NodeId, duration: Duration) {
         self.host_mut(id).frozen_until = self.now + duration;
     }
 
-    /// Gives a node an input that the server around the state machine would pass on, such as a signal to stop.
+    /// Gives a node an input that the server around its state machine would pass on, such as a signal to stop.
     pub fn tell(&mut self, id: NodeId, input: Input) -> Result<(), Failure> {
         self.step(id, Some(input))
     }
@@ -154,41 +171,45 @@ impl World {
         if host.process.is_none() {
             return Ok(());
         }
+
         if now < host.frozen_until {
-            // Events that piled up arrive in any order, so a request can overtake a newer map.
+            // What piled up comes in any order, so a request can get in ahead of the news.
             let delay = host.frozen_until.since(now) + Duration::from_micros(self.rng.random_range(0..1000));
             self.schedule(delay, Event::Host(id, event));
             return Ok(());
         }
+
         let input = match event {
             HostEvent::Peer(from, message) => Some(Input::Peer(from, message)),
             HostEvent::Map(map) => Some(Input::Map(map)),
-            HostEvent::Request(request_id, request) => Some(Input::Request(request_id, Default::default(), request)),
+            HostEvent::Request(reply_id, request) => Some(Input::Request(reply_id, RequestId::default(), request)),
             HostEvent::Promote(key) => Some(Input::Promote(key)),
             HostEvent::DirtyAnswer(answer) => Some(Input::DirtyAnswer(answer)),
             HostEvent::DirtyNoted { run, committed } if run == host.run => Some(Input::DirtyNoted { committed }),
             HostEvent::DiskWork { run } if run == host.run => self.work_disk(id)?,
             HostEvent::Tick if now >= host.next_tick => None,
-            _ => return Ok(()),
+            // These are void.
+            HostEvent::DirtyNoted { .. } | HostEvent::DiskWork { .. } | HostEvent::Tick => return Ok(()),
         };
         self.step(id, input)
     }
 
-    /// Gives a node its input, if any, flushes it, and carries out the effects.
+    /// Gives the state machine its input, if there is one. Mostly it is then flushed, and its effects are carried out.
     fn step(&mut self, id: NodeId, input: Option<Input>) -> Result<(), Failure> {
         let now = self.now;
-        // The real driver takes all that is queued before it flushes, so some inputs are not flushed at once.
-        let defers_flush = input.is_some() && self.rng.random_bool(0.2);
+        let gathers = input.is_some() && self.rng.random_bool(GATHER_CHANCE);
         let host = self.host_mut(id);
         let clock = host.clock(now);
         let Some(node) = &mut host.process else { return Ok(()) };
+
         if let Some(input) = input {
             node.handle(input, clock);
         }
-        let effects = if defers_flush { Effects::default() } else { node.flush(clock) };
+        let effects = if gathers { Effects::default() } else { node.flush(clock) };
 
-        let patience = if defers_flush { Duration::from_micros(500) } else { node.max_flush_delay() };
-        if host.next_tick <= now || now + patience < host.next_tick {
+        let patience = if gathers { GATHER_TIME } else { node.max_flush_delay() };
+        let has_tick_in_time = now < host.next_tick && host.next_tick <= now + patience;
+        if !has_tick_in_time {
             host.next_tick = now + patience;
             self.schedule(patience, Event::Host(id, HostEvent::Tick));
         }
@@ -197,11 +218,7 @@ impl World {
 
     fn carry_out(&mut self, id: NodeId, effects: Effects) -> Result<(), Failure> {
         if let Some(batch) = effects.disk {
-            self.inspect_batch(id, &batch)?;
-            self.host_mut(id).disk.queue.push_back(batch);
-            if self.host(id).disk.queue.len() == 1 {
-                self.schedule_disk(id);
-            }
+            self.queue_batch(id, batch)?;
         }
         for (to, message) in effects.messages {
             self.send_to_peer(id, to, message);
@@ -209,42 +226,59 @@ impl World {
         for call in effects.calls {
             self.call_coordinators(id, call);
         }
-        for (request, answer) in effects.answers {
-            self.on_answer(id, request, answer);
+        for (reply_id, answer) in effects.answers {
+            self.on_answer(id, reply_id, answer);
         }
         Ok(())
     }
 
-    /// Sends a message over the network, unless the test has asked for it to be delayed or dropped.
     fn send_to_peer(&mut self, from: NodeId, to: NodeId, message: PeerMessage) {
         self.oracle.notice_message(&message);
-
         let is_page = matches!(message.body, Some(Body::FetchReply(_)));
         if is_page && !self.network.page_delay.is_zero() {
-            self.schedule(self.network.page_delay, Event::Host(to, HostEvent::Peer(from, message)));
-            return;
+            return self.schedule(self.network.page_delay, Event::Host(to, HostEvent::Peer(from, message)));
         }
 
         let is_dropped = self.network.drops.as_ref().is_some_and(|drops| drops(from, to, &message));
-        if is_dropped {
-            return;
+        if !is_dropped {
+            let arrival = || Event::Host(to, HostEvent::Peer(from, message.clone()));
+            self.transmit(Party::Node(from), Party::Node(to), arrival);
         }
+    }
 
-        self.transmit(Party::Node(from), Party::Node(to), || Event::Host(to, HostEvent::Peer(from, message.clone())));
+    fn queue_batch(&mut self, id: NodeId, batch: DiskBatch) -> Result<(), Failure> {
+        self.inspect_batch(id, &batch)?;
+        self.inspect_object_writes(&batch)?;
+
+        let queue = &mut self.host_mut(id).disk.queue;
+        let was_idle = queue.is_empty();
+        queue.push_back(batch);
+        if was_idle {
+            self.schedule_disk(id);
+        }
+        Ok(())
     }
 
     fn schedule_disk(&mut self, id: NodeId) {
-        let Host { run, slow_disk, ref disk, .. } = *self.host(id);
-        // Like the real one, the disk gets through a backlog in one go.
-        let most =
-            if disk.queue.len() > 4 { Duration::from_micros(50) } else { slow_disk.max(Duration::from_millis(1)) };
-        let delay = most.mul_f64(self.rng.random());
+        let host = self.host(id);
+        let run = host.run;
+        let longest = if host.disk.queue.len() > BACKLOG {
+            Duration::from_micros(50)
+        } else {
+            host.slow_disk.max(Duration::from_millis(1))
+        };
+        let delay = longest.mul_f64(self.rng.random());
         self.schedule(delay, Event::Host(id, HostEvent::DiskWork { run }));
     }
 
+    /// Has the disk do its oldest batch, and gives the input that tells the state machine so.
     fn work_disk(&mut self, id: NodeId) -> Result<Option<Input>, Failure> {
-        let done = self.host_mut(id).disk.work();
-        if !self.host(id).disk.queue.is_empty() {
+        let host = self.host_mut(id);
+        if host.disk.queue.front().is_some_and(|batch| !batch.operations.is_empty()) {
+            host.disk_writes += 1;
+        }
+        let done = host.disk.work();
+        if !host.disk.queue.is_empty() {
             self.schedule_disk(id);
         }
         self.check_coverage(id)?;

@@ -1,8 +1,8 @@
 //! Drives the state machines that ship on a simulated network, clock and disk.
 //!
-//! A [`World`] holds data nodes, the coordinators' state and planners, and clients. Raft is not in
-//! it: the state is one copy that can be slow, out of reach, or taken over by a new leader.
-//! Everything random comes from one seed, so a run replays exactly. See `docs/testing.md`.
+//! A [`World`] holds data nodes, the coordinators' state and planners, clients, and the collectors of objects. Raft
+//! is not in it: the coordinators' state is one copy that can be slow, out of reach, or taken over by a new leader.
+//! Everything random comes from one seed, so a run replays exactly. `docs/testing.md` says what is checked.
 
 mod clients;
 mod coordinator;
@@ -11,6 +11,7 @@ mod faults;
 mod host;
 mod linearizable;
 mod network;
+mod objects;
 mod oracle;
 mod paths;
 pub mod random;
@@ -19,6 +20,7 @@ mod world;
 pub use clients::{Ticket, key};
 pub use disk::Disk;
 pub use network::Party;
+pub use objects::{Delay, Job, OBJECT_BUCKET, ObjectClient, Process};
 pub use oracle::Failure;
 pub use paths::Path;
 pub use world::{Setup, World, identity};

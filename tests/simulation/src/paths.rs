@@ -1,78 +1,76 @@
-//! The rare paths through the protocol, which the oracle counts to show what a run has tested.
+//! The rare turns of the protocol and of the collector. A long run must take each, or it says nothing about it.
 
-/// Something that happens only rarely. A long run fails unless some seed takes each path.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Path {
-    /// A generation started with more than one earlier generation in its history.
+/// Declares [`Path`] together with the list of its variants, so that the list can lack none.
+macro_rules! paths {
+    ($($(#[$doc:meta])* $name:ident,)*) => {
+        /// A turn that a run takes only now and then.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+        pub enum Path {
+            $($(#[$doc])* $name,)*
+        }
+
+        impl Path {
+            pub const ALL: [Path; [$(Path::$name),*].len()] = [$(Path::$name),*];
+        }
+    };
+}
+
+paths! {
+    /// A generation starts after it has fenced more than one earlier generation.
     FenceAcrossGenerations,
-    /// A write from an earlier generation was carried into a later one.
+    /// A node logs a write of an earlier generation.
     WriteRolledForward,
-    /// A logged write that never committed was dropped.
+    /// A node drops from its log a write that no node has settled.
     UnsettledWriteDiscarded,
-    /// A partition was rebuilt from a stand-in's parked copy.
+    /// A partition gets a reader again, while none of its last readers is a holder.
     RebuildFromParkedCopy,
-    /// A list of dirty keys outgrew `dirty_limit`, and became one entry for its range.
+    /// The dirty table marks a whole range, since its keys would pass `dirty_limit`.
     DirtyRangePastCap,
-    /// A node fetched a list of keys.
+    /// A copy fetches the keys that the dirty table lists.
     CatchUpByKeys,
-    /// A node fetched a whole range.
+    /// A copy fetches by a scan of its partition.
     CatchUpByScan,
     TombstonePurged,
-    /// A data node sent a map to another.
+    /// A node is sent a map by another node.
     MapFromPeer,
+    /// The coordinators begin a new generation for a leader.
     LeaderRenewed,
-    /// The coordinators changed the map because a node was cut off.
+    /// The coordinators act on a node that its peers cannot reach.
     CutLinkDetected,
     Split,
     Merge,
     MergeWithAHomeAbsent,
     MoveFinished,
     MoveAborted,
+    /// A copy has missed tombstones that are purged, so it is sent whole.
     CopyBelowPurgeFloor,
+    /// A node is taken out of the map.
     NodeLeft,
     Repair,
+    /// A node that is told to stop has its partitions taken over first.
     HandedOver,
+    /// An empty node takes the place of a member.
     Replaced,
-    /// A restore started from an older map than the lost coordinators had committed.
+    /// The coordinators are restored from an older map than the one that they had.
     RestoreBehindTheLog,
     ReadOnAFastNode,
-    /// A fast node fetched a key for its cache.
+    /// A fast node fetches a key that a read has missed.
     Promotion,
-    /// An extension node served a read.
+    /// An extension node serves a read.
     ReadOnLoan,
     LoanRenewed,
-    /// The autopilot set the power level.
+    /// The autopilot changes the power level.
     Steered,
-}
-
-impl Path {
-    pub const ALL: [Path; 27] = [
-        Path::FenceAcrossGenerations,
-        Path::WriteRolledForward,
-        Path::UnsettledWriteDiscarded,
-        Path::RebuildFromParkedCopy,
-        Path::DirtyRangePastCap,
-        Path::CatchUpByKeys,
-        Path::CatchUpByScan,
-        Path::TombstonePurged,
-        Path::MapFromPeer,
-        Path::LeaderRenewed,
-        Path::CutLinkDetected,
-        Path::Split,
-        Path::Merge,
-        Path::MergeWithAHomeAbsent,
-        Path::MoveFinished,
-        Path::MoveAborted,
-        Path::CopyBelowPurgeFloor,
-        Path::NodeLeft,
-        Path::Repair,
-        Path::HandedOver,
-        Path::Replaced,
-        Path::RestoreBehindTheLog,
-        Path::ReadOnAFastNode,
-        Path::Promotion,
-        Path::ReadOnLoan,
-        Path::LoanRenewed,
-        Path::Steered,
-    ];
+    /// A collector closes an upload whose writer has gone silent before its commit.
+    SilentUploadClosed,
+    /// A collector closes an upload that looked unused, and whose commit has got in first.
+    CommitBeatTheCollector,
+    /// A writer commits after a collector has closed its upload, and is told so.
+    LateCommitRefused,
+    /// The last record of an object that was replaced or deleted is gone.
+    ReplacedObjectCollected,
+    /// A collector has deleted the parts of a committed multipart upload.
+    UploadTrimmed,
+    /// A chunk arrives after its upload has been collected.
+    ChunkAfterCollection,
 }

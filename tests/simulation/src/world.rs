@@ -11,53 +11,56 @@ use crate::clients::{ClientEvent, Clients};
 use crate::coordinator::{Coordinator, CoordinatorEvent};
 use crate::host::{Host, HostEvent};
 use crate::network::{Network, Party};
+use crate::objects::{ObjectEvent, Objects};
 use crate::oracle::{Failure, Oracle};
 
 /// How long anything may take that a test waits for, in simulated time.
 const PATIENCE: Duration = Duration::from_secs(60);
-/// How often `run_until` checks its condition.
+/// How often a test that waits looks whether it can go on.
 const LOOK_EVERY: Duration = Duration::from_millis(10);
+/// How long the coordinators are given to hear of a change, before their word that all is settled counts.
+const TIME_TO_NOTICE: Duration = Duration::from_millis(600);
 
-/// The cluster that a run starts with.
+/// The cluster that a world begins with.
 pub struct Setup {
-    /// Decides everything that is random in the world.
     pub seed: u64,
-    /// How many data nodes form the cluster.
+    /// How many nodes the cluster is formed of.
     pub nodes: u64,
-    /// Further nodes that run, empty, until they are bootstrapped.
+    /// How many further nodes run, empty, until they are bootstrapped.
     pub spares: u64,
     pub replicas: u32,
     pub layout: Layout,
-    /// The cluster's settings, each as `NAME=VALUE`.
+    /// The settings that differ from the defaults, each as NAME=VALUE.
     pub settings: Vec<String>,
 }
 
-/// Something that is scheduled to happen, sorted by the party that it happens to.
+/// Something that is to happen at a set time.
 pub(crate) enum Event {
     Host(NodeId, HostEvent),
     Coordinator(CoordinatorEvent),
     Client(ClientEvent),
+    Object(ObjectEvent),
 }
 
-/// A whole simulated cluster with its clients. Time passes only in `run_for` and the methods that call it.
+/// A whole cluster with its clients. Time passes in it only inside [`World::run_for`].
 pub struct World {
-    /// The true time, from which each machine's own clock drifts.
+    /// The true time, which no node's clock shows.
     pub now: Time,
     pub network: Network,
-    /// Sees everything that happens, and checks the invariants.
     pub oracle: Oracle,
     pub(crate) rng: SmallRng,
-    /// The data nodes' machines in the order of their ids, which count from 1.
+    /// The data nodes' machines, in the order of their ids, which count from 1.
     pub(crate) hosts: Vec<Host>,
     pub(crate) coordinator: Coordinator,
     pub(crate) clients: Clients,
-    /// The events to come, ordered by time and then by the order of scheduling.
+    pub(crate) objects: Objects,
+    /// What is yet to happen, by time and then by the order of scheduling.
     events: BTreeMap<(Time, u64), Event>,
-    /// How many events have been scheduled so far.
+    /// How many events have ever been scheduled.
     pub(crate) scheduled: u64,
 }
 
-/// The entry with which the node `id` joins the map.
+/// What the simulated node with this id says of itself when it joins a cluster.
 pub fn identity(id: NodeId) -> Node {
     Node { id, name: format!("node-{}", id.0), address: id.to_string(), capacity: 1 << 30, ..Node::default() }
 }
@@ -65,8 +68,8 @@ pub fn identity(id: NodeId) -> Node {
 impl World {
     /// A formed cluster with every node booted.
     pub fn new(setup: &Setup) -> Result<World, Failure> {
-        let nodes = (1..=setup.nodes).map(NodeId).map(identity).collect();
-        let map = ClusterMap::form(nodes, setup.replicas, setup.layout, &setup.settings)?;
+        let members = (1..=setup.nodes).map(NodeId).map(identity).collect();
+        let map = ClusterMap::form(members, setup.replicas, setup.layout, &setup.settings)?;
         let mut world = World {
             now: Time::default(),
             network: Network::default(),
@@ -75,6 +78,7 @@ impl World {
             hosts: (1..=setup.nodes + setup.spares).map(|_| Host::default()).collect(),
             coordinator: Coordinator::new(map)?,
             clients: Clients::default(),
+            objects: Objects::new(setup.seed),
             events: BTreeMap::new(),
             scheduled: 0,
         };
@@ -85,10 +89,12 @@ impl World {
         Ok(world)
     }
 
+    /// The ids of all nodes, whether or not they are in the map.
     pub fn node_ids(&self) -> impl DoubleEndedIterator<Item = NodeId> + use<> {
         (1..=self.hosts.len() as u64).map(NodeId)
     }
 
+    /// The coordinators' map. A node may have an older one.
     pub fn map(&self) -> &ClusterMap {
         &self.coordinator.state.map
     }
@@ -100,30 +106,35 @@ impl World {
 
     /// Cuts the nodes of `island` off from the other nodes and the coordinators.
     pub fn isolate(&mut self, island: &[NodeId]) {
-        let mainland = self.node_ids().filter(|id| !island.contains(id)).map(Party::Node).chain([Party::Coordinators]);
-        for other in mainland {
+        let other_nodes = self.node_ids().filter(|id| !island.contains(id)).map(Party::Node);
+        for other in other_nodes.chain([Party::Coordinators]) {
             for &id in island {
                 self.network.cut(Party::Node(id), other);
             }
         }
     }
 
-    /// Handles the events of the next `duration`. Fails as soon as an invariant is broken.
+    /// Lets time pass. It fails as soon as an invariant is broken.
     pub fn run_for(&mut self, duration: Duration) -> Result<(), Failure> {
         let end = self.now + duration;
-        while let Some(next) = self.events.first_entry().filter(|next| next.key().0 <= end) {
-            self.now = next.key().0;
+        while let Some(next) = self.events.first_entry() {
+            let (due, _) = *next.key();
+            if due > end {
+                break;
+            }
+            self.now = due;
             match next.remove() {
                 Event::Host(id, event) => self.on_host_event(id, event)?,
                 Event::Coordinator(event) => self.on_coordinator_event(event)?,
                 Event::Client(event) => self.on_client_event(event),
+                Event::Object(event) => self.on_object_event(event),
             }
         }
         self.now = end;
         Ok(())
     }
 
-    /// Runs until `done` holds. Fails after `PATIENCE`, with `what` in the message.
+    /// Lets time pass until `done` holds. If that takes too long, the failure says that it waited for `what`.
     pub fn run_until(&mut self, what: &str, mut done: impl FnMut(&mut World) -> bool) -> Result<(), Failure> {
         let deadline = self.now + PATIENCE;
         while !done(self) {
@@ -135,9 +146,9 @@ impl World {
         Ok(())
     }
 
-    /// Runs until the cluster has settled, as `ecadmin wait` does.
+    /// Waits until the cluster has nothing left to do, as `ecadmin wait` does.
     pub fn settle(&mut self) -> Result<(), Failure> {
-        self.run_for(Duration::from_millis(600))?;
+        self.run_for(TIME_TO_NOTICE)?;
         self.run_until("the cluster settles", |world| world.status().settled)
     }
 
@@ -146,10 +157,11 @@ impl World {
         self.events.insert((self.now + delay, self.scheduled), event);
     }
 
-    /// Sends an event over the network, which may lose or duplicate it. Returns whether any copy is on its way.
+    /// Sends a message, which the network may lose or repeat. `event` makes the arrival of one copy. Returns whether
+    /// any copy is on its way.
     pub(crate) fn transmit(&mut self, from: Party, to: Party, event: impl Fn() -> Event) -> bool {
         let delays = self.network.delays(from, to, &mut self.rng);
-        for &delay in delays.iter() {
+        for &delay in &delays {
             self.schedule(delay, event());
         }
         !delays.is_empty()

@@ -22,8 +22,10 @@ fn a_thousand_seeds_are_clean_and_reach_every_rare_path() {
 
 #[test]
 fn a_seed_replays_exactly() {
-    let runs = [7, 7, 8].map(|seed| random::run(seed).unwrap());
+    // Seed 8 has objects, and seed 7 has none.
+    let runs = [7, 7, 8, 8].map(|seed| random::run(seed).unwrap());
     assert_eq!(runs[0], runs[1]);
+    assert_eq!(runs[2], runs[3]);
     assert_ne!(runs[0], runs[2]);
 }
 
@@ -42,6 +44,7 @@ fn every_planted_bug_is_caught() {
             Bug::PurgeTombstoneEarly => &["a home, had them"],
             Bug::PromoteOverAWrite => &["claims to cover", "not linearizable"],
             Bug::ForgetExtraReaders => &["not linearizable"],
+            Bug::CollectWithoutClosing => &["lacks its chunk"],
         };
         // The same seeds that are clean without the bug, and one thread so that the first to fail is the same.
         let (is_clean, report) = simulate(&["--threads", "1"], bug.name());
