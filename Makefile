@@ -41,6 +41,7 @@ SEED ?= 0
 SEEDS ?= 10000
 # It needs no RocksDB, so it runs within minutes on a new machine.
 simulation:
+	@scripts/setup
 	PATH="$$PATH:$${CARGO_HOME:-$$HOME/.cargo}/bin" cargo run --release --locked --package ebb-simulation -- --seed $(SEED) --count $(SEEDS)
 
 # The commit of the last release, which wrote format 1.

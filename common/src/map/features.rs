@@ -40,11 +40,13 @@ impl Action {
 }
 
 impl Releases {
+    /// The release that this data node last reported, if it has reported any.
     pub fn of_node(&self, id: NodeId) -> Option<&Release> {
         let index = self.nodes.binary_search_by_key(&id, |entry| entry.node).ok()?;
         Some(&self.nodes[index].release)
     }
 
+    /// The release that the coordinator at this address last reported, if it has reported any.
     pub fn of_coordinator(&self, address: &str) -> Option<&Release> {
         self.coordinators.get(address)
     }
@@ -126,6 +128,7 @@ impl ClusterMap {
         Err(Rejection::NeedsUpgrade { level, servers: list_of_servers(&servers) })
     }
 
+    /// Replaces the record of the releases. The level itself is raised afterwards, as after every change.
     pub(super) fn record_releases(&mut self, releases: &Releases) -> Result<(), Rejection> {
         if !releases.nodes.is_sorted_by(|one, next| one.node < next.node) {
             return Err(Rejection::Unfit("the releases are not in the order of their nodes"));

@@ -21,6 +21,7 @@ pub(crate) struct HeardReleases {
 }
 
 impl HeardReleases {
+    /// Takes the release from a data node's heartbeat.
     pub fn note_node(&mut self, map: &ClusterMap, id: NodeId, release: Release) {
         if self.nodes.len() >= MOST_NODES_REMEMBERED {
             self.nodes.retain(|&id, _| map.node(id).is_some());
@@ -28,10 +29,12 @@ impl HeardReleases {
         self.nodes.insert(id, release);
     }
 
+    /// Takes the releases of the coordinators that answered the latest survey.
     pub fn set_coordinators(&mut self, coordinators: BTreeMap<String, Release>) {
         self.coordinators = coordinators;
     }
 
+    /// What this leader has heard of the node, or else what the map has on record.
     pub fn of_node<'a>(&'a self, map: &'a ClusterMap, id: NodeId) -> Option<&'a Release> {
         self.nodes.get(&id).or_else(|| map.releases()?.of_node(id))
     }
