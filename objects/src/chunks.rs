@@ -154,6 +154,9 @@ async fn put_until_known<C: Cluster>(chunks: &Bucket<C>, name: &str, value: &Val
         match chunks.change(name, Some(value.clone()), None, None).await {
             Ok(_) => return Ok(()),
             Err(Error::OutcomeUnknown(_)) if sends < SENDS => {}
+            // An earlier send may have stored the chunk here. If the next candidate took it too, this copy would stay
+            // for as long as the object does, so the upload fails instead. A new one passes this candidate over at once.
+            Err(Error::Full(cause)) if sends > 1 => return Err(Error::Unavailable(cause)),
             Err(error) => return Err(error),
         }
     }

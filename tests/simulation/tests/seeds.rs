@@ -29,6 +29,12 @@ fn a_seed_replays_exactly() {
     assert_ne!(runs[0], runs[2]);
 }
 
+/// In this seed a chunk's partition fills up after a send whose outcome is unknown.
+#[test]
+fn a_chunk_is_never_left_at_two_of_its_candidates() {
+    random::run(2048).unwrap();
+}
+
 /// A release build has no planted bugs.
 #[cfg(debug_assertions)]
 #[test]
