@@ -80,6 +80,8 @@ enum Report {
 
 /// The object clients of one run.
 pub(crate) struct ObjectLoad {
+    /// The settings that the load began with, under which the collectors wait only a second or two.
+    settings: Settings,
     rng: SmallRng,
     jobs: Vec<Job<Result<Report, Error>>>,
 }
@@ -88,16 +90,17 @@ impl ObjectLoad {
     /// Starts the collectors, with waits so short that uploads become due during the run.
     pub fn start(world: &mut World) -> Result<ObjectLoad, Failure> {
         let mut rng = SmallRng::seed_from_u64(world.objects.rng.random());
-        world.change(Action::SetSettings(Settings {
+        let settings = Settings {
             collect_after_ms: rng.random_range(1000..1500),
             multipart_expiry_ms: rng.random_range(1000..2500),
             ..world.map().settings
-        }))?;
+        };
+        world.change(Action::SetSettings(settings))?;
         world.start_collectors();
 
         let mut delays = SmallRng::seed_from_u64(rng.random());
         world.delay_object_requests(Some(Box::new(move |request| draw_delay(request, &mut delays))));
-        Ok(ObjectLoad { rng, jobs: Vec::new() })
+        Ok(ObjectLoad { rng, settings, jobs: Vec::new() })
     }
 
     /// Now and then starts a client.
@@ -133,6 +136,13 @@ impl ObjectLoad {
     /// Once the cluster has recovered: checks what the clients have reported, that all that is unneeded gets
     /// collected, and that each key then reads back right.
     pub fn check(self, world: &mut World) -> Result<(), Failure> {
+        // A restore of the coordinators loses a change that no data node had heard of yet.
+        let Settings { collect_after_ms, multipart_expiry_ms, .. } = self.settings;
+        let current = world.map().settings;
+        if current.collect_after_ms != collect_after_ms {
+            world.change(Action::SetSettings(Settings { collect_after_ms, multipart_expiry_ms, ..current }))?;
+        }
+
         world.wait_until_collected()?;
         for job in self.jobs {
             // Under faults, any call may fail.
