@@ -9,6 +9,7 @@
 //! | `open` | opens the store, and reads back what the protocol has saved |
 //! | `writer`, `transaction` | carry out the protocol's batches |
 //! | `reads`, `pages` | reads for clients, and for other nodes |
+//! | `listing` | walks the keys in the order of their names |
 //! | `byte_counts`, `reclaim`, `scrub` | count the bytes in use, free the others, and look for damage |
 //! | `hits`, `heat` | a fast node's counts of reads, and its choice of what to evict |
 
@@ -16,6 +17,7 @@ mod byte_counts;
 pub mod heat;
 mod hits;
 mod layout;
+mod listing;
 mod open;
 mod pages;
 mod reads;
