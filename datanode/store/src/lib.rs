@@ -6,7 +6,7 @@
 //! | module | job |
 //! | --- | --- |
 //! | `layout`, `values` | how things are stored: the column families, and the files of large values |
-//! | `open` | opens the store, and reads back what the protocol has saved |
+//! | `options`, `open` | set RocksDB's options, open the store, and read back what the protocol has saved |
 //! | `writer`, `transaction` | carry out the protocol's batches |
 //! | `reads`, `pages` | reads for clients, and for other nodes |
 //! | `listing` | walks the keys in the order of their names |
@@ -19,6 +19,7 @@ mod hits;
 mod layout;
 mod listing;
 mod open;
+mod options;
 mod pages;
 mod reads;
 mod reclaim;
