@@ -27,6 +27,7 @@ lint:
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --workspace --all-targets --locked -- --deny warnings
 	scripts/check-boundaries
+	gcc -O2 -Wall -Wextra -Wshadow -Werror -fanalyzer -c tests/faulty-disk/preload.c -o /dev/null
 	shellcheck .ci/run scripts/* deploy/debian/* deploy/hooks/* tests/cluster/rack/*
 	target/s3-tools/bin/ruff format --check tests/s3
 	target/s3-tools/bin/ruff check tests/s3

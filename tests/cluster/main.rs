@@ -28,4 +28,5 @@ mod releases;
 mod s3;
 mod security;
 mod simulate;
+mod slow_disks;
 mod upgrade;
