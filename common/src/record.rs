@@ -7,7 +7,7 @@ use prost::Message;
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::limits::{MAX_KEY_BYTES, MAX_LABEL_BYTES, MAX_NAME_BYTES, MAX_VALUE_BYTES};
-use crate::{Token, Write};
+use crate::{LostValue, Token, Write};
 
 /// Starts the names of the buckets that Ebbstore keeps its own records in.
 pub(crate) const INTERNAL: char = '@';
@@ -184,6 +184,21 @@ impl Write {
     /// Whether the key's token matches its path, and the value, if there is one, passes its check.
     pub fn is_intact(&self) -> bool {
         self.key.token == token_of(&self.key.path) && self.value.as_ref().is_none_or(|value| value.check().is_ok())
+    }
+}
+
+impl LostValue {
+    /// What is left of a write without the bytes of its value. A delete has no value to lose.
+    pub fn of(write: &Write) -> Option<LostValue> {
+        let value = write.value.as_ref()?;
+        let size = value.bytes.len() as u64;
+        Some(LostValue { key: write.key.clone(), version: write.version, size, label: value.label.clone() })
+    }
+
+    /// Whether the key's token matches its path, and the sizes are those of a valid value.
+    pub fn is_intact(&self) -> bool {
+        let is_within_limits = self.size <= MAX_VALUE_BYTES as u64 && self.label.len() <= MAX_LABEL_BYTES;
+        is_within_limits && self.key.token == token_of(&self.key.path)
     }
 }
 

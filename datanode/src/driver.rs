@@ -36,6 +36,8 @@ struct Driver {
     /// Shows the state machine's map and seal to the rest of the node.
     view: Arc<View>,
     gauges: Arc<Gauges>,
+    /// The driver only takes its changes to the lost values, which never waits for the disk.
+    store: Storage,
     links: Links,
     control: Control,
     /// The queue of the disk thread. It needs no bound of its own, since both the logs and catch-up take no more
@@ -80,6 +82,8 @@ pub(crate) async fn drive(
 
         // The clock is read after the events arrived, so a lease that is good at this time was good during each request.
         let now = now();
+        // The losses are taken after the events too, so they include those of every batch that is reported as done.
+        driver.pass_on_losses(now);
         for event in events.drain(..) {
             driver.handle(event, now)?;
         }
@@ -97,17 +101,25 @@ impl Driver {
         links.set_addresses(node.map());
         let heartbeats = Heartbeats { view: view.clone(), store: store.clone(), vitals };
         let control = Control::start(heartbeats, inbox.clone(), maps);
-        let disk = start_disk_thread(store, inbox)?;
+        let disk = start_disk_thread(store.clone(), inbox)?;
         Ok(Driver {
             node,
             view,
             gauges,
+            store,
             links,
             control,
             disk,
             responders: FxHashMap::default(),
             last_reply: ReplyId(0),
         })
+    }
+
+    fn pass_on_losses(&mut self, now: Time) {
+        let changes = self.store.take_loss_changes();
+        if !changes.is_empty() {
+            self.node.handle(Input::Losses(changes), now);
+        }
     }
 
     fn handle(&mut self, event: Event, now: Time) -> Result<(), Error> {

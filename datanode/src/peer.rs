@@ -5,7 +5,7 @@ use std::sync::Arc;
 use ebb_common::fetch_reply::Outcome;
 use ebb_common::peer_message::Body;
 use ebb_common::replication::Step;
-use ebb_common::{Append, ClusterMap, Epoch, FetchReply, Node, PeerMessage, Replication, Write};
+use ebb_common::{Append, ClusterMap, Epoch, FetchReply, LostValue, Node, PeerMessage, Replication, Write};
 use ebb_proto::internal::peer_server::Peer;
 use ebb_proto::internal::{Done, Frame, IdentifyRequest, InspectRequest, Inspection, SealRequest, Sealed};
 use ebb_replication::Input;
@@ -76,7 +76,9 @@ fn is_intact(message: &PeerMessage) -> bool {
             Step::Join(log) | Step::Promise(log) => log.tails.iter().all(|tail| all_intact(&tail.writes)),
             Step::Fence(_) | Step::Ack(_) | Step::Behind(_) => true,
         },
-        Some(Body::FetchReply(FetchReply { outcome: Some(Outcome::Page(page)), .. })) => all_intact(&page.writes),
+        Some(Body::FetchReply(FetchReply { outcome: Some(Outcome::Page(page)), .. })) => {
+            all_intact(&page.writes) && page.lost.iter().all(LostValue::is_intact)
+        }
         _ => true,
     }
 }

@@ -8,6 +8,9 @@ pub enum DiskError {
     /// What is stored is wrong or missing. It must come from other servers.
     #[error("the store is damaged: {0}")]
     Damaged(String),
+    /// The value that was asked for is damaged. The store has marked it as lost, and is otherwise sound.
+    #[error("the value is damaged in this copy")]
+    Lost,
     /// RocksDB takes no more writes until it is opened again.
     #[error("the disk is full: {0}")]
     Full(String),
@@ -33,7 +36,7 @@ impl DiskError {
         DiskError::Failed(words)
     }
 
-    /// The cause, if an open store cannot be trusted after this. That goes for a failure of the device too.
+    /// The cause, if this is damage that has yet to be dealt with. A failure of the device counts as damage too.
     pub fn damage(&self) -> Option<&str> {
         match self {
             DiskError::Damaged(cause) => Some(cause),

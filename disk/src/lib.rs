@@ -14,9 +14,15 @@ use std::path::Path;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub use error::DiskError;
-use rocksdb::{BlockBasedOptions, DB, DBCompressionType, DBRecoveryMode, ErrorKind, Options, WriteBatch, WriteOptions};
+use rocksdb::{
+    BlockBasedOptions, DBCompressionType, DBRecoveryMode, DBWithThreadMode, ErrorKind, MultiThreaded, Options,
+    WriteBatch, WriteOptions,
+};
 pub use space::{Free, Space};
 use witness::Witness;
+
+/// RocksDB in the mode in which column families can be made and dropped while other threads use it.
+pub type Rocks = DBWithThreadMode<MultiThreaded>;
 
 /// The options that decide the format, and what survives a fault.
 pub fn options(mut table: BlockBasedOptions) -> Options {
@@ -35,18 +41,18 @@ pub fn options(mut table: BlockBasedOptions) -> Options {
 
 /// A RocksDB with a witness of what it has synced, and a watch on its free space.
 ///
-/// Read through it as through a [`DB`], but write only with [`Database::write`].
+/// Read through it as through a [`Rocks`], but write only with [`Database::write`].
 pub struct Database {
-    db: DB,
+    db: Rocks,
     /// This is locked for the whole of a write, so that it never records another thread's unsynced write as synced.
     witness: Mutex<Witness>,
     space: Space,
 }
 
 impl Deref for Database {
-    type Target = DB;
+    type Target = Rocks;
 
-    fn deref(&self) -> &DB {
+    fn deref(&self) -> &Rocks {
         &self.db
     }
 }
@@ -129,9 +135,9 @@ fn open_despite_torn_log(
     mut options: Options,
     families: &[(&str, &Options)],
     witness: &Witness,
-) -> Result<DB, rocksdb::Error> {
+) -> Result<Rocks, rocksdb::Error> {
     let open = |options: &Options| {
-        DB::open_cf_with_opts(options, path, families.iter().map(|&(name, options)| (name, options.clone())))
+        Rocks::open_cf_with_opts(options, path, families.iter().map(|&(name, options)| (name, options.clone())))
     };
     let corruption = match open(&options) {
         Err(error) if error.kind() == ErrorKind::Corruption => error,
@@ -141,7 +147,8 @@ fn open_despite_torn_log(
     // Opening for reading shows how far the log is sound, and changes no file.
     options.set_wal_recovery_mode(DBRecoveryMode::PointInTime);
     let names = families.iter().map(|&(name, _)| name);
-    let sound_through = DB::open_cf_for_read_only(&options, path, names, false).map(|db| db.latest_sequence_number());
+    let sound_through =
+        Rocks::open_cf_for_read_only(&options, path, names, false).map(|db| db.latest_sequence_number());
     match sound_through {
         Ok(sequence) if witness.knows_nothing_synced_after(sequence) => open(&options),
         _ => Err(corruption),

@@ -30,7 +30,7 @@ fn fill(path: &Path) {
     for key in 0..KEYS {
         let mut batch = WriteBatch::default();
         batch.put(key.to_be_bytes(), value(key));
-        batch.put_cf(db.cf_handle("other").unwrap(), key.to_be_bytes(), "");
+        batch.put_cf(&db.cf_handle("other").unwrap(), key.to_be_bytes(), "");
         db.write(batch, true).unwrap();
         if key == KEYS / 2 {
             db.flush().unwrap();
@@ -45,7 +45,7 @@ fn shows_damage(path: &Path, what: &str) -> bool {
         let db = open(path)?;
         for key in 0..KEYS {
             assert_eq!(db.get(key.to_be_bytes())?, Some(value(key)), "{what}");
-            assert!(db.get_cf(db.cf_handle("other").unwrap(), key.to_be_bytes())?.is_some(), "{what}");
+            assert!(db.get_cf(&db.cf_handle("other").unwrap(), key.to_be_bytes())?.is_some(), "{what}");
         }
         Ok(())
     };

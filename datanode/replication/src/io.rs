@@ -5,8 +5,8 @@
 use std::sync::Arc;
 
 use ebb_common::{
-    ClusterMap, DirtyAnswer, DirtyLists, DirtyQuery, Epoch, Fetch, Key, NodeId, Page, PeerMessage, ReplicaState,
-    Report, RequestId, Token, TokenRange, Value, Version, Write,
+    ClusterMap, DirtyAnswer, DirtyLists, DirtyQuery, Epoch, Fetch, Key, LostValue, NodeId, Page, PeerMessage,
+    ReplicaState, Report, RequestId, Token, TokenRange, Value, Version, Write,
 };
 
 /// What a node finds on its disk when it starts. A new node finds the default.
@@ -20,6 +20,8 @@ pub struct Recovered {
     pub log: Vec<Write>,
     /// The epoch of the last [`Operation::SaveSeal`].
     pub sealed: Epoch,
+    /// The records whose values are lost, in the order of their keys.
+    pub lost: Vec<(Key, Version)>,
 }
 
 /// Something that has happened, and that the node must be told of.
@@ -33,6 +35,9 @@ pub enum Input {
     Request(ReplyId, RequestId, Request),
     /// The disk has finished one or more batches.
     Disk(DiskDone),
+    /// The set of lost values has changed in these ways, oldest first. What a batch has changed comes before its
+    /// [`Input::Disk`].
+    Losses(Vec<LossChange>),
     /// A [`Call::NoteDirty`] has ended. Every such call must get exactly one of these, or no more are made.
     DirtyNoted {
         /// Whether the dirty table is known to have the keys. If not, they are sent again.
@@ -50,6 +55,17 @@ pub enum Input {
     HandOver,
     /// The coordinators are being restored, and the node is to promise that it takes no more maps below this epoch.
     Seal(Epoch),
+}
+
+/// A change to the set of records whose values the disk cannot read. Each names the lost record's key and version.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum LossChange {
+    /// A read has found the value bad, or [`Operation::StoreLost`] has made the record.
+    Lost(Key, Version),
+    /// The record has its value again, at the same version.
+    Healed(Key, Version),
+    /// The record has been overwritten, swept or evicted.
+    Gone(Key, Version),
 }
 
 /// The caller's own number for a request, by which it knows whom an [`Answer`] is for.
@@ -188,8 +204,13 @@ pub enum Operation {
     Log(Write),
     /// Removes from the log the write with this version whose key has this token.
     Unlog(Token, Version),
-    /// Makes a committed write the record of its key, unless the record is newer already.
+    /// Makes a committed write the record of its key, unless the record is newer already. It replaces a record of the
+    /// same version only if that has lost its value.
     Store(Write),
+    /// Makes the key's record one whose value is lost, unless the record has that version or a newer one.
+    StoreLost(LostValue),
+    /// Gives a lost value back. It does nothing unless the key's record is lost and has exactly this version.
+    Mend(Write),
     /// Removes the tombstones in `range` whose versions are at most `floor`.
     Purge { range: TokenRange, floor: Version },
 }
@@ -217,6 +238,7 @@ pub struct Sweep {
 
 /// The result of a [`Query`]. A field with the same name as one of the query's repeats it.
 #[derive(Debug)]
+#[allow(clippy::large_enum_variant, reason = "a batch has few results")]
 pub enum QueryResult {
     Lookup {
         id: u64,
@@ -227,7 +249,7 @@ pub enum QueryResult {
     Page {
         to: NodeId,
         fetch: Fetch,
-        /// This is `None` if one of the records is damaged.
+        /// This is `None` if the disk cannot tell which records there are. A lost value does not cause that.
         page: Option<Page>,
     },
     Sweep {

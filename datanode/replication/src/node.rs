@@ -120,6 +120,7 @@ impl Node {
             Input::Request(reply, id, request) => self.on_request(Caller { reply, request: id }, request, now),
             Input::Promote(key) => self.on_promote(key),
             Input::Disk(done) => self.on_disk(done, now),
+            Input::Losses(_) => {}
             Input::LowOnSpace(is_full) => {
                 self.leases.set_full(is_full);
                 self.out.has_news = true;

@@ -22,7 +22,7 @@ pub struct RecordHeat {
 impl Store {
     /// The heat of a key's record. One that has not been read has the default.
     pub fn heat(&self, key: &Key) -> Result<Heat> {
-        match self.db.get_pinned_cf(self.family(Family::Heat)?, key.path())? {
+        match self.db.get_pinned_cf(&self.family(Family::Heat)?, key.path())? {
             Some(bytes) => decode(&*bytes),
             None => Ok(Heat::default()),
         }
@@ -36,7 +36,7 @@ impl Store {
         for (key, count) in reads {
             if self.head(&key)?.is_some() {
                 let heat = self.heat(&key)?.after(count, now_ms, settings);
-                batch.put_cf(self.family(Family::Heat)?, key.path(), heat.encode_to_vec());
+                batch.put_cf(&self.family(Family::Heat)?, key.path(), heat.encode_to_vec());
             }
         }
         self.db.write(batch, false)

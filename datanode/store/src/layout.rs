@@ -1,8 +1,10 @@
 //! The column families, and the keys and values in each. `docs/storage.md` has them as a table.
 
 use bytes::Bytes;
-use ebb_common::{Key, Token, TokenRange, Value, Version, Write};
+use ebb_common::{Key, LostValue, Token, TokenRange, Value, Version, Write};
 use rocksdb::ReadOptions;
+
+use crate::values::FILE_BYTES;
 
 /// A column family of the store's RocksDB. A key's *path* is its bucket, a zero byte and its name.
 #[derive(Clone, Copy)]
@@ -47,6 +49,8 @@ pub(crate) mod meta {
     pub const OBSOLETE_FILE: u8 = b'd';
     /// The epoch below which the node has promised to ignore maps.
     pub const SEAL: u8 = b'f';
+    /// With a token and a path, the version of a record whose value is lost.
+    pub const LOST: u8 = b'l';
     /// The map that the node adopted last.
     pub const MAP: u8 = b'm';
     /// With the first token of a range, the protocol's state of that range.
@@ -58,6 +62,10 @@ pub(crate) mod meta {
 
     pub fn key(kind: u8, number: u64) -> Vec<u8> {
         [&[kind][..], &number.to_be_bytes()].concat()
+    }
+
+    pub fn lost_key(key: &ebb_common::Key) -> Vec<u8> {
+        [&[LOST][..], &super::record_key(key)].concat()
     }
 
     /// The number that [`key`] was given. It is zero for a key that has none.
@@ -75,6 +83,9 @@ pub(crate) struct Entry {
     pub version: Version,
     #[prost(message, optional, tag = "3")]
     pub value: Option<Value>,
+    /// The entry only stands in for a record whose value is lost. It has no value, and yet is no tombstone.
+    #[prost(bool, tag = "14")]
+    pub is_placeholder: bool,
     /// The number of the file that has the value's bytes, which are then left out here.
     #[prost(uint64, optional, tag = "15")]
     pub file: Option<u64>,
@@ -88,12 +99,19 @@ impl Entry {
         {
             value.bytes = Bytes::new();
         }
-        Entry { key, version, value, file }
+        Entry { key, version, value, is_placeholder: false, file }
     }
 
-    /// Takes the contents of the entry's file, if it has one. Returns `None` if the write fails its CRC.
+    pub fn placeholder(key: Key, version: Version) -> Entry {
+        Entry { key, version, value: None, is_placeholder: true, file: None }
+    }
+
+    /// Takes the contents of the entry's file, if it has one. Returns `None` if the value is bad or missing.
     pub fn into_write(self, contents: Option<Bytes>) -> Option<Write> {
-        let Entry { key, version, mut value, .. } = self;
+        let Entry { key, version, mut value, is_placeholder, .. } = self;
+        if is_placeholder {
+            return None;
+        }
         if let Some(contents) = contents {
             value.as_mut()?.bytes = contents;
         }
@@ -124,8 +142,18 @@ impl Head {
         }
     }
 
+    /// The live record of `key` with this head, as it is described once its value is lost.
+    pub(crate) fn lost_value(&self, key: &Key) -> LostValue {
+        LostValue { key: key.clone(), version: self.version, size: self.size.unwrap_or(0), label: self.label.clone() }
+    }
+
     pub(crate) fn is_live(&self) -> bool {
         self.size.is_some()
+    }
+
+    /// Whether the value is large enough to have a file of its own.
+    pub(crate) fn is_large(&self) -> bool {
+        self.size.is_some_and(|size| size >= FILE_BYTES as u64)
     }
 
     pub(crate) fn is_tombstone(&self) -> bool {

@@ -10,6 +10,7 @@
 //! | `writer`, `transaction` | carry out the protocol's batches |
 //! | `reads`, `pages` | reads for clients, and for other nodes |
 //! | `listing` | walks the keys in the order of their names |
+//! | `losses` | marks the records whose values cannot be read |
 //! | `byte_counts`, `reclaim`, `scrub` | count the bytes in use, free the others, and look for damage |
 //! | `hits`, `heat` | a fast node's counts of reads, and its choice of what to evict |
 
@@ -18,6 +19,7 @@ pub mod heat;
 mod hits;
 mod layout;
 mod listing;
+mod losses;
 mod open;
 mod options;
 mod pages;
@@ -31,7 +33,7 @@ mod values;
 mod writer;
 
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use byte_counts::ByteCounts;
 use ebb_common::{Report, TokenRange};
@@ -39,13 +41,16 @@ use ebb_disk::{Database, DiskError, Free};
 pub use hits::RecordHeat;
 use layout::Family;
 pub use layout::Head;
+use losses::Losses;
 use prost::Message;
-use rocksdb::ColumnFamily;
+use rocksdb::BoundColumnFamily;
 pub use scrub::Scrub;
 use transaction::FilesInUse;
 use values::Values;
 
 type Result<T> = std::result::Result<T, DiskError>;
+/// A column family of RocksDB. It can be read for as long as this is kept, even if it is dropped meanwhile.
+type Handle<'a> = Arc<BoundColumnFamily<'a>>;
 
 fn damaged(what: &str) -> DiskError {
     DiskError::Damaged(what.to_owned())
@@ -69,7 +74,8 @@ pub struct Store {
     /// The files of values that no entry names any more, though that may not be synced yet. They wait here for
     /// [`Store::maintain`] to delete them.
     obsolete_files: Mutex<Vec<u64>>,
-    /// The first damage that a read has met.
+    losses: Losses,
+    /// The first damage that cannot be mended in place.
     damage: OnceLock<String>,
     /// The number of calls of [`Store::commit`] since the store was opened.
     batches: AtomicU64,
@@ -88,17 +94,22 @@ impl Store {
         self.db.sync_all()
     }
 
-    /// The first damage that has been [noted](Store::note), if any.
+    /// The first damage that cannot be mended in place, if there is any. Such a store must be rebuilt whole.
     pub fn damage(&self) -> Option<&str> {
         self.damage.get().map(String::as_str)
     }
 
-    /// Logs the error of a read, and remembers it if it means damage.
+    /// Logs the error of a read, and remembers it if it means damage that the store has not dealt with.
     pub fn note(&self, error: &DiskError) {
-        let Some(cause) = error.damage() else {
-            tracing::error!("a read failed: {error}");
-            return;
-        };
+        match error.damage() {
+            Some(cause) => self.condemn(cause),
+            None if matches!(error, DiskError::Lost) => {}
+            None => tracing::error!("a read failed: {error}"),
+        }
+    }
+
+    /// Records that the store cannot be mended in place.
+    fn condemn(&self, cause: &str) {
         let is_first = self.damage.set(cause.to_owned()).is_ok();
         if is_first {
             tracing::error!("the store is damaged: {cause}");
@@ -137,7 +148,7 @@ impl Store {
         self.obsolete_files.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn family(&self, family: Family) -> Result<&ColumnFamily> {
+    fn family(&self, family: Family) -> Result<Handle<'_>> {
         self.db.cf_handle(family.name()).ok_or_else(|| damaged("a column family is missing"))
     }
 }

@@ -19,7 +19,7 @@ impl Store {
         let mut options = ReadOptions::default();
         options.set_iterate_lower_bound(just_after(after).max(prefix.to_vec()));
         let mut listed = Vec::new();
-        for item in self.db.iterator_cf_opt(self.family(Family::Index)?, options, IteratorMode::Start) {
+        for item in self.db.iterator_cf_opt(&self.family(Family::Index)?, options, IteratorMode::Start) {
             let (path, head) = item?;
             if listed.len() == limit || !path.starts_with(prefix) {
                 break;

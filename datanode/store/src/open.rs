@@ -12,7 +12,8 @@ use ebb_replication::Recovered;
 use rocksdb::IteratorMode;
 
 use crate::byte_counts::ByteCounts;
-use crate::layout::{Entry, Family, meta};
+use crate::layout::{Entry, Family, key_of_record, meta};
+use crate::losses::Losses;
 use crate::options::open_database;
 use crate::transaction::FilesInUse;
 use crate::values::Values;
@@ -31,6 +32,7 @@ impl Store {
             byte_counts: Mutex::new(byte_counts),
             writing: Mutex::new(FilesInUse::new(next_file)),
             obsolete_files: Mutex::new(obsolete_files),
+            losses: Losses::new(&recovered.lost),
             damage: OnceLock::new(),
             batches: AtomicU64::new(0),
         };
@@ -41,7 +43,7 @@ impl Store {
     /// Reads every logged write, and notes which files the log names.
     fn recover_log(&self) -> Result<Vec<Write>> {
         let mut log = Vec::new();
-        for item in self.db.iterator_cf(self.family(Family::Log)?, IteratorMode::Start) {
+        for item in self.db.iterator_cf(&self.family(Family::Log)?, IteratorMode::Start) {
             let (_, bytes) = item?;
             let entry: Entry = decode(&*bytes)?;
             if let Some(file) = entry.file {
@@ -49,7 +51,7 @@ impl Store {
                 // An eviction that followed a failed write may have taken the entry for gone.
                 self.obsolete_files().retain(|&obsolete| obsolete != file);
             }
-            log.push(self.load(entry)?.ok_or_else(|| damaged("a logged write has lost its file"))?);
+            log.push(self.load(entry)?);
         }
         Ok(log)
     }
@@ -77,6 +79,7 @@ impl Saved {
                 Some(meta::CELL_BYTES) => saved.byte_counts.set(Token(meta::number_in(&key)).cell(), decode(&*value)?),
                 Some(meta::NEXT_FILE) => saved.next_file = decode(&*value)?,
                 Some(meta::OBSOLETE_FILE) => saved.obsolete_files.push(meta::number_in(&key)),
+                Some(meta::LOST) => saved.recovered.lost.push((key_of_record(&key[1..]), decode(&*value)?)),
                 Some(meta::SCRUB) => {}
                 _ => return Err(damaged("an entry is of no known kind")),
             }

@@ -2,9 +2,11 @@
 
 use bytes::Bytes;
 use ebb_common::{Key, Write};
+use ebb_disk::DiskError;
 use rocksdb::{DBPinnableSlice, ErrorKind, ReadOptions, ReadTier};
 
 use crate::layout::{Entry, Family, Head, record_key};
+use crate::losses::Record;
 use crate::{Result, Store, damaged, decode};
 
 /// Reads that never wait for the disk. Each gives `None` where it would have to.
@@ -14,14 +16,17 @@ pub struct Cached<'a> {
 }
 
 impl Cached<'_> {
-    /// Like [`Store::record`]. A value that has a file of its own is never cached.
+    /// Like [`Store::record`]. A value that has a file of its own is never cached, and a bad one is left to that call,
+    /// since marking it waits for the disk.
     pub fn record(&self, key: &Key) -> Option<Result<Option<Write>>> {
-        let entry = self.get(Family::Records, &record_key(key))?.and_then(|found| decode_entry(key, found));
-        match entry {
-            Ok(Some(entry)) if entry.file.is_some() => None,
-            Ok(Some(entry)) => Some(self.store.load(entry)),
-            Ok(None) => Some(Ok(None)),
-            Err(error) => Some(Err(error)),
+        if self.store.losses.version_of(key).is_some() {
+            return Some(Err(DiskError::Lost));
+        }
+        let found = self.get(Family::Records, &record_key(key))?.ok()?;
+        match decode_entry(key, found).ok()? {
+            Some(entry) if entry.file.is_some() => None,
+            Some(entry) => Some(Ok(Some(entry.into_write(None)?))),
+            None => Some(Ok(None)),
         }
     }
 
@@ -31,7 +36,7 @@ impl Cached<'_> {
     }
 
     fn get(&self, family: Family, key: &[u8]) -> Option<Result<Option<DBPinnableSlice<'_>>>> {
-        let family = self.store.family(family).ok()?;
+        let family = &self.store.family(family).ok()?;
         match self.store.db.get_pinned_cf_opt(family, key, &self.options) {
             Ok(found) => Some(Ok(found)),
             Err(error) if error.kind() == ErrorKind::Incomplete => None,
@@ -64,49 +69,38 @@ impl Store {
         Cached { store: self, options }
     }
 
-    /// The key's record, which may be a tombstone. Fails rather than return damaged bytes.
+    /// The key's record, which may be a tombstone. If its value is bad, this fails with [`DiskError::Lost`].
     pub fn record(&self, key: &Key) -> Result<Option<Write>> {
-        match self.entry(key)? {
-            Some(entry) => self.record_from(entry),
+        if self.losses.version_of(key).is_some() {
+            return Err(DiskError::Lost);
+        }
+        match self.entry(key).and_then(|entry| entry.map(|entry| self.load(entry)).transpose()) {
+            Err(error) if error.damage().is_some() => {}
+            outcome => return outcome,
+        }
+        match self.examine(key)? {
+            Some(Record::Whole(write)) => Ok(Some(write)),
+            Some(Record::Lost(_)) => Err(DiskError::Lost),
             None => Ok(None),
         }
     }
 
     /// The key's record without its value, from the index. It may be a tombstone.
     pub fn head(&self, key: &Key) -> Result<Option<Head>> {
-        decode_head(self.db.get_pinned_cf(self.family(Family::Index)?, key.path())?)
+        decode_head(self.db.get_pinned_cf(&self.family(Family::Index)?, key.path())?)
     }
 
     /// The key's record as it is stored, without the bytes of its file if it has one.
     pub(crate) fn entry(&self, key: &Key) -> Result<Option<Entry>> {
-        decode_entry(key, self.db.get_pinned_cf(self.family(Family::Records)?, record_key(key))?)
+        decode_entry(key, self.db.get_pinned_cf(&self.family(Family::Records)?, record_key(key))?)
     }
 
-    /// The record of an entry. If its file has gone since the entry was read, this is the key's later record.
-    pub(crate) fn record_from(&self, mut entry: Entry) -> Result<Option<Write>> {
-        loop {
-            let key = entry.key.clone();
-            let file = entry.file;
-            if let Some(write) = self.load(entry)? {
-                return Ok(Some(write));
-            }
-
-            entry = match self.entry(&key)? {
-                Some(current) if current.file == file => return Err(damaged("a record has lost its file")),
-                Some(current) => current,
-                None => return Ok(None),
-            };
-        }
-    }
-
-    /// Reads the entry's file, if it has one, and checks the CRC. Returns `None` if the file is gone.
-    pub(crate) fn load(&self, entry: Entry) -> Result<Option<Write>> {
+    /// Reads the entry's file, if it has one, and checks the CRC. A file that is gone counts as damage.
+    pub(crate) fn load(&self, entry: Entry) -> Result<Write> {
         let mut contents = None;
         if let Some(file) = entry.file {
-            let Some(bytes) = self.values.read(file)? else { return Ok(None) };
-            contents = Some(bytes);
+            contents = Some(self.values.read(file)?.ok_or_else(|| damaged("a value's file is missing"))?);
         }
-        let write = entry.into_write(contents).ok_or_else(|| damaged("a value fails its CRC"))?;
-        Ok(Some(write))
+        entry.into_write(contents).ok_or_else(|| damaged("a value fails its CRC"))
     }
 }

@@ -4,10 +4,10 @@
 use rocksdb::properties::{
     CUR_SIZE_ALL_MEM_TABLES, NUM_ENTRIES_ACTIVE_MEM_TABLE, NUM_ENTRIES_IMM_MEM_TABLES, PropName,
 };
-use rocksdb::{BottommostLevelCompaction, ColumnFamily, CompactOptions, WriteBatch};
+use rocksdb::{BottommostLevelCompaction, CompactOptions, WriteBatch};
 
 use crate::layout::{Family, meta};
-use crate::{Result, Store};
+use crate::{Handle, Result, Store};
 
 /// RocksDB's option for the share of blob files, oldest first, whose live values a compaction moves.
 const BLOB_CUTOFF: &str = "blob_garbage_collection_age_cutoff";
@@ -56,7 +56,7 @@ impl Store {
     /// Adds up one of RocksDB's figures over the column families that give it.
     fn total_of(&self, property: &PropName) -> u64 {
         let of_family = |family| {
-            let family = self.family(family).ok()?;
+            let family = &self.family(family).ok()?;
             self.db.property_int_value_cf(family, property).ok()?
         };
         Family::ALL.into_iter().filter_map(of_family).sum()
@@ -66,14 +66,14 @@ impl Store {
     pub fn reclaim(&self) -> Result<()> {
         // This much drops the blob files that have nothing live, and the write-ahead log.
         for family in Family::ALL {
-            self.compact(self.family(family)?, 0.0)?;
+            self.compact(&self.family(family)?, 0.0)?;
         }
         self.rewrite_blob_files()
     }
 
     /// Moves the live values out of the blob files that are partly dead, oldest first.
     fn rewrite_blob_files(&self) -> Result<()> {
-        let records = self.family(Family::Records)?;
+        let records = &self.family(Family::Records)?;
         let property = |name: &str| self.db.property_int_value_cf(records, name).map(Option::unwrap_or_default);
         // One pass over the files that exist now is enough, however many deletes come meanwhile.
         let mut bytes_left = property("rocksdb.live-blob-file-size")?;
@@ -99,7 +99,7 @@ impl Store {
     }
 
     /// Compacts a whole family, and moves the live values of the oldest `blob_share` of its blob files.
-    fn compact(&self, family: &ColumnFamily, blob_share: f64) -> Result<()> {
+    fn compact(&self, family: &Handle<'_>, blob_share: f64) -> Result<()> {
         let mut options = CompactOptions::default();
         options.set_bottommost_level_compaction(BottommostLevelCompaction::ForceOptimized);
         self.db.set_options_cf(family, &[(BLOB_CUTOFF, &blob_share.to_string())])?;

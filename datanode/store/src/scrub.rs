@@ -2,10 +2,12 @@
 //! `docs/disk-faults.md` describes the scrub.
 
 use bytes::Bytes;
+use ebb_common::Key;
 use prost::Message;
 use rocksdb::{IteratorMode, ReadOptions, WriteBatch};
 
-use crate::layout::{Entry, Family, just_after, meta};
+use crate::layout::{Entry, Family, just_after, key_of_record, meta};
+use crate::losses::Record;
 use crate::{Result, Store, decode};
 
 /// How far a pass of the scrub has come.
@@ -38,14 +40,14 @@ impl Scrub {
 impl Store {
     /// The place that was last saved, if any has been.
     pub fn load_scrub(&self) -> Result<Option<Scrub>> {
-        let Some(bytes) = self.db.get_cf(self.family(Family::Meta)?, [meta::SCRUB])? else { return Ok(None) };
+        let Some(bytes) = self.db.get_cf(&self.family(Family::Meta)?, [meta::SCRUB])? else { return Ok(None) };
         decode(&*bytes).map(Some)
     }
 
     /// Saves the place without a sync, since losing it only makes the scrub read something again.
     pub fn save_scrub(&self, scrub: &Scrub) -> Result<()> {
         let mut batch = WriteBatch::default();
-        batch.put_cf(self.family(Family::Meta)?, [meta::SCRUB], scrub.encode_to_vec());
+        batch.put_cf(&self.family(Family::Meta)?, [meta::SCRUB], scrub.encode_to_vec());
         self.db.write(batch, false)
     }
 
@@ -59,11 +61,11 @@ impl Store {
         options.set_iterate_lower_bound(scrub.next.clone());
 
         let mut bytes = 0;
-        for item in self.db.iterator_cf_opt(self.family(family)?, options, IteratorMode::Start) {
+        for item in self.db.iterator_cf_opt(&self.family(family)?, options, IteratorMode::Start) {
             let (key, value) = item?;
             bytes += (key.len() + value.len()) as u64;
             if matches!(family, Family::Records) {
-                bytes += self.check_record(decode(Bytes::from(value))?)?;
+                bytes += self.check_record(&key_of_record(&key), decode(Bytes::from(value)).ok())?;
             }
             if bytes >= limit {
                 scrub.next = just_after(&key);
@@ -74,11 +76,11 @@ impl Store {
         Ok(bytes)
     }
 
-    /// Fails if the record is damaged. Returns the record's size if a file had to be read for it, and otherwise zero.
-    fn check_record(&self, entry: Entry) -> Result<u64> {
-        let has_file = entry.file.is_some();
-        match self.record_from(entry)? {
-            Some(write) if has_file => Ok(write.size() as u64),
+    /// Marks the record as lost if it is bad. Returns its size if a file had to be read for it, and otherwise zero.
+    fn check_record(&self, key: &Key, entry: Option<Entry>) -> Result<u64> {
+        let has_file = entry.as_ref().is_some_and(|entry| entry.file.is_some());
+        match self.record_from(key, entry.filter(|entry| entry.key == *key))? {
+            Some(Record::Whole(write)) if has_file => Ok(write.size() as u64),
             _ => Ok(0),
         }
     }

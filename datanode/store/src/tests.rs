@@ -5,15 +5,16 @@ use std::fs;
 use std::path::Path;
 
 use bytes::Bytes;
-use ebb_common::{ClusterMap, Fetch, Key, Node, NodeState, Span, TokenRange, Value, Version, Write};
+use ebb_common::{ClusterMap, Key, Node, NodeState, TokenRange, Value, Version, Write};
 use ebb_disk::DiskError;
-use ebb_replication::{DiskBatch, Operation};
+use ebb_replication::{DiskBatch, LossChange, Operation};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use prost::Message;
 use tempfile::TempDir;
 
 use crate::layout::{Family, meta, record_key};
+use crate::losses::Record;
 use crate::values::FILE_BYTES;
 use crate::{Scrub, Store};
 
@@ -117,20 +118,23 @@ fn damaged_bytes_are_reported_and_never_served() {
     run(&store, vec![stored("a", 1, Some("good"))]);
     let mut damaged = write("a", 1, Some("good"));
     damaged.value.as_mut().unwrap().bytes = Bytes::from_static(b"gold");
-    store.db.put_cf(store.family(Family::Records).unwrap(), record_key(&key("a")), damaged.encode_to_vec()).unwrap();
+    store.db.put_cf(&store.family(Family::Records).unwrap(), record_key(&key("a")), damaged.encode_to_vec()).unwrap();
 
-    assert!(matches!(store.record(&key("a")), Err(DiskError::Damaged(_))));
-    let fetch = Fetch {
-        range: TokenRange::ALL,
-        span: Span { after: Version::ZERO, through: damaged.version },
-        ..Fetch::default()
-    };
-    assert!(store.page(&fetch, 100).is_err());
-    assert!(!store.inspect(TokenRange::ALL, None).unwrap().records[0].intact);
-    assert!(store.damage().is_some());
+    assert!(store.cached().record(&key("a")).is_none(), "only a read that may wait can mark it");
+    assert!(matches!(store.record(&key("a")), Err(DiskError::Lost)));
+    assert!(matches!(store.cached().record(&key("a")), Some(Err(DiskError::Lost))));
+    let inspected = store.inspect(TokenRange::ALL, None).unwrap().records.remove(0);
+    assert_eq!((inspected.version, inspected.intact), (Some(damaged.version), false));
+    store.note(&DiskError::Lost);
+    assert_eq!(store.damage(), None);
+}
+
+fn scrub_all(store: &Store) {
     let mut scrub = Scrub::default();
-    let mut steps = std::iter::repeat_with(|| store.scrub(&mut scrub, 1)).take(9);
-    assert!(steps.any(|step| matches!(step, Err(DiskError::Damaged(_)))));
+    store.scrub(&mut scrub, u64::MAX).unwrap();
+    while scrub.is_under_way() {
+        store.scrub(&mut scrub, u64::MAX).unwrap();
+    }
 }
 
 #[test]
@@ -228,27 +232,46 @@ fn a_late_write_does_not_bring_back_a_store_that_was_set_aside() {
 fn a_reader_whose_file_has_gone_gets_the_later_record() {
     let (_dir, store) = open();
     run(&store, vec![Operation::Store(large("a", 1))]);
-    let entry = store.entry(&key("a")).unwrap().unwrap();
+    let entry = store.entry(&key("a")).unwrap();
     run(&store, vec![stored("a", 2, Some("later"))]);
     assert!(files(&store).is_empty());
-    assert_eq!(store.record_from(entry).unwrap(), Some(write("a", 2, Some("later"))));
+    let Some(Record::Whole(found)) = store.record_from(&key("a"), entry).unwrap() else { panic!("it is not whole") };
+    assert_eq!(found, write("a", 2, Some("later")));
 }
 
 #[test]
-fn a_file_that_is_lost_cut_or_changed_is_damage() {
+fn any_read_marks_a_value_whose_file_is_missing_cut_or_changed_and_a_mend_replaces_the_file() {
     let harms: [fn(&Path) -> std::io::Result<()>; 3] =
         [|path| fs::remove_file(path), |path| fs::write(path, "1"), |path| fs::write(path, "2".repeat(FILE_BYTES))];
-    for harm in harms {
+    let reads: [fn(&Store); 3] = [
+        |store| assert!(matches!(store.record(&key("a")), Err(DiskError::Lost))),
+        |store| assert!(!store.inspect(TokenRange::ALL, None).unwrap().records[0].intact),
+        scrub_all,
+    ];
+    for (harm, read) in harms.into_iter().zip(reads) {
         let (dir, store) = open();
-        run(&store, vec![Operation::Log(large("a", 1)), Operation::Store(large("a", 1))]);
+        let good = large("a", 1);
+        run(&store, vec![Operation::Log(good.clone()), Operation::Store(good.clone())]);
         harm(&store.values.path(0)).unwrap();
-        assert!(matches!(store.record(&key("a")), Err(DiskError::Damaged(_))));
-        assert!(!store.inspect(TokenRange::ALL, None).unwrap().records[0].intact);
-        let mut scrub = Scrub::default();
-        assert!(Family::ALL.iter().any(|_| matches!(store.scrub(&mut scrub, u64::MAX), Err(DiskError::Damaged(_)))));
+        read(&store);
+        assert_eq!(store.take_loss_changes(), [LossChange::Lost(key("a"), good.version)]);
+        assert_eq!(store.damage(), None);
+
+        run(&store, vec![Operation::Mend(good.clone())]);
+        assert_eq!(files(&store), [1]);
         drop(store);
-        assert!(matches!(Store::open(dir.path(), Some(0)), Err(DiskError::Damaged(_))));
+        let (store, recovered) = Store::open(dir.path(), Some(0)).unwrap();
+        assert!(recovered.log == [good.clone()] && store.record(&key("a")).unwrap() == Some(good));
     }
+}
+
+#[test]
+fn a_store_does_not_open_without_the_value_of_a_logged_write() {
+    let (dir, store) = open();
+    run(&store, vec![Operation::Log(large("a", 1))]);
+    fs::remove_file(store.values.path(0)).unwrap();
+    drop(store);
+    assert!(matches!(Store::open(dir.path(), Some(0)), Err(DiskError::Damaged(_))));
 }
 
 #[test]
@@ -271,13 +294,15 @@ proptest! {
         static STORE: std::sync::LazyLock<(TempDir, Store)> = std::sync::LazyLock::new(open);
         let store = &STORE.1;
         let good = write("a", 1, Some("the one right value"));
+        store.evict(&[key("a")]).unwrap();
+        run(store, vec![Operation::Store(good.clone())]);
         let mut bytes = good.encode_to_vec();
         let length = bytes.len();
         for (at, flip) in flips {
             bytes[at % length] ^= flip;
         }
         bytes.truncate(cut.into());
-        store.db.put_cf(store.family(Family::Records).unwrap(), record_key(&key("a")), bytes).unwrap();
+        store.db.put_cf(&store.family(Family::Records).unwrap(), record_key(&key("a")), bytes).unwrap();
         let served = store.record(&key("a")).ok().flatten().and_then(|write| write.value);
         prop_assert!(served.is_none_or(|value| value.bytes.is_empty() || Some(value) == good.value));
         prop_assert!(store.inspect(TokenRange::ALL, None).is_ok());

@@ -8,8 +8,8 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::MutexGuard;
 
 use bytes::Bytes;
-use ebb_common::{Key, ReplicaState, Token, TokenRange, Version, Write};
-use ebb_replication::Operation;
+use ebb_common::{Key, LostValue, ReplicaState, Token, TokenRange, Version, Write};
+use ebb_replication::{LossChange, Operation};
 use prost::Message;
 use rocksdb::{IteratorMode, WriteBatch};
 use rustc_hash::FxHashMap;
@@ -53,13 +53,17 @@ pub(crate) struct Transaction<'a> {
     batch: WriteBatch,
     /// The heads that it has changed, which the database does not show yet. `None` is a record that it has removed.
     heads: HashMap<Key, Option<Head>>,
+    /// The marks that it has changed, each with the lost version, or with `None` if it has removed the mark.
+    marks: HashMap<Key, Option<Version>>,
+    /// The same changes in order, for the journal.
+    loss_changes: Vec<LossChange>,
     /// The last state of each range, or `None` to forget it. A range's state may change with every batch, so it is
     /// encoded only once, at the end.
     states: BTreeMap<Token, Option<ReplicaState>>,
     /// The new count of bytes of each cell that it has changed.
     cell_bytes: BTreeMap<usize, u64>,
-    /// The files of the large records that it has made.
-    record_files: HashMap<Key, u64>,
+    /// The files of the large records that it has made. One that was made without its value has none.
+    record_files: HashMap<Key, Option<u64>>,
     /// The files to write before the batch, with their contents.
     new_files: Vec<(u64, Bytes)>,
     /// The files whose last entry it has removed.
@@ -75,6 +79,8 @@ impl<'a> Transaction<'a> {
             store,
             batch: WriteBatch::default(),
             heads: HashMap::new(),
+            marks: HashMap::new(),
+            loss_changes: Vec::new(),
             states: BTreeMap::new(),
             cell_bytes: BTreeMap::new(),
             record_files: HashMap::new(),
@@ -98,6 +104,8 @@ impl<'a> Transaction<'a> {
             Operation::Log(write) => self.log(write)?,
             Operation::Unlog(token, version) => self.unlog(token, version)?,
             Operation::Store(write) => self.store_if_newer(write)?,
+            Operation::StoreLost(lost) => self.store_lost(lost)?,
+            Operation::Mend(write) => self.mend(write)?,
             Operation::Purge { range, floor } => self.purge(range, floor)?,
         }
         Ok(())
@@ -115,6 +123,7 @@ impl<'a> Transaction<'a> {
     pub fn remove(&mut self, key: &Key) -> Result<()> {
         let old = self.head(key)?;
         self.release_record_file(key, old.as_ref())?;
+        self.unmark(key, LossChange::Gone)?;
         self.delete(Family::Records, &record_key(key))?;
         self.delete(Family::Index, key.path())?;
 
@@ -129,6 +138,16 @@ impl<'a> Transaction<'a> {
 
         self.replace_head(key.clone(), old.as_ref(), None);
         Ok(())
+    }
+
+    /// Marks the key's record, which has this version, as lost. Its bytes stay until the record is replaced.
+    pub fn mark_lost(&mut self, key: &Key, version: Version) -> Result<()> {
+        if self.lost_version(key) == Some(version) {
+            return Ok(());
+        }
+        self.marks.insert(key.clone(), Some(version));
+        self.loss_changes.push(LossChange::Lost(key.detached(), version));
+        self.put(Family::Meta, &meta::lost_key(key), &version)
     }
 
     /// Writes it all. With `sync`, it and every earlier write are durable when this returns.
@@ -165,6 +184,12 @@ impl<'a> Transaction<'a> {
 
         // What the store keeps in memory changes only once the write has succeeded.
         self.store.obsolete_files().extend(obsolete_files);
+        if !self.loss_changes.is_empty() {
+            self.store.losses.apply(self.loss_changes);
+            if self.store.losses.are_too_many() {
+                self.store.condemn("too many of its values are lost");
+            }
+        }
         let mut byte_counts = self.store.byte_counts();
         for (cell, bytes) in cell_bytes {
             byte_counts.set(cell, bytes);
@@ -192,20 +217,53 @@ impl<'a> Transaction<'a> {
     fn store_if_newer(&mut self, write: Write) -> Result<()> {
         let old = self.head(&write.key)?;
         if old.as_ref().is_some_and(|old| old.version >= write.version) {
+            return self.mend(write);
+        }
+        self.unmark(&write.key, LossChange::Gone)?;
+        self.store_write(write, old)
+    }
+
+    fn mend(&mut self, write: Write) -> Result<()> {
+        if self.lost_version(&write.key) != Some(write.version) {
             return Ok(());
         }
+        // A log entry of the same write shares the bad file, so it gets the new one too.
+        if self.files.logged_file(&write.key, write.version).is_some() {
+            self.log(write.clone())?;
+        }
+        self.unmark(&write.key, LossChange::Healed)?;
+        let old = self.head(&write.key)?;
+        self.store_write(write, old)
+    }
 
-        let key = write.key.clone();
-        self.release_record_file(&key, old.as_ref())?;
+    fn store_lost(&mut self, lost: LostValue) -> Result<()> {
+        let LostValue { key, version, size, label } = lost;
+        let old = self.head(&key)?;
+        if old.as_ref().is_some_and(|old| old.version >= version) {
+            return Ok(());
+        }
+        self.unmark(&key, LossChange::Gone)?;
+        self.mark_lost(&key, version)?;
+        self.replace_record(Entry::placeholder(key, version), old, Head { version, size: Some(size), label })
+    }
+
+    /// Makes the write the record of its key, in place of the one with the head `old`.
+    fn store_write(&mut self, write: Write, old: Option<Head>) -> Result<()> {
         // A write that came by catch-up was never logged, so it has no file yet.
-        let file = self.files.logged_file(&key, write.version).or_else(|| self.new_file(&write));
-        if let Some(file) = file {
-            self.record_files.insert(key.clone(), file);
+        let file = self.files.logged_file(&write.key, write.version).or_else(|| self.new_file(&write));
+        let new = Head::of(&write);
+        self.replace_record(Entry::new(write, file), old, new)
+    }
+
+    fn replace_record(&mut self, entry: Entry, old: Option<Head>, new: Head) -> Result<()> {
+        let key = entry.key.clone();
+        self.release_record_file(&key, old.as_ref())?;
+        if new.is_large() {
+            self.record_files.insert(key.clone(), entry.file);
         }
 
-        let new = Head::of(&write);
         let record_key = record_key(&key);
-        self.put(Family::Records, &record_key, &Entry::new(write, file))?;
+        self.put(Family::Records, &record_key, &entry)?;
         self.put(Family::Index, key.path(), &new)?;
         if new.is_tombstone() {
             self.put(Family::Tombstones, &record_key, &new.version)?;
@@ -217,10 +275,26 @@ impl<'a> Transaction<'a> {
         Ok(())
     }
 
+    /// The version of the key's record if its value is lost, with this transaction's changes.
+    fn lost_version(&self, key: &Key) -> Option<Version> {
+        match self.marks.get(key) {
+            Some(&changed) => changed,
+            None => self.store.losses.version_of(key),
+        }
+    }
+
+    /// Removes the key's mark, if it has one. `change` says why, for the journal.
+    fn unmark(&mut self, key: &Key, change: fn(Key, Version) -> LossChange) -> Result<()> {
+        let Some(version) = self.lost_version(key) else { return Ok(()) };
+        self.marks.insert(key.clone(), None);
+        self.loss_changes.push(change(key.detached(), version));
+        self.delete(Family::Meta, &meta::lost_key(key))
+    }
+
     /// Looks only at the keys that had a tombstone before this transaction. Any other is left to a later purge.
     fn purge(&mut self, range: TokenRange, floor: Version) -> Result<()> {
         let store = self.store;
-        let tombstones = store.family(Family::Tombstones)?;
+        let tombstones = &store.family(Family::Tombstones)?;
         for item in store.db.iterator_cf_opt(tombstones, within(range, None), IteratorMode::Start) {
             let (record_key, _) = item?;
             let key = key_of_record(&record_key);
@@ -258,12 +332,11 @@ impl<'a> Transaction<'a> {
 
     /// The file of the key's record, if it has one. `head` is the record's head, with this transaction's changes.
     fn record_file(&self, key: &Key, head: Option<&Head>) -> Result<Option<u64>> {
-        let size = head.and_then(|head| head.size).unwrap_or(0);
-        if size < FILE_BYTES as u64 {
+        if !head.is_some_and(Head::is_large) {
             return Ok(None);
         }
         if let Some(&file) = self.record_files.get(key) {
-            return Ok(Some(file));
+            return Ok(file);
         }
         Ok(self.store.entry(key)?.and_then(|entry| entry.file))
     }
@@ -291,12 +364,12 @@ impl<'a> Transaction<'a> {
     fn put(&mut self, family: Family, key: &[u8], value: &impl Message) -> Result<()> {
         self.buffer.clear();
         value.encode_raw(&mut self.buffer);
-        self.batch.put_cf(self.store.family(family)?, key, &self.buffer);
+        self.batch.put_cf(&self.store.family(family)?, key, &self.buffer);
         Ok(())
     }
 
     fn delete(&mut self, family: Family, key: &[u8]) -> Result<()> {
-        self.batch.delete_cf(self.store.family(family)?, key);
+        self.batch.delete_cf(&self.store.family(family)?, key);
         Ok(())
     }
 }

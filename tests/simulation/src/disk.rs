@@ -5,13 +5,15 @@
 //! - A page or a step of a sweep looks at [`RECORDS_PER_STEP`] keys here. The real store looks at thousands, and at
 //!   as many as a fetch names.
 //! - Each batch is done by itself here. The real store joins the batches that are waiting, and reports only the last.
-//! - Nothing is ever damaged here, so there is always a page.
+//! - Only values are ever damaged here, so there is always a page.
 //! - [`Image::measure`] also reports the free space, which is endless. A real node measures that outside its store.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use ebb_common::{ClusterMap, Epoch, Fetch, Key, Page, ReplicaState, Report, Token, TokenRange, Version, Write};
-use ebb_replication::{DiskBatch, DiskDone, Operation, Query, QueryResult, Recovered, Sweep};
+use ebb_common::{
+    ClusterMap, Epoch, Fetch, Key, LostValue, Page, ReplicaState, Report, Token, TokenRange, Value, Version, Write,
+};
+use ebb_replication::{DiskBatch, DiskDone, LossChange, Operation, Query, QueryResult, Recovered, Sweep};
 
 /// This is small, so that scans and sweeps take several steps.
 const RECORDS_PER_STEP: usize = 2;
@@ -25,8 +27,11 @@ pub struct Image {
     pub states: BTreeMap<Token, ReplicaState>,
     /// The writes that are not stable yet.
     pub log: BTreeMap<(Token, Version), Write>,
-    /// The latest settled write of each key, which may be a tombstone.
+    /// The latest settled write of each key, which may be a tombstone. A value that has rotted or is lost fails its
+    /// CRC here, so whatever serves a value must get it from [`Disk::read`].
     pub records: BTreeMap<Key, Write>,
+    /// The keys whose records are marked as lost.
+    pub lost: BTreeSet<Key>,
 }
 
 /// What a crash keeps or loses as a whole.
@@ -35,6 +40,10 @@ enum Transaction {
     Operations(Vec<Operation>),
     /// The records that a step of a sweep, or an eviction, removes.
     Delete(Vec<Key>),
+    /// The value of this record goes bad.
+    Rot(Key, Version),
+    /// A read marks the key's record as lost.
+    MarkLost(Key),
 }
 
 /// One data node's disk. It does a batch only when it is told to [work](Disk::work).
@@ -48,6 +57,8 @@ pub struct Disk {
     unsynced: Vec<Transaction>,
     /// The batches that have not been done yet, oldest first.
     pub queue: VecDeque<DiskBatch>,
+    /// The changes to the lost values that have not been taken yet, oldest first.
+    loss_changes: Vec<LossChange>,
 }
 
 impl Disk {
@@ -69,6 +80,36 @@ impl Disk {
         self.write(Transaction::Delete(vec![key.clone()]));
     }
 
+    /// Spoils the value of the key's record, which nobody knows until it is read. Returns whether there was a sound one.
+    pub fn rot(&mut self, key: &Key) -> bool {
+        let Some(record) = self.visible.records.get(key) else { return false };
+        if is_tombstone(record) || !record.is_intact() {
+            return false;
+        }
+        // A crash does not undo it.
+        let rot = Transaction::Rot(key.clone(), record.version);
+        self.durable.apply(&rot);
+        self.write(rot);
+        true
+    }
+
+    /// Reads the key's record, which may be a tombstone. If its value is bad, this marks it as lost and fails.
+    pub fn read(&mut self, key: &Key) -> Result<Option<Write>, LostValue> {
+        let Some(record) = self.visible.records.get(key) else { return Ok(None) };
+        match LostValue::of(record) {
+            Some(lost) if !record.is_intact() => {
+                self.write(Transaction::MarkLost(key.clone()));
+                Err(lost)
+            }
+            _ => Ok(Some(record.clone())),
+        }
+    }
+
+    /// Takes the changes to the set of lost values since the last call, oldest first.
+    pub fn take_loss_changes(&mut self) -> Vec<LossChange> {
+        std::mem::take(&mut self.loss_changes)
+    }
+
     /// Loses the queued batches, and keeps the first `share`, from 0 to 1, of what was not synced.
     pub fn crash(&mut self, share: f64) {
         let kept = (self.unsynced.len() as f64 * share).round() as usize;
@@ -77,10 +118,11 @@ impl Disk {
         }
         self.visible = self.durable.clone();
         self.queue.clear();
+        self.loss_changes.clear();
     }
 
     fn write(&mut self, transaction: Transaction) {
-        self.visible.apply(&transaction);
+        self.loss_changes.extend(self.visible.apply(&transaction));
         self.unsynced.push(transaction);
     }
 
@@ -90,11 +132,37 @@ impl Disk {
                 let versions = keys.iter().map(|key| (key.clone(), self.visible.live_version(key))).collect();
                 QueryResult::Lookup { id, token, versions }
             }
-            Query::Page { to, fetch, limit } => {
-                QueryResult::Page { to, page: Some(self.visible.page(&fetch, limit)), fetch }
-            }
+            Query::Page { to, fetch, limit } => QueryResult::Page { to, page: Some(self.page(&fetch, limit)), fetch },
             Query::Sweep(sweep) => QueryResult::Sweep { stopped_at: self.sweep(&sweep) },
         }
+    }
+
+    fn page(&mut self, fetch: &Fetch, limit: usize) -> Page {
+        let keys: Vec<Key> = if fetch.keys.is_empty() {
+            let records = self.visible.records_in(fetch.range, fetch.resume_after.as_ref());
+            records.take(RECORDS_PER_STEP).map(|record| record.key.clone()).collect()
+        } else {
+            fetch.keys.clone()
+        };
+
+        let mut page = Page { through: fetch.span.through, ..Page::default() };
+        let mut bytes = 0;
+        for (count, key) in (1..).zip(keys) {
+            if let Some(record) = self.visible.records.get(&key)
+                && fetch.span.contains(record.version)
+            {
+                bytes += record.size();
+                match self.read(&key) {
+                    Ok(record) => page.writes.extend(record),
+                    Err(lost) => page.lost.push(lost),
+                }
+            }
+            if count == RECORDS_PER_STEP || bytes >= limit {
+                page.stopped_at = Some(key);
+                break;
+            }
+        }
+        page
     }
 
     /// Does one step of a sweep. Returns the last key that it looked at, if the range may hold more.
@@ -117,6 +185,7 @@ impl Image {
             sealed: self.sealed,
             replicas: self.states.values().cloned().collect(),
             log: self.log.values().cloned().collect(),
+            lost: self.lost.iter().map(|key| (key.clone(), self.records[key].version)).collect(),
         }
     }
 
@@ -166,45 +235,63 @@ impl Image {
         if is_tombstone(record) { None } else { Some(record.version) }
     }
 
-    fn page(&self, fetch: &Fetch, limit: usize) -> Page {
-        let keys: Vec<&Key> = if fetch.keys.is_empty() {
-            self.records_in(fetch.range, fetch.resume_after.as_ref()).map(|record| &record.key).collect()
-        } else {
-            fetch.keys.iter().collect()
-        };
-
-        let mut page = Page { through: fetch.span.through, ..Page::default() };
-        let mut bytes = 0;
-        for (count, key) in (1..).zip(keys) {
-            if let Some(record) = self.records.get(key)
-                && fetch.span.contains(record.version)
-            {
-                bytes += record.size();
-                page.writes.push(record.clone());
-            }
-            if count == RECORDS_PER_STEP || bytes >= limit {
-                page.stopped_at = Some(key.clone());
-                break;
-            }
-        }
-        page
-    }
-
-    fn apply(&mut self, transaction: &Transaction) {
+    /// Returns how the transaction has changed the set of lost values.
+    fn apply(&mut self, transaction: &Transaction) -> Vec<LossChange> {
+        let mut changes = Vec::new();
         match transaction {
             Transaction::Operations(operations) => {
                 // A purge looks only at the keys that had a tombstone before its transaction.
                 let has_purge = operations.iter().any(|operation| matches!(operation, Operation::Purge { .. }));
                 let purgeable = if has_purge { self.deleted_keys() } else { BTreeSet::new() };
                 for operation in operations {
-                    self.operate(operation.clone(), &purgeable);
+                    self.operate(operation.clone(), &purgeable, &mut changes);
                 }
             }
             Transaction::Delete(keys) => {
                 for key in keys {
-                    self.records.remove(key);
+                    self.remove(key, &mut changes);
                 }
             }
+            Transaction::Rot(key, version) => {
+                if let Some(record) = self.records.get_mut(key)
+                    && record.version == *version
+                {
+                    spoil(record);
+                }
+            }
+            Transaction::MarkLost(key) => self.mark_lost(key, &mut changes),
+        }
+        changes
+    }
+
+    fn remove(&mut self, key: &Key, changes: &mut Vec<LossChange>) {
+        if let Some(old) = self.records.remove(key)
+            && self.lost.remove(key)
+        {
+            changes.push(LossChange::Gone(old.key, old.version));
+        }
+    }
+
+    fn mark_lost(&mut self, key: &Key, changes: &mut Vec<LossChange>) {
+        if self.lost.insert(key.clone()) {
+            changes.push(LossChange::Lost(key.clone(), self.records[key].version));
+        }
+    }
+
+    fn has_at_least(&self, key: &Key, version: Version) -> bool {
+        self.records.get(key).is_some_and(|record| record.version >= version)
+    }
+
+    fn replace(&mut self, write: Write, changes: &mut Vec<LossChange>) {
+        self.remove(&write.key, changes);
+        self.records.insert(write.key.clone(), write);
+    }
+
+    fn mend(&mut self, write: Write, changes: &mut Vec<LossChange>) {
+        let has_that_version = self.records.get(&write.key).is_some_and(|record| record.version == write.version);
+        if has_that_version && self.lost.remove(&write.key) {
+            changes.push(LossChange::Healed(write.key.clone(), write.version));
+            self.records.insert(write.key.clone(), write);
         }
     }
 
@@ -212,7 +299,7 @@ impl Image {
         self.records.values().filter(|record| is_tombstone(record)).map(|record| record.key.clone()).collect()
     }
 
-    fn operate(&mut self, operation: Operation, purgeable: &BTreeSet<Key>) {
+    fn operate(&mut self, operation: Operation, purgeable: &BTreeSet<Key>, changes: &mut Vec<LossChange>) {
         match operation {
             Operation::SaveMap(map) => self.map = ClusterMap::clone(&map),
             Operation::SaveSeal(below) => self.sealed = below,
@@ -228,11 +315,15 @@ impl Image {
             Operation::Unlog(token, version) => {
                 self.log.remove(&(token, version));
             }
-            Operation::Store(write) => {
-                if self.records.get(&write.key).is_none_or(|old| old.version < write.version) {
-                    self.records.insert(write.key.clone(), write);
+            Operation::Store(write) if self.has_at_least(&write.key, write.version) => self.mend(write, changes),
+            Operation::Store(write) => self.replace(write, changes),
+            Operation::StoreLost(lost) => {
+                if !self.has_at_least(&lost.key, lost.version) {
+                    self.replace(without_its_value(&lost), changes);
+                    self.mark_lost(&lost.key, changes);
                 }
             }
+            Operation::Mend(write) => self.mend(write, changes),
             Operation::Purge { range, floor } => {
                 for key in purgeable.iter().filter(|key| range.contains(key.token())) {
                     if self.records.get(key).is_some_and(|record| is_tombstone(record) && record.version <= floor) {
@@ -242,6 +333,23 @@ impl Image {
             }
         }
     }
+}
+
+/// Makes the record's value fail its CRC, unless it does already.
+fn spoil(record: &mut Write) {
+    if record.is_intact()
+        && let Some(value) = &mut record.value
+    {
+        value.crc = !value.crc;
+    }
+}
+
+/// A record with the size and the label of `lost`, whose value fails its CRC.
+fn without_its_value(lost: &LostValue) -> Write {
+    let value = Value { bytes: vec![0; lost.size as usize].into(), crc: 0, label: lost.label.clone() };
+    let mut record = Write { key: lost.key.clone(), version: lost.version, value: Some(value) };
+    spoil(&mut record);
+    record
 }
 
 fn is_tombstone(record: &Write) -> bool {

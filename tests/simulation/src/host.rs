@@ -202,6 +202,10 @@ impl World {
         let clock = host.clock(now);
         let Some(node) = &mut host.process else { return Ok(()) };
 
+        let losses = host.disk.take_loss_changes();
+        if !losses.is_empty() {
+            node.handle(Input::Losses(losses), clock);
+        }
         if let Some(input) = input {
             node.handle(input, clock);
         }

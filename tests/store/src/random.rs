@@ -2,13 +2,15 @@
 
 use std::sync::Arc;
 
-use ebb_common::{ClusterMap, Epoch, Fetch, Key, ReplicaState, Report, Span, Token, TokenRange, Value, Version, Write};
-use ebb_replication::{DiskBatch, Operation, Sweep};
+use ebb_common::{
+    ClusterMap, Epoch, Fetch, Key, LostValue, ReplicaState, Report, Span, Token, TokenRange, Value, Version, Write,
+};
+use ebb_replication::{DiskBatch, LossChange, Operation, Sweep};
 use proptest::prelude::*;
 use proptest::sample::{select, subsequence};
 use proptest::test_runner::RngSeed;
 
-use crate::subject::{LARGE, Real, Simulated, Subject, halves, key_at};
+use crate::subject::{LARGE, Lost, Real, Simulated, Subject, halves, key_at};
 
 /// A large write has one of these two places, so that steps meet it often though it is costly.
 const LARGE_PLACES: [(usize, u64); 2] = [(0, 2), (1, 3)];
@@ -16,10 +18,21 @@ const LARGE_PLACES: [(usize, u64); 2] = [(0, 2), (1, 3)];
 /// Something that a node does with its store. A fetch or a sweep runs to its end, since only their steps may differ.
 #[derive(Clone, Debug)]
 enum Step {
-    Batch { operations: Vec<Planned>, sync: bool },
-    Fetch { fetch: Fetch, limit: usize },
+    Batch {
+        operations: Vec<Planned>,
+        sync: bool,
+    },
+    Fetch {
+        fetch: Fetch,
+        limit: usize,
+    },
     Sweep(Sweep),
     Evict(Key),
+    /// A value goes bad. The first to read it is a fetch of everything, or else a client.
+    Rot {
+        key: Key,
+        is_fetched: bool,
+    },
     Restart,
 }
 
@@ -28,6 +41,8 @@ enum Step {
 enum Planned {
     Log(WriteId),
     Store(WriteId),
+    StoreLost(WriteId),
+    Mend(WriteId),
     Other(Operation),
 }
 
@@ -72,6 +87,11 @@ impl Planned {
         match self {
             Planned::Log(id) => Operation::Log(id.write()),
             Planned::Store(id) => Operation::Store(id.write()),
+            Planned::StoreLost(id) => match LostValue::of(&id.write()) {
+                Some(lost) => Operation::StoreLost(lost),
+                None => Operation::Store(id.write()),
+            },
+            Planned::Mend(id) => Operation::Mend(id.write()),
             Planned::Other(operation) => operation.clone(),
         }
     }
@@ -99,6 +119,8 @@ fn any_operation() -> impl Strategy<Value = Planned> {
     prop_oneof![
         2 => any_write().prop_map(Planned::Log),
         3 => any_write().prop_map(Planned::Store),
+        1 => any_write().prop_map(Planned::StoreLost),
+        2 => any_write().prop_map(Planned::Mend),
         3 => other.prop_map(Planned::Other),
     ]
 }
@@ -123,6 +145,7 @@ fn any_step() -> impl Strategy<Value = Step> {
         4 => (any_fetch(), 1..200usize).prop_map(|(fetch, limit)| Step::Fetch { fetch, limit }),
         2 => (select(ranges()), any_version(), any_place()).prop_map(sweep),
         1 => select(keys()).prop_map(Step::Evict),
+        1 => (select(keys()), any::<bool>()).prop_map(|(key, is_fetched)| Step::Rot { key, is_fetched }),
         1 => Just(Step::Restart),
     ]
 }
@@ -150,8 +173,23 @@ fn summaries(writes: impl IntoIterator<Item = Write>) -> Vec<Summary> {
 enum Returned {
     Nothing,
     Synced(bool),
-    Fetched(Vec<Summary>),
-    Recovered { map: Box<ClusterMap>, sealed: Epoch, replicas: Vec<ReplicaState>, log: Vec<Summary> },
+    Fetched {
+        writes: Vec<Summary>,
+        lost: Vec<LostValue>,
+    },
+    Recovered {
+        map: Box<ClusterMap>,
+        sealed: Epoch,
+        replicas: Vec<ReplicaState>,
+        log: Vec<Summary>,
+        lost: Vec<(Key, Version)>,
+    },
+}
+
+fn fetched(store: &mut impl Subject, fetch: Fetch, limit: usize) -> Returned {
+    let pages = store.pages(fetch, limit);
+    let lost = pages.iter().flat_map(|page| page.lost.clone()).collect();
+    Returned::Fetched { writes: summaries(pages.into_iter().flat_map(|page| page.writes)), lost }
 }
 
 fn take<S: Subject>(step: &Step, mut store: S) -> (S, Returned) {
@@ -160,7 +198,7 @@ fn take<S: Subject>(step: &Step, mut store: S) -> (S, Returned) {
             let operations = operations.iter().map(Planned::operation).collect();
             Returned::Synced(store.commit(DiskBatch { operations, sync: *sync, ..DiskBatch::default() }).synced)
         }
-        Step::Fetch { fetch, limit } => Returned::Fetched(summaries(store.fetch_all(fetch.clone(), *limit))),
+        Step::Fetch { fetch, limit } => fetched(&mut store, fetch.clone(), *limit),
         Step::Sweep(sweep) => {
             store.sweep_all(sweep.clone());
             Returned::Nothing
@@ -168,6 +206,12 @@ fn take<S: Subject>(step: &Step, mut store: S) -> (S, Returned) {
         Step::Evict(key) => {
             store.evict(key);
             Returned::Nothing
+        }
+        Step::Rot { key, is_fetched } => {
+            store = store.rot(key);
+            let span = Span { after: Version::ZERO, through: Version::new(9, 0) };
+            let everything = Fetch { range: TokenRange::ALL, span, ..Fetch::default() };
+            if *is_fetched { fetched(&mut store, everything, 100) } else { Returned::Nothing }
         }
         Step::Restart => {
             // How much a restart keeps of what was not synced is not part of the contract.
@@ -179,6 +223,7 @@ fn take<S: Subject>(step: &Step, mut store: S) -> (S, Returned) {
                 sealed: recovered.sealed,
                 replicas: recovered.replicas,
                 log: summaries(recovered.log),
+                lost: recovered.lost,
             }
         }
     };
@@ -188,7 +233,8 @@ fn take<S: Subject>(step: &Step, mut store: S) -> (S, Returned) {
 /// All that can be read from a store without restarting it.
 #[derive(Debug, PartialEq)]
 struct Contents {
-    records: Vec<Summary>,
+    records: Vec<Result<Vec<Summary>, Lost>>,
+    loss_changes: Vec<LossChange>,
     looked_up: Vec<Option<Version>>,
     listed: Vec<Key>,
     sizes: Report,
@@ -196,7 +242,8 @@ struct Contents {
 
 fn contents(store: &mut impl Subject) -> Contents {
     Contents {
-        records: summaries(keys().iter().filter_map(|key| store.record(key))),
+        records: keys().iter().map(|key| store.read(key).map(summaries)).collect(),
+        loss_changes: store.take_loss_changes(),
         looked_up: keys().iter().map(|key| store.look_up(key)).collect(),
         listed: store.live_keys(),
         sizes: store.sizes(&ranges()),

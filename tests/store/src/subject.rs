@@ -1,10 +1,15 @@
 //! The two stores behind one trait, and the steps that tests build from it.
 
 use ebb_common::{Fetch, Key, NodeId, Page, Report, Token, TokenRange, Usage, Version, Write};
-use ebb_replication::{DiskBatch, DiskDone, Operation, Query, QueryResult, Recovered, Sweep};
+use ebb_disk::DiskError;
+use ebb_replication::{DiskBatch, DiskDone, LossChange, Operation, Query, QueryResult, Recovered, Sweep};
 use ebb_simulation::Disk;
 use ebb_store::Store;
 use tempfile::TempDir;
+
+/// A read has failed because the value is lost.
+#[derive(Debug, PartialEq)]
+pub struct Lost;
 
 /// A store under test. The methods without a body are all that differs between the two.
 pub trait Subject: Sized {
@@ -17,7 +22,13 @@ pub trait Subject: Sized {
     fn restart(self) -> (Self, Recovered);
 
     /// What a client's get would read, or the key's tombstone.
-    fn record(&self, key: &Key) -> Option<Write>;
+    fn read(&mut self, key: &Key) -> Result<Option<Write>, Lost>;
+
+    /// Spoils the value of the key's record, if it has one, behind the store's back. The changes to the lost values
+    /// must have been taken.
+    fn rot(self, key: &Key) -> Self;
+
+    fn take_loss_changes(&mut self) -> Vec<LossChange>;
 
     /// What a listing of everything would find, in its order.
     fn live_keys(&self) -> Vec<Key>;
@@ -25,6 +36,11 @@ pub trait Subject: Sized {
     fn evict(&mut self, key: &Key);
 
     fn measure(&self, report: &mut Report);
+
+    /// Reads a record that must not be lost.
+    fn record(&mut self, key: &Key) -> Option<Write> {
+        self.read(key).unwrap()
+    }
 
     fn commit(&mut self, batch: DiskBatch) -> DiskDone {
         self.commit_all(vec![batch]).pop().unwrap()
@@ -155,8 +171,35 @@ impl Subject for Real {
         Real::open(self.dir)
     }
 
-    fn record(&self, key: &Key) -> Option<Write> {
-        self.store.record(key).unwrap()
+    fn read(&mut self, key: &Key) -> Result<Option<Write>, Lost> {
+        match self.store.record(key) {
+            Err(DiskError::Lost) => Err(Lost),
+            outcome => Ok(outcome.unwrap()),
+        }
+    }
+
+    fn rot(self, key: &Key) -> Real {
+        // Appended to a stored write, this is its value (field 3) once more, with nothing but another CRC (field 2).
+        const WRONG_CRC: [u8; 7] = [3 << 3 | 2, 5, 2 << 3 | 5, 0xde, 0xad, 0xbe, 0xef];
+
+        if self.store.head(key).unwrap().is_none_or(|head| head.size.is_none()) {
+            return self;
+        }
+        drop(self.store);
+        let options = rocksdb::Options::default();
+        let families = rocksdb::DB::list_cf(&options, self.dir.path()).unwrap();
+        let db = rocksdb::DB::open_cf(&options, self.dir.path(), families).unwrap();
+        let records = db.cf_handle("records").unwrap();
+        let record_key = [&key.token().0.to_be_bytes(), key.path()].concat();
+        let stored = db.get_cf(records, &record_key).unwrap().unwrap();
+        db.put_cf(records, record_key, [&stored[..], &WRONG_CRC].concat()).unwrap();
+        drop(db);
+        Real::open(self.dir).0
+    }
+
+    fn take_loss_changes(&mut self) -> Vec<LossChange> {
+        assert_eq!(self.store.damage(), None);
+        self.store.take_loss_changes()
     }
 
     fn live_keys(&self) -> Vec<Key> {
@@ -192,8 +235,17 @@ impl Subject for Simulated {
         (self, recovered)
     }
 
-    fn record(&self, key: &Key) -> Option<Write> {
-        self.0.visible.records.get(key).cloned()
+    fn read(&mut self, key: &Key) -> Result<Option<Write>, Lost> {
+        self.0.read(key).map_err(|_| Lost)
+    }
+
+    fn rot(mut self, key: &Key) -> Simulated {
+        self.0.rot(key);
+        self
+    }
+
+    fn take_loss_changes(&mut self) -> Vec<LossChange> {
+        self.0.take_loss_changes()
     }
 
     fn live_keys(&self) -> Vec<Key> {

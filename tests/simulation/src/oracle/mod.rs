@@ -93,7 +93,8 @@ impl World {
         self.oracle.batches += 1;
         for operation in &batch.operations {
             match operation {
-                Operation::Store(write) => self.note_committed(id, write)?,
+                Operation::Store(write) | Operation::Mend(write) => self.note_committed(id, write)?,
+                Operation::StoreLost(_) => {}
                 Operation::Purge { range, floor } => self.check_purge(*range, *floor)?,
                 Operation::Log(write) => self.count_rolled_forward(id, write),
                 Operation::Unlog(token, version) => self.count_discarded(id, batch, *token, *version),

@@ -26,6 +26,8 @@ macro_rules! on_both_stores {
     )*};
 }
 
+mod losses;
+
 on_both_stores! {
     a_new_store_has_nothing_to_recover,
     the_last_map_and_seal_survive_a_restart,
@@ -126,7 +128,7 @@ fn the_log_survives_a_restart(mut store: impl Subject) {
     let kept = delete(&key("a"), 2);
     store.apply([Operation::Log(gone.clone()), Operation::Log(kept.clone()), unlog(&gone)]);
 
-    let (store, recovered) = store.restart();
+    let (mut store, recovered) = store.restart();
     assert_eq!(recovered.log, [kept]);
     assert_eq!(store.record(&key("a")), None, "a logged write is not a record yet");
 }
@@ -149,7 +151,7 @@ fn a_large_value_outlives_its_log_entry_or_its_record(mut store: impl Subject) {
     store.apply([unlog(&only_settled), Operation::Store(delete(&key("b"), 3))]);
 
     // A failed `assert_eq!` would print the values.
-    let (store, recovered) = store.restart();
+    let (mut store, recovered) = store.restart();
     assert!(recovered.log == [only_logged]);
     assert!(store.record(&key("a")) == Some(only_settled));
 }
