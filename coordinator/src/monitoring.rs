@@ -84,6 +84,8 @@ fn measure_nodes(nodes: &[NodeStatus], metrics: &mut Metrics) {
 
     let stored = nodes.iter().map(|node| ([node.name.as_str()], node.bytes as f64));
     metrics.gauges("node_stored_bytes", "Live keys and values, as last reported.", ["node"], stored);
+    let reclaimable = nodes.iter().map(|node| ([node.name.as_str()], node.reclaimable_bytes as f64));
+    metrics.gauges("node_reclaimable_bytes", "The space of dead records, as last reported.", ["node"], reclaimable);
     let capacities = nodes.iter().map(|node| ([node.name.as_str()], node.capacity as f64));
     metrics.gauges("node_capacity_bytes", "What the node may store.", ["node"], capacities);
 }

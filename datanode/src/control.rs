@@ -127,6 +127,7 @@ impl Heartbeats {
         report.release = Some(Release::this());
         report.counters.reads = self.vitals.reads();
         self.store.measure(report);
+        report.reclaimable_bytes = Some(self.store.survey().reclaimable_bytes());
         report.cpu_percent = processor.percent();
         report.room = self.vitals.room();
         report.damaged = self.store.damage().is_some();

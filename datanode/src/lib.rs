@@ -25,6 +25,7 @@ mod parse;
 mod parts;
 mod peer;
 mod processor;
+mod reclaim_schedule;
 mod refusals;
 mod responses;
 mod scrubber;
@@ -100,7 +101,9 @@ pub async fn run(
 ) -> Result<(), Error> {
     let dialer = Dialer::new(config.cluster.clone(), config.tls.as_ref())?;
     let coordinators = Coordinators::new(dialer.clone(), &config.coordinators)?;
-    let (store, recovered) = Store::open(&config.dir.join(STORE_DIR), config.min_free.map(|size| size.0))?;
+    let min_free = config.min_free.map(|size| size.0);
+    let cache_bytes = config.cache_size.map_or(ebb_store::DEFAULT_CACHE_BYTES, |size| size.0);
+    let (store, recovered) = Store::open_with_cache(&config.dir.join(STORE_DIR), min_free, cache_bytes)?;
     let store = Arc::new(store);
 
     let listen = config.listen.clone().unwrap_or_else(|| format!("127.0.0.1:{}", Config::PORT));

@@ -100,6 +100,8 @@ impl Monitored for Monitor {
 impl Monitor {
     fn measure_store(&self, metrics: &mut Metrics) {
         metrics.gauge("stored_bytes", "Live keys and values on this node.", self.store.stored_bytes() as f64);
+        let reclaimable = self.store.survey().reclaimable_bytes() as f64;
+        metrics.gauge("reclaimable_bytes", "About how much space dead records take on this node.", reclaimable);
         metrics.gauge("store_damaged", "Whether a read has met damage.", self.store.damage().is_some());
 
         // A store's identity leaves the map once its data has been rebuilt.

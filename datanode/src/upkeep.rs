@@ -6,24 +6,18 @@ use std::time::Duration;
 use ebb_common::{ClusterMap, Room};
 use ebb_disk::{DiskError, Free};
 use ebb_replication::Input;
+use ebb_store::Need;
 use tokio::task::{JoinSet, spawn_blocking};
 
 use crate::gauges::{Gauges, Meter};
 use crate::inbox::Inbox;
+use crate::reclaim_schedule::{Prospect, ReclaimSchedule};
 use crate::storage::Storage;
 use crate::view::{SetAside, View};
 use crate::vitals::Vitals;
 
 /// The time between two rounds.
 const INTERVAL: Duration = Duration::from_millis(100);
-/// A rewrite of the store is worth it once deletes have freed one part in this many.
-const WORTHWHILE: u64 = 4;
-/// The same share on a full disk.
-const WORTHWHILE_IF_FULL: u64 = 50;
-/// If deletes have freed less than this, it is left to RocksDB, unless the disk is full.
-const LEAST_BYTES: u64 = 32 << 20;
-/// A rewrite begins only after this many rounds in which the stored bytes have not changed.
-const QUIET_ROUNDS: u32 = 10;
 
 /// The task that measures the node's room, tells the state machine when it runs out, and frees space.
 pub(crate) struct Upkeep {
@@ -39,7 +33,7 @@ impl Upkeep {
     pub async fn run(self) -> DiskError {
         let mut set_aside = self.view.set_aside.clone();
         let mut meter = Meter::new();
-        let mut history = SizeHistory::default();
+        let mut schedule = ReclaimSchedule::default();
         let mut was_spent = false;
         // Deletions and rewrites take long, so they run beside the rounds.
         let mut jobs = JoinSet::new();
@@ -50,7 +44,7 @@ impl Upkeep {
             };
             let stored = self.store.stored_bytes();
 
-            self.publish_room(&mut meter, free, stored).await;
+            let room = self.publish_room(&mut meter, free, stored).await;
             if free.is_spent != was_spent {
                 was_spent = free.is_spent;
                 self.inbox.tell(Input::OutOfSpace(free.is_spent)).await;
@@ -64,13 +58,12 @@ impl Upkeep {
                 jobs.spawn_blocking(move || delete(&unneeded));
             }
 
-            history.observe(stored);
-            if history.is_rewrite_worthwhile(free) && jobs.is_empty() && self.store.can_reclaim(free.bytes) {
-                history.note_rewrite();
+            let need = if room.full { Need::Urgent } else { Need::Usual };
+            if jobs.is_empty() && schedule.is_due(Prospect::of(&self.store.survey(), need)) {
                 let store = self.store.clone();
                 jobs.spawn_blocking(move || {
-                    if let Err(error) = store.reclaim() {
-                        tracing::warn!("{error}");
+                    if let Err(error) = store.reclaim(need) {
+                        tracing::warn!("cannot free space: {error}");
                     }
                 });
             }
@@ -88,7 +81,7 @@ impl Upkeep {
     }
 
     /// Updates the gauge and the room, and tells the state machine if the node has become full or has room again.
-    async fn publish_room(&self, meter: &mut Meter, free: Free, stored: u64) {
+    async fn publish_room(&self, meter: &mut Meter, free: Free, stored: u64) -> Room {
         let identity = &self.view.identity;
         let room = Room { free_bytes: free.bytes, full: free.is_past_watermark || stored >= identity.capacity };
         self.gauges.set_own(meter.read(identity, stored, room));
@@ -96,6 +89,7 @@ impl Upkeep {
         if room.full != before.full {
             self.inbox.tell(Input::LowOnSpace(room.full)).await;
         }
+        room
     }
 }
 
@@ -112,38 +106,5 @@ fn delete(store: &SetAside) {
     match std::fs::remove_dir_all(&store.dir) {
         Ok(()) => tracing::info!("the damaged store in {} is deleted", store.dir.display()),
         Err(error) => tracing::warn!("cannot delete {}: {error}", store.dir.display()),
-    }
-}
-
-/// Follows the stored bytes from round to round, to tell how much deletes have freed and whether they have ended.
-#[derive(Default)]
-struct SizeHistory {
-    /// The most that was stored since the last rewrite began.
-    peak: u64,
-    /// What was stored in the latest round.
-    latest: u64,
-    /// For how many rounds that has not changed, up to [`QUIET_ROUNDS`].
-    quiet_rounds: u32,
-}
-
-impl SizeHistory {
-    fn observe(&mut self, stored: u64) {
-        self.quiet_rounds = if stored == self.latest { QUIET_ROUNDS.min(self.quiet_rounds + 1) } else { 0 };
-        self.latest = stored;
-        self.peak = self.peak.max(stored);
-    }
-
-    fn is_rewrite_worthwhile(&self, free: Free) -> bool {
-        let freed = self.peak - self.latest;
-        let enough = if free.is_past_watermark {
-            self.peak / WORTHWHILE_IF_FULL
-        } else {
-            LEAST_BYTES.max(self.peak / WORTHWHILE)
-        };
-        self.quiet_rounds == QUIET_ROUNDS && freed > enough
-    }
-
-    fn note_rewrite(&mut self) {
-        self.peak = self.latest;
     }
 }

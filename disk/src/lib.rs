@@ -24,7 +24,11 @@ use witness::Witness;
 /// RocksDB in the mode in which column families can be made and dropped while other threads use it.
 pub type Rocks = DBWithThreadMode<MultiThreaded>;
 
-/// The options that decide the format, and what survives a fault.
+/// RocksDB looks for compactions that are due at least this often, and says so in its log. That would wake an idle disk
+/// twice a day, so it is set to ten years.
+const NO_WAKE_UPS: &str = "max_compaction_trigger_wakeup_seconds=315360000";
+
+/// The options that decide the format and what survives a fault, and those that let an idle disk sleep.
 pub fn options(mut table: BlockBasedOptions) -> Options {
     table.set_format_version(6);
     let mut options = Options::default();
@@ -34,6 +38,9 @@ pub fn options(mut table: BlockBasedOptions) -> Options {
     options.set_wal_recovery_mode(DBRecoveryMode::TolerateCorruptedTailRecords);
     options.set_track_and_verify_wals_in_manifest(true);
     options.set_keep_log_file_num(4);
+
+    options.set_ttl(0);
+    options.set_periodic_compaction_seconds(0);
     options.set_stats_dump_period_sec(0);
     options.set_stats_persist_period_sec(0);
     options
@@ -75,7 +82,7 @@ impl Database {
         // Preallocation could take the last free space all at once, and so could a flush at the start.
         let is_short_of_space = space.measure()?.is_past_watermark;
         let sparing = format!("allow_fallocate=false;avoid_flush_during_recovery={is_short_of_space}");
-        let mut options = options.clone().get_options_from_string(sparing)?;
+        let mut options = options.clone().get_options_from_string(format!("{sparing};{NO_WAKE_UPS}"))?;
         options.create_if_missing(true);
         options.create_missing_column_families(true);
 

@@ -119,6 +119,9 @@ pub struct Datanode {
     /// What it may store [default: the size of its file system]
     #[arg(long, env = "EBBD_CAPACITY", value_name = "SIZE")]
     capacity: Option<ByteSize>,
+    /// The memory in which it caches its store's indexes and small values [default: 64 MiB]
+    #[arg(long, env = "EBBD_CACHE_SIZE", value_name = "SIZE")]
+    cache_size: Option<ByteSize>,
     #[command(flatten)]
     #[serde(flatten)]
     common: Common,

@@ -18,7 +18,7 @@ pub async fn status(cluster: &Cluster, out: Output) -> Result<()> {
     let status = cluster.fresh_status().await?;
     out.print(&status, || {
         let overview: Vec<String> = overview_lines(&status).iter().map(|line| printable(line)).collect();
-        let headings = [">RANK", "NAME", "ROLE", "STATE", ">REPLICAS", ">STORED", ">READS", "RELEASE", ""];
+        let headings = [">RANK", "NAME", "ROLE", "STATE", ">REPLICAS", ">STORED", ">TO FREE", ">READS", "RELEASE", ""];
         let nodes = table(headings, status.nodes.iter().map(node_row));
         format!("{}\n\n{nodes}", overview.join("\n"))
     })
@@ -32,9 +32,14 @@ fn overview_lines(status: &Status) -> Vec<String> {
         format!("dirty    {}; {} copied so far", counted(status.dirty_entries, "entry"), size(status.copied_bytes)),
         format!("epoch    {}", status.epoch),
     ];
-    // A leader of release 0.1.0 reports neither a feature level nor releases.
+    // A leader of release 0.1.0 reports no feature level, releases or totals of space.
     if status.feature_level > 0 {
         lines.push(format!("features {}", describe_releases(status)));
+        lines.push(format!(
+            "space    {} live, {} to be freed",
+            size(status.live_bytes),
+            size(status.reclaimable_bytes)
+        ));
     }
     if status.loans > 0 {
         lines.push(format!("loans    {}", status.loans));
@@ -66,7 +71,7 @@ fn describe_releases(status: &Status) -> String {
     format!("level {}; the coordinators run {}", status.feature_level, coordinators.join(", "))
 }
 
-fn node_row(node: &NodeStatus) -> [String; 9] {
+fn node_row(node: &NodeStatus) -> [String; 10] {
     // A fast or an extension node has no rank.
     let rank = if node.rank > 0 { node.rank.to_string() } else { String::new() };
     [
@@ -76,6 +81,7 @@ fn node_row(node: &NodeStatus) -> [String; 9] {
         node.state.clone(),
         node.replicas.to_string(),
         size(node.bytes),
+        size(node.reclaimable_bytes),
         node.reads.to_string(),
         node.release.clone(),
         node.note.clone(),

@@ -29,4 +29,5 @@ mod s3;
 mod security;
 mod simulate;
 mod slow_disks;
+mod space;
 mod upgrade;

@@ -51,6 +51,8 @@ pub(crate) mod meta {
     pub const SEAL: u8 = b'f';
     /// With a token and a path, the version of a record whose value is lost.
     pub const LOST: u8 = b'l';
+    /// The estimate of the space that dead records take.
+    pub const GARBAGE: u8 = b'g';
     /// The map that the node adopted last.
     pub const MAP: u8 = b'm';
     /// With the first token of a range, the protocol's state of that range.

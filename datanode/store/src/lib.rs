@@ -11,10 +11,14 @@
 //! | `reads`, `pages` | reads for clients, and for other nodes |
 //! | `listing` | walks the keys in the order of their names |
 //! | `losses` | marks the records whose values cannot be read |
-//! | `byte_counts`, `reclaim`, `scrub` | count the bytes in use, free the others, and look for damage |
+//! | `byte_counts`, `scrub` | count the bytes in use, and look for damage |
+//! | `garbage`, `reclaim_plan`, `reclaim` | estimate the space of dead records, decide what is worth freeing, and free it |
 //! | `hits`, `heat` | a fast node's counts of reads, and its choice of what to evict |
 
 mod byte_counts;
+#[cfg(test)]
+mod cost_tests;
+mod garbage;
 pub mod heat;
 mod hits;
 mod layout;
@@ -25,6 +29,7 @@ mod options;
 mod pages;
 mod reads;
 mod reclaim;
+mod reclaim_plan;
 mod scrub;
 #[cfg(test)]
 mod tests;
@@ -38,11 +43,15 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use byte_counts::ByteCounts;
 use ebb_common::{Report, TokenRange};
 use ebb_disk::{Database, DiskError, Free};
+use garbage::Garbage;
+pub use garbage::Survey;
 pub use hits::RecordHeat;
 use layout::Family;
 pub use layout::Head;
 use losses::Losses;
+pub use options::DEFAULT_CACHE_BYTES;
 use prost::Message;
+pub use reclaim_plan::Need;
 use rocksdb::BoundColumnFamily;
 pub use scrub::Scrub;
 use transaction::FilesInUse;
@@ -69,6 +78,8 @@ pub struct Store {
     values: Values,
     /// The bytes of the live records in each cell. They change after each write that changes a record.
     byte_counts: Mutex<ByteCounts>,
+    /// The estimate of the space that dead records take. It changes with each record, just before the write.
+    garbage: Mutex<Garbage>,
     /// The lock of all writers. It is held from the first look at a record to the write that changes it.
     writing: Mutex<FilesInUse>,
     /// The files of values that no entry names any more, though that may not be synced yet. They wait here for
@@ -82,10 +93,11 @@ pub struct Store {
 }
 
 impl Store {
-    /// Deletes the files that are no longer needed, and measures the free space. Call this every so often. It touches
+    /// Deletes the files that are no longer needed, and measures the space. Call this every so often. It touches
     /// the disk only if something has changed.
     pub fn maintain(&self) -> Result<Free> {
         self.delete_obsolete_files()?;
+        self.update_garbage()?;
         self.db.maintain()
     }
 
@@ -138,6 +150,10 @@ impl Store {
 
     fn byte_counts(&self) -> MutexGuard<'_, ByteCounts> {
         self.byte_counts.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn garbage(&self) -> MutexGuard<'_, Garbage> {
+        self.garbage.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn writing(&self) -> MutexGuard<'_, FilesInUse> {

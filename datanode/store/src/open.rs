@@ -12,9 +12,10 @@ use ebb_replication::Recovered;
 use rocksdb::IteratorMode;
 
 use crate::byte_counts::ByteCounts;
+use crate::garbage::Hidden;
 use crate::layout::{Entry, Family, key_of_record, meta};
 use crate::losses::Losses;
-use crate::options::open_database;
+use crate::options::{DEFAULT_CACHE_BYTES, open_database};
 use crate::transaction::FilesInUse;
 use crate::values::Values;
 use crate::{Result, Store, damaged, decode};
@@ -24,18 +25,25 @@ impl Store {
     ///
     /// The disk counts as full when it has less than `min_free` bytes left, or less than a default if that is `None`.
     pub fn open(path: &Path, min_free: Option<u64>) -> Result<(Store, Recovered)> {
-        let db = open_database(path, min_free)?;
-        let Saved { mut recovered, byte_counts, next_file, obsolete_files } = Saved::read(&db)?;
+        Store::open_with_cache(path, min_free, DEFAULT_CACHE_BYTES)
+    }
+
+    /// Like [`Store::open`], with a cache of `cache_bytes` for RocksDB's blocks.
+    pub fn open_with_cache(path: &Path, min_free: Option<u64>, cache_bytes: u64) -> Result<(Store, Recovered)> {
+        let db = open_database(path, min_free, cache_bytes)?;
+        let Saved { mut recovered, byte_counts, garbage, next_file, obsolete_files } = Saved::read(&db)?;
         let store = Store {
             db,
             values: Values::open(path, next_file)?,
             byte_counts: Mutex::new(byte_counts),
+            garbage: Mutex::default(),
             writing: Mutex::new(FilesInUse::new(next_file)),
             obsolete_files: Mutex::new(obsolete_files),
             losses: Losses::new(&recovered.lost),
             damage: OnceLock::new(),
             batches: AtomicU64::new(0),
         };
+        store.resume_garbage(garbage)?;
         recovered.log = store.recover_log()?;
         Ok((store, recovered))
     }
@@ -63,6 +71,7 @@ struct Saved {
     /// The log is not in it yet.
     recovered: Recovered,
     byte_counts: ByteCounts,
+    garbage: Hidden,
     next_file: u64,
     obsolete_files: Vec<u64>,
 }
@@ -77,6 +86,7 @@ impl Saved {
                 Some(meta::SEAL) => saved.recovered.sealed = decode(&*value)?,
                 Some(meta::STATE) => saved.recovered.replicas.push(decode(&*value)?),
                 Some(meta::CELL_BYTES) => saved.byte_counts.set(Token(meta::number_in(&key)).cell(), decode(&*value)?),
+                Some(meta::GARBAGE) => saved.garbage = decode(&*value)?,
                 Some(meta::NEXT_FILE) => saved.next_file = decode(&*value)?,
                 Some(meta::OBSOLETE_FILE) => saved.obsolete_files.push(meta::number_in(&key)),
                 Some(meta::LOST) => saved.recovered.lost.push((key_of_record(&key[1..]), decode(&*value)?)),

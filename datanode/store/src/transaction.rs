@@ -308,6 +308,7 @@ impl<'a> Transaction<'a> {
 
     /// Notes the key's new head, and the change in the bytes of its cell.
     fn replace_head(&mut self, key: Key, old: Option<&Head>, new: Option<Head>) {
+        self.store.garbage().note_change(&key, old, new.as_ref());
         let old_bytes = old.map_or(0, |head| head.live_bytes(&key));
         let new_bytes = new.as_ref().map_or(0, |head| head.live_bytes(&key));
         if new_bytes != old_bytes {

@@ -60,6 +60,7 @@ impl Controller {
         waiting.extend(view.lines_for_other_work());
         waiting.extend(nodes::lines_for_pending_steps(map, &notes));
 
+        let nodes = view.node_statuses(&notes);
         Status {
             epoch: map.epoch.0,
             health: health.word().to_owned(),
@@ -79,10 +80,12 @@ impl Controller {
             catching_up: map.partitions.iter().map(|partition| partition.catching_up().count() as u32).sum(),
             dirty_entries: state.dirty.entries() as u64,
             copied_bytes: self.tallies.copied_bytes(state),
+            live_bytes: nodes.iter().map(|node| node.bytes).fold(0, u64::saturating_add),
+            reclaimable_bytes: nodes.iter().map(|node| node.reclaimable_bytes).fold(0, u64::saturating_add),
             nodes_on: map.nodes_on().count() as u32,
             layout: map.layout.word().to_owned(),
             operations: operations.iter().map(|operation| operation.status(map, &view.loads)).collect(),
-            nodes: view.node_statuses(&notes),
+            nodes,
             coordinators: Vec::new(),
             warnings: view.warnings(),
         }

@@ -115,6 +115,7 @@ impl<'a> View<'a> {
         for (rank, node) in ranked.chain(extra) {
             let tally = controller.tallies.get(self.state, node.id);
             let load = self.loads.of_node(node.id);
+            let reclaimable_bytes = controller.observations.report(node.id).and_then(|report| report.reclaimable_bytes);
             rows.push(NodeStatus {
                 name: node.name.clone(),
                 rank,
@@ -127,6 +128,7 @@ impl<'a> View<'a> {
                 zone: node.zone.clone(),
                 replicas: partitions_held.get(&node.id).copied().unwrap_or(0),
                 bytes: tally.stored_bytes,
+                reclaimable_bytes: reclaimable_bytes.unwrap_or(0),
                 reads: total(&tally).reads,
                 requests_per_second: load.hits,
                 cpu_percent: load.cpu_percent,
