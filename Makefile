@@ -1,7 +1,7 @@
 CARGO = scripts/with-rocksdb cargo
 DASHBOARD_SCRIPTS = coordinator/src/dashboard/*.js
 
-.PHONY: build demo package check-install test lint fuzz simulation upgrade jepsen planted-bugs bench bench-steady bench-scale bench-grow bench-choices papers
+.PHONY: build demo package check-install test lint fuzz simulation upgrade soak jepsen planted-bugs bench bench-steady bench-scale bench-grow bench-large bench-choices papers
 
 # Puts ecadmin and ebbd in target/release.
 build:
@@ -51,6 +51,11 @@ upgrade:
 	@scripts/setup test
 	released=$$(scripts/build-released $(RELEASED)) && EBB_RELEASED=$$released $(CARGO) test --workspace --locked --test cluster upgrade:: -- --ignored --nocapture
 
+# The long forms of scenarios, which `make test` leaves out.
+soak:
+	@scripts/setup test
+	$(CARGO) test --workspace --locked --test cluster soak:: -- --ignored --nocapture --test-threads 1
+
 # An hour of faults. `make jepsen ARGS=--help` lists the options.
 ARGS ?= --rounds 12 --duration 5m
 jepsen: build
@@ -74,6 +79,10 @@ bench-scale: build
 
 bench-grow: build
 	$(CARGO) run --release --locked --bin ebb-grow
+
+# It needs about 70 GB in $TMPDIR. `make bench-large BENCH=--help` lists the options.
+bench-large: build
+	$(CARGO) run --release --locked --bin ebb-large -- $(BENCH)
 
 bench-choices: build
 	$(CARGO) run --release --locked --bin ebb-choices

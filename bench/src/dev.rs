@@ -1,6 +1,6 @@
-//! A dev cluster, driven through the `ecadmin` and `ebbd` that are beside the benchmark.
+//! A dev cluster, driven through the `ecadmin` and `ebbd` that are beside the benchmark, or through others.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
@@ -11,7 +11,11 @@ use serde_json::Value;
 use crate::number;
 
 /// A dev cluster in a temporary directory, which is stopped when this is dropped.
-pub struct DevCluster(tempfile::TempDir);
+pub struct DevCluster {
+    dir: tempfile::TempDir,
+    /// The program that drives it, which starts the `ebbd` beside itself.
+    ecadmin: PathBuf,
+}
 
 /// The elements of a JSON array. Any other value has none.
 pub fn elements(array: &Value) -> &[Value] {
@@ -31,24 +35,34 @@ fn finish(mut command: Command) -> Result<Value> {
 impl DevCluster {
     /// Starts a cluster with these flags of `ecadmin dev up`.
     pub fn up(flags: &str) -> Result<DevCluster> {
-        let cluster = DevCluster(tempfile::TempDir::new()?);
+        DevCluster::up_with(None, flags)
+    }
+
+    /// Like [`DevCluster::up`], but with the programs in this directory if one is given.
+    pub fn up_with(programs: Option<&Path>, flags: &str) -> Result<DevCluster> {
+        let ecadmin = match programs {
+            Some(dir) => dir.join("ecadmin"),
+            None => std::env::current_exe()?.with_file_name("ecadmin"),
+        };
+        ensure!(ecadmin.is_file(), "there is no {}", ecadmin.display());
+        let cluster = DevCluster { dir: tempfile::TempDir::new()?, ecadmin };
         cluster.run(&format!("dev up {flags}"))?;
         Ok(cluster)
     }
 
     /// The path of a file in the cluster's directory.
     pub fn path(&self, name: &str) -> PathBuf {
-        self.0.path().join(name)
+        self.dir.path().join(name)
     }
 
     /// Runs `ecadmin`, and returns its JSON.
     pub fn run(&self, line: &str) -> Result<Value> {
-        finish(self.command(line)?)
+        finish(self.command(line))
     }
 
     /// Runs the lines in turn on another thread, so that a load can go on meanwhile.
     pub async fn run_aside(&self, lines: &[&str]) -> Result<()> {
-        let commands: Vec<Command> = lines.iter().map(|line| self.command(line)).collect::<Result<_>>()?;
+        let commands: Vec<Command> = lines.iter().map(|line| self.command(line)).collect();
         let run_all = || {
             for command in commands {
                 finish(command)?;
@@ -58,10 +72,10 @@ impl DevCluster {
         tokio::task::spawn_blocking(run_all).await?
     }
 
-    fn command(&self, line: &str) -> Result<Command> {
-        let mut command = Command::new(std::env::current_exe()?.with_file_name("ecadmin"));
+    fn command(&self, line: &str) -> Command {
+        let mut command = Command::new(&self.ecadmin);
         command.args(line.split(' ')).args(["--json", "--config"]).arg(self.path("client.toml"));
-        Ok(command)
+        command
     }
 
     /// Connects a new client to the bucket that the benchmarks use.
@@ -80,9 +94,18 @@ impl DevCluster {
 
     /// Kills the first running server whose name starts with `prefix`.
     pub fn kill(&self, prefix: &str) -> Result<()> {
+        self.signal(prefix, Signal::KILL)
+    }
+
+    /// Tells the first running server whose name starts with `prefix` to stop in good order.
+    pub fn terminate(&self, prefix: &str) -> Result<()> {
+        self.signal(prefix, Signal::TERM)
+    }
+
+    fn signal(&self, prefix: &str, signal: Signal) -> Result<()> {
         let pid = self.pids(prefix)?.first().and_then(|&pid| Pid::from_raw(pid.try_into().ok()?));
         let pid = pid.with_context(|| format!("{prefix} does not run"))?;
-        Ok(kill_process(pid, Signal::KILL)?)
+        Ok(kill_process(pid, signal)?)
     }
 
     /// One figure of `ecadmin status` for each data node.

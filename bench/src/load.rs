@@ -94,11 +94,13 @@ struct Writes {
     ended: u64,
 }
 
-/// Keys with values of one size. A value follows from its key and the number of the write.
+/// Numbered keys and their values. A value follows from its key and the number of the write.
 pub struct Records<'a, S> {
     store: &'a S,
-    /// The bytes in each value.
-    size: usize,
+    /// The sizes of the values, among which the keys take turns.
+    sizes: Vec<usize>,
+    /// How many writes are under way while each key is written in turn.
+    fill_in_flight: usize,
     /// The random bytes that every value is a slice of.
     noise: Bytes,
     /// The writes of each key, by its number.
@@ -108,11 +110,16 @@ pub struct Records<'a, S> {
 impl<'a, S: Store> Records<'a, S> {
     /// Writes `count` keys to the store.
     pub async fn new(store: &'a S, count: usize, size: usize) -> Result<Self> {
-        let mut noise = vec![0; OFFSETS + size];
-        rand::fill(&mut noise[..]);
-        let mut records = Records { store, size, noise: noise.into(), keys: Vec::new() };
+        let mut records = Records::empty(store, &[size], if size < MIB { 64 } else { 16 });
         records.grow(count).await?;
         Ok(records)
+    }
+
+    /// Has no keys until it [grows](Records::grow). They then take turns among the `sizes`.
+    pub fn empty(store: &'a S, sizes: &[usize], fill_in_flight: usize) -> Self {
+        let mut noise = vec![0; OFFSETS + sizes.iter().max().unwrap_or(&0)];
+        rand::fill(&mut noise[..]);
+        Records { store, sizes: sizes.to_vec(), fill_in_flight, noise: noise.into(), keys: Vec::new() }
     }
 
     /// Writes new keys until there are `count`.
@@ -124,9 +131,8 @@ impl<'a, S: Store> Records<'a, S> {
 
     /// Gives each of these keys its next value.
     pub async fn write_each(&self, keys: std::ops::Range<usize>) -> Result<()> {
-        let in_flight = if self.size < MIB { 64 } else { 16 };
         let write = async |key| self.write(key).await.map(drop);
-        futures::stream::iter(keys.map(Ok)).try_for_each_concurrent(in_flight, &write).await
+        futures::stream::iter(keys.map(Ok)).try_for_each_concurrent(self.fill_in_flight, &write).await
     }
 
     /// Runs a load until `until` is done. Fails if a read gives anything but a value that the key had during the read.
@@ -197,13 +203,17 @@ impl<'a, S: Store> Records<'a, S> {
         Ok(timings)
     }
 
+    fn size(&self, key: usize) -> usize {
+        self.sizes[key % self.sizes.len()]
+    }
+
     fn name(&self, key: usize) -> String {
-        format!("{}/{key:010}", self.size)
+        format!("{}/{key:010}", self.size(key))
     }
 
     fn value(&self, key: usize, write: u64) -> Bytes {
         let offset = xxh3_64_with_seed(&write.to_le_bytes(), key as u64) as usize % OFFSETS;
-        self.noise.slice(offset..offset + self.size)
+        self.noise.slice(offset..offset + self.size(key))
     }
 
     /// Writes the key's next value, again and again until that succeeds. Returns the number of tries that failed.
@@ -226,7 +236,7 @@ impl<'a, S: Store> Records<'a, S> {
     /// Tries once to read the key, and checks its value. Returns the number of tries that failed.
     async fn read(&self, key: usize) -> Result<u64> {
         let oldest = self.keys[key].get().ended;
-        let value = match self.store.read(&self.name(key), self.size).await {
+        let value = match self.store.read(&self.name(key), self.size(key)).await {
             Ok(value) => value,
             Err(error) => {
                 eprintln!("a read failed: {error:#}");
