@@ -20,6 +20,7 @@ mod gauges;
 mod inbox;
 mod links;
 mod listing;
+mod markers;
 mod monitoring;
 mod parse;
 mod parts;
@@ -131,6 +132,7 @@ pub async fn run(
         Some(Ok(failed)) = driver.join_next() => failed,
         failed = parts.upkeep().run() => Err(failed.into()),
         never = parts.scrubber().run() => match never {},
+        never = parts.compact_markers() => match never {},
         never = parts.keep_up_fast_tier() => match never {},
         never = collector::collect(id, store.clone(), view.subscribe(), coordinators.clone()) => match never {},
         ending = shutdown.run(stop.clone()) => match ending {

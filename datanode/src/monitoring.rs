@@ -10,6 +10,7 @@ use ebb_server::{Metrics, Monitored};
 use prometheus::{HistogramOpts, HistogramVec};
 
 use crate::fast::{FastCounters, FastTier};
+use crate::listing::ListingCounters;
 use crate::scrubber::ScrubProgress;
 use crate::storage::Storage;
 use crate::view::View;
@@ -63,6 +64,7 @@ pub(crate) struct Monitor {
     pub vitals: Arc<Vitals>,
     pub fast_tier: Arc<FastTier>,
     pub request_times: RequestTimes,
+    pub listing_counters: Arc<ListingCounters>,
     pub scrub_progress: Arc<ScrubProgress>,
 }
 
@@ -88,6 +90,7 @@ impl Monitored for Monitor {
         let heartbeats_fail = self.vitals.heartbeat_trouble().is_some();
         metrics.gauge("heartbeats_failing", "Whether no coordinator takes heartbeats.", heartbeats_fail);
         measure_scrub(&self.scrub_progress, metrics);
+        measure_listings(&self.listing_counters, metrics);
         if self.view.identity.class == NodeClass::Fast {
             measure_fast_tier(&self.fast_tier.counters, metrics);
         }
@@ -116,6 +119,15 @@ fn measure_scrub(progress: &ScrubProgress, metrics: &mut Metrics) {
     let finished = progress.finished.load(Ordering::Relaxed) as f64;
     metrics.counter("scrubbed_bytes_total", "What the scrub has read.", bytes);
     metrics.gauge("scrub_finished_timestamp_seconds", "When the last scrub ended, or the store was made.", finished);
+}
+
+fn measure_listings(counters: &ListingCounters, metrics: &mut Metrics) {
+    let pages = counters.pages.load(Ordering::Relaxed) as f64;
+    let work = counters.work.load(Ordering::Relaxed) as f64;
+    let named_partitions = counters.named_partitions.load(Ordering::Relaxed) as f64;
+    metrics.counter("listing_pages_total", "Pages of listings that this node has read.", pages);
+    metrics.counter("listing_entries_total", "Entries of the index that it has looked at for them.", work);
+    metrics.counter("listing_partitions_total", "Partitions that listings have named one by one.", named_partitions);
 }
 
 fn measure_fast_tier(counters: &FastCounters, metrics: &mut Metrics) {

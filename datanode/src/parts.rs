@@ -13,7 +13,7 @@ use crate::ending::Shutdown;
 use crate::fast::FastTier;
 use crate::gauges::Gauges;
 use crate::inbox::Inbox;
-use crate::listing::Lister;
+use crate::listing::{Lister, ListingCounters};
 use crate::monitoring::{Monitor, RequestTimes};
 use crate::peer::PeerService;
 use crate::responses::ResponseBuilder;
@@ -33,6 +33,7 @@ pub(crate) struct Parts {
     gauges: Arc<Gauges>,
     fast_tier: Arc<FastTier>,
     request_times: RequestTimes,
+    listing_counters: Arc<ListingCounters>,
     scrub_progress: Arc<ScrubProgress>,
     /// Becomes true to end the clients' sessions, each of which holds a receiver.
     closing: watch::Sender<bool>,
@@ -49,6 +50,7 @@ impl Parts {
             vitals: Arc::default(),
             gauges: Arc::default(),
             request_times: RequestTimes::new(),
+            listing_counters: Arc::default(),
             scrub_progress: Arc::default(),
             closing: watch::Sender::new(false),
         }
@@ -68,7 +70,12 @@ impl Parts {
             view: self.view.clone(),
             intake: Arc::new(intake),
             responses: Arc::new(responses),
-            lister: Lister::new(self.view.clone(), self.store.clone(), self.inbox.clone()),
+            lister: Lister::new(
+                self.view.clone(),
+                self.store.clone(),
+                self.inbox.clone(),
+                self.listing_counters.clone(),
+            ),
             session_slots: Arc::new(Semaphore::new(max_sessions.min(Semaphore::MAX_PERMITS))),
             closing: self.closing.clone(),
         }
@@ -95,6 +102,7 @@ impl Parts {
             vitals: self.vitals.clone(),
             fast_tier: self.fast_tier.clone(),
             request_times: self.request_times.clone(),
+            listing_counters: self.listing_counters.clone(),
             scrub_progress: self.scrub_progress.clone(),
         }
     }
@@ -116,6 +124,10 @@ impl Parts {
             vitals: self.vitals.clone(),
             progress: self.scrub_progress.clone(),
         }
+    }
+
+    pub async fn compact_markers(&self) -> Infallible {
+        crate::markers::compact(self.store.clone()).await
     }
 
     pub async fn keep_up_fast_tier(&self) -> Infallible {

@@ -2,11 +2,9 @@
 //!
 //! With the delimiter `/`, for instance, the keys `a/1` and `a/2` are listed once, as the common prefix `a/`.
 
-use ebb_common::limits::{MAX_KEY_BYTES, MAX_LIST_PAGE};
+use ebb_common::limits::MAX_LIST_PAGE;
+use ebb_objects::folder_of;
 use s3s::{S3Result, s3_error};
-
-/// How many keys to ask for after a jump past a common prefix. It is few, since they may all be passed over too.
-const KEYS_AFTER_A_JUMP: usize = 100;
 
 /// How many entries a page gets, given the most that the request asks for.
 pub fn page_size(asked: Option<i32>) -> S3Result<usize> {
@@ -33,12 +31,6 @@ pub struct Page<'a, T> {
     pub is_truncated: bool,
 }
 
-/// Which keys to fetch next for a page.
-pub struct Fetch {
-    pub after: String,
-    pub limit: usize,
-}
-
 impl<'a, T> Page<'a, T> {
     /// An empty page, for up to `size` entries that come after `marker`.
     pub fn new(prefix: &'a str, delimiter: &'a str, marker: &str, size: usize) -> Self {
@@ -53,19 +45,9 @@ impl<'a, T> Page<'a, T> {
         }
     }
 
-    /// The key up to and including the first delimiter after the prefix, if it has one.
-    fn common_prefix<'k>(&self, key: &'k str) -> Option<&'k str> {
-        if self.delimiter.is_empty() {
-            return None;
-        }
-        let after_prefix = key.get(self.prefix.len()..)?;
-        let position = after_prefix.find(self.delimiter)?;
-        key.get(..self.prefix.len() + position + self.delimiter.len())
-    }
-
     /// Takes the next key in order, and lists either its item or its common prefix.
     pub fn offer(&mut self, key: &str, item: T) {
-        let common_prefix = self.common_prefix(key);
+        let common_prefix = folder_of(key, self.prefix, self.delimiter);
         let is_listed_already = common_prefix.is_some_and(|common_prefix| common_prefix <= self.last.as_str());
         if is_listed_already {
             return;
@@ -82,20 +64,6 @@ impl<'a, T> Page<'a, T> {
             Some(common_prefix) => self.common_prefixes.push(common_prefix.to_owned()),
             None => self.items.push(item),
         }
-    }
-
-    /// How to go on after `key`. If the key has a common prefix, this jumps past the other keys that share it.
-    pub fn fetch_after(&self, key: &str) -> Fetch {
-        if let Some(common_prefix) = self.common_prefix(key) {
-            let past_the_prefix = format!("{common_prefix}{}", char::MAX);
-            if past_the_prefix.as_str() > key && past_the_prefix.len() <= MAX_KEY_BYTES {
-                return Fetch { after: past_the_prefix, limit: KEYS_AFTER_A_JUMP };
-            }
-        }
-
-        // With nothing to fold, one key more than there is room for tells whether the page is truncated.
-        let limit = if self.delimiter.is_empty() { MAX_LIST_PAGE.min(self.room + 1) } else { MAX_LIST_PAGE };
-        Fetch { after: key.to_owned(), limit }
     }
 }
 
@@ -127,10 +95,8 @@ mod tests {
             let mut marker = Some(String::new());
             while let Some(start) = marker {
                 let mut page = Page::new(&prefix, &delimiter, &start, size);
-                let mut after = page.fetch_after(&start).after;
-                while !page.is_truncated && let Some(&key) = keys.iter().find(|key| ***key > after) {
+                for &key in keys.iter().filter(|key| ***key > start) {
                     page.offer(key, key.clone());
-                    after = page.fetch_after(key).after;
                 }
                 shown.extend(BTreeSet::from_iter([page.items, page.common_prefixes].concat()));
                 marker = page.is_truncated.then_some(page.last);

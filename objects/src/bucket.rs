@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use ebb_common::RequestId;
 use ebb_common::limits::{MAX_CHOICES, MAX_LIST_PAGE, MAX_VALUE_BYTES};
+use ebb_common::{Key, RequestId};
 use futures::{Stream, TryStreamExt, stream};
 use tokio::io::AsyncRead;
 
-use crate::cluster::Read;
+use crate::cluster::{Listing, Read};
 use crate::error::invalid;
 use crate::records::labelled;
 use crate::{Client, Cluster, Condition, Entry, Error, Label, Object, Page, Policy, Record, Stat, Upload, Version};
@@ -87,6 +87,16 @@ impl<C: Cluster> Bucket<C> {
     /// Up to `limit` keys that start with `prefix` and come after `after`. The limit is from 1 to 1,000.
     pub async fn list_page(&self, prefix: &str, after: Option<&str>, limit: usize) -> Result<Page, Error> {
         let page = self.client.list_page(self.listing(prefix, None)?, after.unwrap_or_default(), limit).await?;
+        Ok(Page { entries: page.records.into_iter().map(Entry::new).collect(), next: page.next })
+    }
+
+    /// Like [`Bucket::list_page`], but with just one key of each [folder](crate::folder_of) whose name comes after
+    /// `after`. The page's `next` is a folder's name if its last key is in one.
+    pub async fn list_folded(&self, prefix: &str, delimiter: &str, after: &str, limit: usize) -> Result<Page, Error> {
+        Key::path_of(&self.name, prefix).map_err(invalid)?;
+        let listing =
+            Listing::Folded { bucket: self.name.clone(), prefix: prefix.to_owned(), delimiter: delimiter.to_owned() };
+        let page = self.client.list_page(listing, after, limit).await?;
         Ok(Page { entries: page.records.into_iter().map(Entry::new).collect(), next: page.next })
     }
 

@@ -139,6 +139,9 @@ pub enum Listing {
     /// The records of `bucket` whose names start with `prefix`. If they are known to share a token, `token` names it,
     /// and only its partition is asked.
     Records { bucket: String, prefix: String, token: Option<Token> },
+    /// Like `Records`, but all the records of a [folder](crate::folder_of) count as one, whose name is the folder's.
+    /// Any one of them stands for it in the answer.
+    Folded { bucket: String, prefix: String, delimiter: String },
     /// The users' buckets that hold a key. Only the names in the answer mean anything.
     Buckets,
 }

@@ -127,7 +127,7 @@ impl<C: Cluster> Bucket<C> {
 
 impl<C: Cluster> Client<C> {
     pub(crate) async fn list_page(&self, listing: Listing, after: &str, limit: usize) -> Result<ListedPage, Error> {
-        if let Listing::Records { bucket, .. } = &listing {
+        if let Listing::Records { bucket, .. } | Listing::Folded { bucket, .. } = &listing {
             Key::path_of(bucket, after).map_err(invalid)?;
         }
         if !(1..=MAX_LIST_PAGE).contains(&limit) {

@@ -58,6 +58,12 @@ impl Partition {
         }
     }
 
+    /// The node that a listing asks first. It is the first reader, so that few nodes cover all partitions between them.
+    /// Clients and nodes must agree on this, so it is part of the protocol.
+    pub fn lister(&self) -> NodeId {
+        self.read.first().copied().unwrap_or(self.leader)
+    }
+
     /// Whether the map says that the node has every write, as a reader or as a borrower that serves.
     pub fn is_current_on(&self, id: NodeId) -> bool {
         self.read.contains(&id) || self.loan_to(id).is_some_and(|loan| loan.stage == LoanStage::Serving)

@@ -79,6 +79,8 @@ pub enum Request {
     Read(Key),
     /// Asks when the store can be read for every key of the partition with exactly this range.
     Scan(TokenRange),
+    /// Asks the same for every partition whose lister this node is in the map of this epoch, which must be its own.
+    ScanShare(Epoch),
     /// Asks for a put or a delete.
     Write(Change),
 }
@@ -109,6 +111,7 @@ pub enum Condition {
 pub enum Answer {
     /// The store holds every write that was acknowledged before the request, so the caller may read it. What it
     /// reads counts only if the partition is still in this generation afterwards, since a later one may drop the copy.
+    /// For a share this is the map's epoch, and each partition must still be in the generation that it has in that map.
     Readable(Epoch),
     /// Like `Readable`, but on a fast node. A record that the store has is the latest. A key that it lacks may exist.
     Cached(Epoch),
@@ -211,8 +214,6 @@ pub enum Operation {
     StoreLost(LostValue),
     /// Gives a lost value back. It does nothing unless the key's record is lost and has exactly this version.
     Mend(Write),
-    /// Removes the tombstones in `range` whose versions are at most `floor`.
-    Purge { range: TokenRange, floor: Version },
 }
 
 /// Work for the disk that has a result. Each gets the [`QueryResult`] of the same name.
@@ -224,6 +225,27 @@ pub enum Query {
     Page { to: NodeId, fetch: Fetch, limit: usize },
     /// Deletes some leftovers.
     Sweep(Sweep),
+    /// Removes some tombstones. The disk works through the purges in order, and stops when it has done a step's worth.
+    Purge(Vec<Purge>),
+}
+
+/// What is left of the removal of one range's old tombstones.
+#[derive(Clone, Debug)]
+pub struct Purge {
+    pub range: TokenRange,
+    /// A tombstone is removed if its version is at most this.
+    pub floor: Version,
+    /// The key at which the previous step stopped, or `None` to start at the beginning of the range.
+    pub after: Option<Key>,
+}
+
+/// How far a [`Query::Purge`] has come.
+#[derive(Debug, Default)]
+pub struct Purged {
+    /// How many of its purges, from the first on, have reached the end of their range.
+    pub finished: usize,
+    /// The last key that the next purge has looked at, or `None` if that has not been begun.
+    pub stopped_at: Option<Key>,
 }
 
 /// One step of deleting leftovers. The disk looks at the next few records of a range, and deletes the old ones.
@@ -256,6 +278,7 @@ pub enum QueryResult {
         /// The last key that was looked at, or `None` if the sweep has reached the end of its range.
         stopped_at: Option<Key>,
     },
+    Purge(Purged),
 }
 
 /// The disk's word that it has done every batch up to one.

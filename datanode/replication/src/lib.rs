@@ -11,6 +11,7 @@
 //! | `node` | the entry point, which routes each input to one of the parts below |
 //! | `replica` | this node's part in one partition: its log, its role, and the clients' requests |
 //! | `mover` | catch-up, which copies the records that a node has missed |
+//! | `share` | admits a listing of many partitions at once |
 //! | `leases` | the leases that let a node answer a read by itself |
 //! | `maps`, `regroup` | saving a new cluster map, and fitting the replicas to it |
 //! | `reporter`, `hand_over` | what the node tells the coordinators, while it runs and before it stops |
@@ -30,6 +31,7 @@ mod node;
 mod regroup;
 mod replica;
 mod reporter;
+mod share;
 
 pub use hand_over::HandOverStatus;
 pub use io::*;

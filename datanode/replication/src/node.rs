@@ -24,6 +24,7 @@ use crate::mover::Mover;
 use crate::regroup::Unassigned;
 use crate::replica::{Replicas, replica_at_or_before};
 use crate::reporter::Reporter;
+use crate::share::ShareListings;
 use crate::{Answer, Change, DiskDone, Effects, Input, QueryResult, Recovered, Refusal, Request, Ticket};
 
 /// A node whose disk is stuck for this long stops reporting, so that the cluster goes on without it.
@@ -44,6 +45,8 @@ pub struct Node {
     unassigned: Unassigned,
     /// Which replicas the next flush must advance.
     agenda: Agenda,
+    /// The listings of all the partitions that this node is the lister of.
+    share_listings: ShareListings,
     /// Copies missed records to and from other nodes, and deletes leftovers.
     mover: Mover,
     /// Makes the calls that keep the coordinators informed.
@@ -81,6 +84,7 @@ impl Node {
             replicas: Replicas::new(),
             unassigned: Unassigned::from_disk(recovered.replicas, recovered.log),
             agenda: Agenda::new(now),
+            share_listings: ShareListings::default(),
             mover: Mover::default(),
             reporter: Reporter::new(boot),
             batches: DiskBatches::default(),
@@ -145,9 +149,10 @@ impl Node {
         self.agenda.tick(now);
         self.leases.advance(self.maps.current(), now, &mut self.out);
         self.mover.puller.close_gaps_without_a_source(&mut self.replicas, &mut self.agenda);
-        for start in self.agenda.take_touched() {
-            self.advance_replica(start, now);
-        }
+        self.advance_touched_replicas(now);
+        self.share_listings.admit(&mut self.replicas, &mut self.agenda, context!(self, now));
+        self.advance_touched_replicas(now);
+        self.share_listings.gather_answers(&mut self.out);
 
         let disk_lag = self.batches.lag(now);
         self.mover.advance(&self.replicas, &self.unassigned.pieces, disk_lag, context!(self, now));
@@ -158,6 +163,12 @@ impl Node {
         self.take_effects(now)
     }
 
+    fn advance_touched_replicas(&mut self, now: Time) {
+        for start in self.agenda.take_touched() {
+            self.advance_replica(start, now);
+        }
+    }
+
     fn advance_replica(&mut self, start: Token, now: Time) {
         let Some(replica) = self.replicas.get_mut(&start) else {
             // A new map has removed the replica since it was touched.
@@ -165,8 +176,10 @@ impl Node {
             return;
         };
 
-        let waits = replica.advance(context!(self, now));
+        let cx = context!(self, now);
+        let waits = replica.advance(cx);
         self.agenda.set_waiting(start, waits);
+        self.share_listings.note_advanced(replica, cx);
 
         if let Some(progress) = replica.ledger.save(&mut self.out) {
             self.batches.note(Milestone::Replica(start, progress));
@@ -176,6 +189,9 @@ impl Node {
         }
         if replica.ledger.has_leftovers() {
             self.mover.sweeper.want(start);
+        }
+        if replica.ledger.is_purging() {
+            self.mover.purger.want(start);
         }
     }
 
@@ -272,6 +288,7 @@ impl Node {
         let partition = match &request {
             Request::Read(key) | Request::Write(Change { key, .. }) => map.partition_of(key.token()),
             Request::Scan(range) => map.partition(*range),
+            Request::ScanShare(epoch) => return self.share_listings.add(caller, *epoch),
         };
         let Some(replica) = partition.and_then(|partition| self.replicas.get_mut(&partition.range.start)) else {
             self.out.answer(caller, Answer::Refused(Refusal::NotReader));
@@ -312,6 +329,7 @@ impl Node {
                 }
             }
             QueryResult::Page { to, fetch, page } => self.mover.source.on_page(to, &fetch, page, &mut self.out),
+            QueryResult::Purge(purged) => self.mover.purger.on_purged(purged, &mut self.replicas, &mut self.agenda),
             QueryResult::Sweep { stopped_at } => {
                 let abandoned = &mut self.unassigned.pieces;
                 if let Some(start) =
@@ -363,6 +381,7 @@ fn log_arrival(caller: Caller, request: &Request) {
             debug!(request = %caller.request, bucket = ?key.bucket(), key = ?key.name(), "read arrived");
         }
         Request::Scan(range) => debug!(request = %caller.request, partition = %range.start, "scan arrived"),
+        Request::ScanShare(epoch) => debug!(request = %caller.request, %epoch, "scan arrived"),
         Request::Write(change) => debug!(
             request = %caller.request,
             bucket = ?change.key.bucket(),

@@ -9,10 +9,12 @@ use std::time::Duration;
 use ebb_common::peer_message::Body;
 use ebb_common::replication::Step;
 use ebb_common::{
-    Ack, Append, ClusterMap, Key, Layout, NodeId, Partition, PeerMessage, Replication, RequestId, Time, Value, Version,
-    Write,
+    Ack, Append, ClusterMap, Epoch, Key, Layout, NodeId, Partition, PeerMessage, Replication, RequestId, Time, Value,
+    Version, Write,
 };
-use ebb_replication::{Answer, Change, Condition, DiskDone, Input, Node, Recovered, ReplyId, Request};
+use ebb_replication::{
+    Answer, Change, Condition, DiskDone, Input, LEASE_PERIOD, Node, Recovered, Refusal, ReplyId, Request,
+};
 use tracing::field::Field;
 use tracing::span::{Attributes, Id, Record};
 use tracing::{Event, Metadata, Subscriber};
@@ -193,5 +195,50 @@ fn malformed_messages_are_dropped_and_the_partition_goes_on() -> Outcome {
     cluster.deliver(follower, leader, Step::Ack(settled_beyond_last));
 
     assert_eq!(cluster.put(leader, RequestId(0xb1))?, [Answer::Written(cluster.version(1))]);
+    Ok(())
+}
+
+#[test]
+fn a_listing_of_a_share_waits_for_a_logged_write_and_gets_one_answer() -> Outcome {
+    let mut cluster = Cluster::start()?;
+    let lister = cluster.partition.lister();
+    let epoch = cluster.partition.generation;
+    let listing = || Input::Request(ReplyId(2), RequestId(0xc1), Request::ScanShare(epoch));
+    assert_eq!(cluster.give(lister, listing()), [Answer::Readable(epoch)]);
+
+    // The lister leads the partition. It logs a write, and what it sends for that is held back.
+    assert_eq!(lister, cluster.partition.leader);
+    let change = Change { key: cluster.key.clone(), value: None, condition: Condition::Always, guard: None };
+    let node = &mut cluster.nodes[lister.0 as usize - 1];
+    node.handle(Input::Request(ReplyId(1), RequestId(0xc2), Request::Write(change)), cluster.now);
+    let held_back = node.flush(cluster.now);
+    let ticket = held_back.disk.ok_or("nothing was written")?.ticket;
+    let mut answers = cluster.give(lister, Input::Disk(DiskDone { ticket, synced: true, results: Vec::new() }));
+    answers.extend(cluster.give(lister, listing()));
+    assert_eq!(answers, []);
+
+    for (to, message) in held_back.messages {
+        answers.extend(cluster.give(to, Input::Peer(lister, message)));
+    }
+    assert_eq!(answers, [Answer::Written(cluster.version(1)), Answer::Readable(epoch)]);
+    Ok(())
+}
+
+#[test]
+fn a_listing_of_a_share_needs_the_nodes_own_map_and_its_leases() -> Outcome {
+    let mut cluster = Cluster::start()?;
+    let lister = cluster.partition.lister();
+    let epoch = cluster.partition.generation;
+    let listing = |epoch| Input::Request(ReplyId(1), RequestId(0xd1), Request::ScanShare(epoch));
+    assert!(matches!(cluster.give(lister, listing(Epoch(epoch.0 + 1)))[..], [Answer::Refused(_)]));
+    assert_eq!(cluster.give(lister, listing(epoch)), [Answer::Readable(epoch)]);
+
+    // The node hears nothing more from its peers, though nothing happens to any of its replicas.
+    let later = cluster.now + LEASE_PERIOD;
+    let node = &mut cluster.nodes[lister.0 as usize - 1];
+    node.handle(listing(epoch), later);
+    assert!(node.flush(later).answers.is_empty());
+    let answers = node.flush(later + Duration::from_secs(600)).answers;
+    assert!(matches!(answers[..], [(_, Answer::Refused(Refusal::NoLease(_)))]), "{answers:?}");
     Ok(())
 }

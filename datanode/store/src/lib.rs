@@ -11,6 +11,7 @@
 //! | `reads`, `pages` | reads for clients, and for other nodes |
 //! | `listing` | walks the keys in the order of their names |
 //! | `losses` | marks the records whose values cannot be read |
+//! | `purge`, `markers` | remove old tombstones, and what RocksDB keeps of deleted entries |
 //! | `byte_counts`, `scrub` | count the bytes in use, and look for damage |
 //! | `garbage`, `reclaim_plan`, `reclaim` | estimate the space of dead records, decide what is worth freeing, and free it |
 //! | `hits`, `heat` | a fast node's counts of reads, and its choice of what to evict |
@@ -24,9 +25,11 @@ mod hits;
 mod layout;
 mod listing;
 mod losses;
+mod markers;
 mod open;
 mod options;
 mod pages;
+mod purge;
 mod reads;
 mod reclaim;
 mod reclaim_plan;
@@ -48,7 +51,9 @@ pub use garbage::Survey;
 pub use hits::RecordHeat;
 use layout::Family;
 pub use layout::Head;
+pub use listing::{Found, Walk};
 use losses::Losses;
+use markers::Markers;
 pub use options::DEFAULT_CACHE_BYTES;
 use prost::Message;
 pub use reclaim_plan::Need;
@@ -88,6 +93,8 @@ pub struct Store {
     losses: Losses,
     /// The first damage that cannot be mended in place.
     damage: OnceLock<String>,
+    /// Where deletion markers may be in the way of listings and purges.
+    markers: Markers,
     /// The number of calls of [`Store::commit`] since the store was opened.
     batches: AtomicU64,
 }

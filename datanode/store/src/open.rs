@@ -15,6 +15,7 @@ use crate::byte_counts::ByteCounts;
 use crate::garbage::Hidden;
 use crate::layout::{Entry, Family, key_of_record, meta};
 use crate::losses::Losses;
+use crate::markers::Markers;
 use crate::options::{DEFAULT_CACHE_BYTES, open_database};
 use crate::transaction::FilesInUse;
 use crate::values::Values;
@@ -41,6 +42,7 @@ impl Store {
             obsolete_files: Mutex::new(obsolete_files),
             losses: Losses::new(&recovered.lost),
             damage: OnceLock::new(),
+            markers: Markers::default(),
             batches: AtomicU64::new(0),
         };
         store.resume_garbage(garbage)?;

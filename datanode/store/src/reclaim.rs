@@ -105,7 +105,7 @@ impl Store {
     }
 
     /// Whether there is room for a flush and then for a compaction. If either fails, RocksDB stops all writes.
-    fn has_room_to_merge(&self) -> Result<bool> {
+    pub(crate) fn has_room_to_merge(&self) -> Result<bool> {
         let entries = self.total_of(NUM_ENTRIES_ACTIVE_MEM_TABLE)? + self.total_of(NUM_ENTRIES_IMM_MEM_TABLES)?;
         let overhead = MOST_FLUSH_OVERHEAD.min(entries * ENTRY_OVERHEAD);
         // A flush writes no more than the buffers hold, and no more than what is live with its overhead.

@@ -8,13 +8,13 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::MutexGuard;
 
 use bytes::Bytes;
-use ebb_common::{Key, LostValue, ReplicaState, Token, TokenRange, Version, Write};
+use ebb_common::{Key, LostValue, ReplicaState, Token, Version, Write};
 use ebb_replication::{LossChange, Operation};
 use prost::Message;
-use rocksdb::{IteratorMode, WriteBatch};
+use rocksdb::WriteBatch;
 use rustc_hash::FxHashMap;
 
-use crate::layout::{Entry, Family, Head, key_of_record, log_key, meta, record_key, within};
+use crate::layout::{Entry, Family, Head, log_key, meta, record_key};
 use crate::values::FILE_BYTES;
 use crate::{Result, Store};
 
@@ -106,7 +106,6 @@ impl<'a> Transaction<'a> {
             Operation::Store(write) => self.store_if_newer(write)?,
             Operation::StoreLost(lost) => self.store_lost(lost)?,
             Operation::Mend(write) => self.mend(write)?,
-            Operation::Purge { range, floor } => self.purge(range, floor)?,
         }
         Ok(())
     }
@@ -291,21 +290,6 @@ impl<'a> Transaction<'a> {
         self.delete(Family::Meta, &meta::lost_key(key))
     }
 
-    /// Looks only at the keys that had a tombstone before this transaction. Any other is left to a later purge.
-    fn purge(&mut self, range: TokenRange, floor: Version) -> Result<()> {
-        let store = self.store;
-        let tombstones = &store.family(Family::Tombstones)?;
-        for item in store.db.iterator_cf_opt(tombstones, within(range, None), IteratorMode::Start) {
-            let (record_key, _) = item?;
-            let key = key_of_record(&record_key);
-            // This transaction may have written the key again.
-            if self.head(&key)?.is_some_and(|head| head.is_tombstone() && head.version <= floor) {
-                self.remove(&key)?;
-            }
-        }
-        Ok(())
-    }
-
     /// Notes the key's new head, and the change in the bytes of its cell.
     fn replace_head(&mut self, key: Key, old: Option<&Head>, new: Option<Head>) {
         self.store.garbage().note_change(&key, old, new.as_ref());
@@ -370,6 +354,7 @@ impl<'a> Transaction<'a> {
     }
 
     fn delete(&mut self, family: Family, key: &[u8]) -> Result<()> {
+        self.store.markers.count_deletion(family, key);
         self.batch.delete_cf(&self.store.family(family)?, key);
         Ok(())
     }

@@ -60,6 +60,7 @@ impl Store {
                 Ok(QueryResult::Page { to, page, fetch })
             }
             Query::Sweep(sweep) => Ok(QueryResult::Sweep { stopped_at: self.sweep(&sweep)? }),
+            Query::Purge(purges) => Ok(QueryResult::Purge(self.purge(&purges)?)),
         }
     }
 

@@ -12,7 +12,7 @@ use super::{Reply, etag, owner, reply};
 use crate::call::Call;
 use crate::conditions::in_seconds;
 use crate::errors::ToS3;
-use crate::folding::{Fetch, Page, page_size};
+use crate::folding::{Page, page_size};
 
 /// What every listing takes from the query.
 struct Listing<'a> {
@@ -76,18 +76,12 @@ impl<'a> Listing<'a> {
             return Ok(page);
         }
 
-        let mut reached = marker.to_owned();
-        while !page.is_truncated {
-            let Fetch { after, limit } = page.fetch_after(&reached);
-            let found = bucket.list_page(self.prefix, Some(&after), limit).await.s3()?;
-            for entry in found.entries {
-                let key = entry.key.clone();
-                page.offer(&key, entry);
-            }
-
-            let Some(next) = found.next else { break };
-            reached = next;
+        let found = bucket.list_folded(self.prefix, self.delimiter, marker, size).await.s3()?;
+        for entry in found.entries {
+            let key = entry.key.clone();
+            page.offer(&key, entry);
         }
+        page.is_truncated = found.next.is_some();
         Ok(page)
     }
 

@@ -59,7 +59,7 @@ impl Cluster for Router {
     }
 
     async fn list(&self, call: Call, listing: Listing, after: String, limit: usize) -> Result<ListedPage, Error> {
-        crate::listing::page(&self.nodes, call, listing, after, limit).await
+        crate::listing::page(self, call, listing, after, limit).await
     }
 
     fn map(&self) -> Arc<ClusterMap> {

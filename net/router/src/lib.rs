@@ -23,6 +23,7 @@ use ebb_net::MapFollower;
 use tokio::time::Instant;
 
 use crate::gauges::Gauges;
+use crate::listing::CachedShares;
 use crate::nodes::Nodes;
 use crate::routing::{CachedWeights, SilentFastNodes};
 
@@ -41,6 +42,7 @@ pub struct Router {
     gauges: Gauges,
     read_weights: CachedWeights,
     silent_fast_nodes: SilentFastNodes,
+    listing_shares: CachedShares,
     /// The origin of this router's clock.
     started: Instant,
 }
@@ -53,6 +55,7 @@ impl Router {
             nodes: Arc::new(Nodes::new(maps)),
             gauges: Gauges::new(zone),
             silent_fast_nodes: SilentFastNodes::default(),
+            listing_shares: CachedShares::default(),
             started: Instant::now(),
         }
     }

@@ -122,10 +122,18 @@ impl World {
     }
 
     fn read_request(&mut self, node: NodeId, key: &Key) -> Request {
-        let range = self.map().partition_of(key.token()).map(|partition| partition.range);
-        match range {
-            Some(range) if !self.is_fast(node) && self.rng.random_bool(SCAN_CHANCE) => Request::Scan(range),
-            _ => Request::Read(key.clone()),
+        if self.is_fast(node) || !self.rng.random_bool(SCAN_CHANCE) {
+            return Request::Read(key.clone());
+        }
+
+        let map = self.map();
+        match map.partition_of(key.token()) {
+            // As in the library, a listing of a share is only a first try, so some go to the lister by range too.
+            Some(partition) if partition.lister() == node && !self.clients.history.len().is_multiple_of(4) => {
+                Request::ScanShare(map.epoch)
+            }
+            Some(partition) => Request::Scan(partition.range),
+            None => Request::Read(key.clone()),
         }
     }
 
@@ -207,7 +215,9 @@ impl World {
         let ClientEvent { ticket, node, run, generation, is_cached } = event;
         let key = self.clients.key(ticket).clone();
         // The node may have restarted since it allowed the read, or have dropped its copy in a later generation.
-        if run != self.host(node).run || self.generation_on(node, key.token()) != Some(generation) {
+        // For a share, `generation` is the epoch of a map, and any generation that began after it is higher too.
+        let has_moved_on = self.generation_on(node, key.token()).is_none_or(|current| current > generation);
+        if run != self.host(node).run || has_moved_on {
             return self.conclude(ticket, Outcome::Failed);
         }
 

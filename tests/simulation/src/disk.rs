@@ -2,8 +2,8 @@
 //!
 //! The tests in `tests/store/` hold the two to the same behaviour. They differ on purpose in these ways only:
 //!
-//! - A page or a step of a sweep looks at [`RECORDS_PER_STEP`] keys here. The real store looks at thousands, and at
-//!   as many as a fetch names.
+//! - A page, or a step of a sweep or a purge, looks at [`RECORDS_PER_STEP`] keys here. The real store looks at a
+//!   thousand or more, and at as many as a fetch names.
 //! - Each batch is done by itself here. The real store joins the batches that are waiting, and reports only the last.
 //! - Only values are ever damaged here, so there is always a page.
 //! - [`Image::measure`] also reports the free space, which is endless. A real node measures that outside its store.
@@ -13,7 +13,9 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use ebb_common::{
     ClusterMap, Epoch, Fetch, Key, LostValue, Page, ReplicaState, Report, Token, TokenRange, Value, Version, Write,
 };
-use ebb_replication::{DiskBatch, DiskDone, LossChange, Operation, Query, QueryResult, Recovered, Sweep};
+use ebb_replication::{
+    DiskBatch, DiskDone, LossChange, Operation, Purge, Purged, Query, QueryResult, Recovered, Sweep,
+};
 
 /// This is small, so that scans and sweeps take several steps.
 const RECORDS_PER_STEP: usize = 2;
@@ -38,7 +40,7 @@ pub struct Image {
 enum Transaction {
     /// The operations of one batch.
     Operations(Vec<Operation>),
-    /// The records that a step of a sweep, or an eviction, removes.
+    /// The records that a step of a sweep or a purge, or an eviction, removes.
     Delete(Vec<Key>),
     /// The value of this record goes bad.
     Rot(Key, Version),
@@ -134,6 +136,7 @@ impl Disk {
             }
             Query::Page { to, fetch, limit } => QueryResult::Page { to, page: Some(self.page(&fetch, limit)), fetch },
             Query::Sweep(sweep) => QueryResult::Sweep { stopped_at: self.sweep(&sweep) },
+            Query::Purge(purges) => QueryResult::Purge(self.purge(&purges)),
         }
     }
 
@@ -163,6 +166,29 @@ impl Disk {
             }
         }
         page
+    }
+
+    /// Does one step of `purges`, in their order.
+    fn purge(&mut self, purges: &[Purge]) -> Purged {
+        let mut purged = Purged::default();
+        let mut keys = Vec::new();
+        let mut looked_at = 0;
+        'step: for purge in purges {
+            let records = self.visible.records_in(purge.range, purge.after.as_ref());
+            for tombstone in records.filter(|record| is_tombstone(record)) {
+                if tombstone.version <= purge.floor {
+                    keys.push(tombstone.key.clone());
+                }
+                looked_at += 1;
+                if looked_at == RECORDS_PER_STEP {
+                    purged.stopped_at = Some(tombstone.key.clone());
+                    break 'step;
+                }
+            }
+            purged.finished += 1;
+        }
+        self.write(Transaction::Delete(keys));
+        purged
     }
 
     /// Does one step of a sweep. Returns the last key that it looked at, if the range may hold more.
@@ -240,11 +266,8 @@ impl Image {
         let mut changes = Vec::new();
         match transaction {
             Transaction::Operations(operations) => {
-                // A purge looks only at the keys that had a tombstone before its transaction.
-                let has_purge = operations.iter().any(|operation| matches!(operation, Operation::Purge { .. }));
-                let purgeable = if has_purge { self.deleted_keys() } else { BTreeSet::new() };
                 for operation in operations {
-                    self.operate(operation.clone(), &purgeable, &mut changes);
+                    self.operate(operation.clone(), &mut changes);
                 }
             }
             Transaction::Delete(keys) => {
@@ -295,11 +318,7 @@ impl Image {
         }
     }
 
-    fn deleted_keys(&self) -> BTreeSet<Key> {
-        self.records.values().filter(|record| is_tombstone(record)).map(|record| record.key.clone()).collect()
-    }
-
-    fn operate(&mut self, operation: Operation, purgeable: &BTreeSet<Key>, changes: &mut Vec<LossChange>) {
+    fn operate(&mut self, operation: Operation, changes: &mut Vec<LossChange>) {
         match operation {
             Operation::SaveMap(map) => self.map = ClusterMap::clone(&map),
             Operation::SaveSeal(below) => self.sealed = below,
@@ -324,13 +343,6 @@ impl Image {
                 }
             }
             Operation::Mend(write) => self.mend(write, changes),
-            Operation::Purge { range, floor } => {
-                for key in purgeable.iter().filter(|key| range.contains(key.token())) {
-                    if self.records.get(key).is_some_and(|record| is_tombstone(record) && record.version <= floor) {
-                        self.records.remove(key);
-                    }
-                }
-            }
         }
     }
 }

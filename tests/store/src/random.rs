@@ -5,7 +5,7 @@ use std::sync::Arc;
 use ebb_common::{
     ClusterMap, Epoch, Fetch, Key, LostValue, ReplicaState, Report, Span, Token, TokenRange, Value, Version, Write,
 };
-use ebb_replication::{DiskBatch, LossChange, Operation, Sweep};
+use ebb_replication::{DiskBatch, LossChange, Operation, Purge, Sweep};
 use proptest::prelude::*;
 use proptest::sample::{select, subsequence};
 use proptest::test_runner::RngSeed;
@@ -15,7 +15,7 @@ use crate::subject::{LARGE, Lost, Real, Simulated, Subject, halves, key_at};
 /// A large write has one of these two places, so that steps meet it often though it is costly.
 const LARGE_PLACES: [(usize, u64); 2] = [(0, 2), (1, 3)];
 
-/// Something that a node does with its store. A fetch or a sweep runs to its end, since only their steps may differ.
+/// Something that a node does with its store. Work in steps runs to its end, since only the steps may differ.
 #[derive(Clone, Debug)]
 enum Step {
     Batch {
@@ -27,6 +27,7 @@ enum Step {
         limit: usize,
     },
     Sweep(Sweep),
+    Purge(Vec<Purge>),
     Evict(Key),
     /// A value goes bad. The first to read it is a fetch of everything, or else a client.
     Rot {
@@ -114,7 +115,6 @@ fn any_operation() -> impl Strategy<Value = Planned> {
         2 => (select(ranges()), any_version()).prop_map(state),
         1 => select(ranges()).prop_map(|range| Operation::ForgetState(range.start)),
         4 => any_write().prop_map(|id| Operation::Unlog(keys()[id.key].token(), id.version)),
-        3 => (select(ranges()), any_version()).prop_map(|(range, floor)| Operation::Purge { range, floor }),
     ];
     prop_oneof![
         2 => any_write().prop_map(Planned::Log),
@@ -140,10 +140,13 @@ fn any_fetch() -> impl Strategy<Value = Fetch> {
 fn any_step() -> impl Strategy<Value = Step> {
     let operations = prop::collection::vec(any_operation(), 0..12);
     let sweep = |(range, through, after)| Step::Sweep(Sweep { range, through, after });
+    let purge = |(range, floor, after)| Purge { range, floor, after };
+    let purges = prop::collection::vec((select(ranges()), any_version(), any_place()).prop_map(purge), 1..4);
     prop_oneof![
         10 => (operations, any::<bool>()).prop_map(|(operations, sync)| Step::Batch { operations, sync }),
         4 => (any_fetch(), 1..200usize).prop_map(|(fetch, limit)| Step::Fetch { fetch, limit }),
         2 => (select(ranges()), any_version(), any_place()).prop_map(sweep),
+        3 => purges.prop_map(Step::Purge),
         1 => select(keys()).prop_map(Step::Evict),
         1 => (select(keys()), any::<bool>()).prop_map(|(key, is_fetched)| Step::Rot { key, is_fetched }),
         1 => Just(Step::Restart),
@@ -201,6 +204,10 @@ fn take<S: Subject>(step: &Step, mut store: S) -> (S, Returned) {
         Step::Fetch { fetch, limit } => fetched(&mut store, fetch.clone(), *limit),
         Step::Sweep(sweep) => {
             store.sweep_all(sweep.clone());
+            Returned::Nothing
+        }
+        Step::Purge(purges) => {
+            store.purge_all(purges.clone());
             Returned::Nothing
         }
         Step::Evict(key) => {

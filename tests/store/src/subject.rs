@@ -2,7 +2,7 @@
 
 use ebb_common::{Fetch, Key, NodeId, Page, Report, Token, TokenRange, Usage, Version, Write};
 use ebb_disk::DiskError;
-use ebb_replication::{DiskBatch, DiskDone, LossChange, Operation, Query, QueryResult, Recovered, Sweep};
+use ebb_replication::{DiskBatch, DiskDone, LossChange, Operation, Purge, Query, QueryResult, Recovered, Sweep};
 use ebb_simulation::Disk;
 use ebb_store::Store;
 use tempfile::TempDir;
@@ -122,6 +122,24 @@ pub trait Subject: Sized {
                 other => panic!("a sweep gave {other:?}"),
             }
         }
+    }
+
+    /// Follows some purges to their ends, and returns how many steps that took.
+    fn purge_all(&mut self, mut purges: Vec<Purge>) -> usize {
+        let mut steps = 0;
+        while !purges.is_empty() {
+            steps += 1;
+            let result = self.ask(Query::Purge(purges.clone()));
+            let QueryResult::Purge(purged) = result else { panic!("a purge gave {result:?}") };
+            purges.drain(..purged.finished);
+            if purged.stopped_at.is_some() {
+                assert!(purges[0].after < purged.stopped_at, "a purge made no progress");
+                purges[0].after = purged.stopped_at;
+            } else {
+                assert!(purged.finished > 0, "a step of a purge did nothing");
+            }
+        }
+        steps
     }
 
     /// A report on `ranges`, with its sizes filled in.

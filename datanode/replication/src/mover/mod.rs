@@ -7,12 +7,14 @@
 mod budget;
 mod pull;
 mod puller;
+mod purger;
 mod source;
 mod sweeper;
 
 use std::time::Duration;
 
 use self::puller::Puller;
+use self::purger::Purger;
 use self::source::Source;
 use self::sweeper::Sweeper;
 use crate::context::Context;
@@ -30,6 +32,8 @@ pub(crate) struct Mover {
     pub source: Source,
     /// Deletes what this node should no longer have.
     pub sweeper: Sweeper,
+    /// Removes the tombstones that every home has.
+    pub purger: Purger,
     /// The disk is so full that not even catch-up may add to it. The node's caller says when that changes.
     pub is_out_of_space: bool,
 }
@@ -47,5 +51,6 @@ impl Mover {
         }
         self.source.advance(replicas, cx);
         self.sweeper.advance(replicas, abandoned, cx.out);
+        self.purger.advance(replicas, cx.now, cx.out);
     }
 }

@@ -19,7 +19,7 @@ use tracing::debug;
 
 use crate::Call;
 use crate::context::{Context, Outputs};
-use crate::replica::{Pieces, store};
+use crate::replica::{Pieces, raise_purge_floor, store};
 
 /// How long an answer is awaited at first. It doubles each time that a source lets it run out, so that a slow link is
 /// not filled with repeats.
@@ -356,7 +356,7 @@ impl Pull {
         for theirs in floors {
             let Some(shared) = theirs.range.overlap(self.range) else { continue };
             for piece in pieces.edit(shared) {
-                piece.purge_floor = piece.purge_floor.max(theirs.floor);
+                raise_purge_floor(piece, theirs.floor);
             }
         }
     }

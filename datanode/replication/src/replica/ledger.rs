@@ -24,7 +24,7 @@ use ebb_common::{
 use tracing::{debug, trace};
 
 use super::log::Log;
-use super::{Pieces, discard, store};
+use super::{Pieces, discard, raise_purge_floor, store};
 use crate::Operation;
 use crate::context::Outputs;
 use crate::invariants::assert_invariant;
@@ -310,8 +310,8 @@ impl Ledger {
         self.purgeable = self.purgeable.max(through);
     }
 
-    /// Purges the tombstones that every home has. Returns whether a purge has to wait for [`PURGE_INTERVAL`] to pass.
-    pub fn purge_tombstones(&mut self, now: Time, out: &mut Outputs) -> bool {
+    /// Gives up the tombstones that every home has. Returns whether that has to wait for [`PURGE_INTERVAL`] to pass.
+    pub fn purge_tombstones(&mut self, now: Time) -> bool {
         if !self.has_something_to_purge() {
             return false;
         }
@@ -322,11 +322,15 @@ impl Ledger {
         self.next_purge = now + PURGE_INTERVAL;
         let floor = self.purgeable;
         for piece in self.pieces.edit(self.range) {
-            piece.purge_floor = piece.purge_floor.max(floor);
+            raise_purge_floor(piece, floor);
         }
-        out.write(Operation::Purge { range: self.range, floor });
-        debug!(partition = %self.range.start, %floor, "tombstones purged");
+        debug!(partition = %self.range.start, %floor, "purge floor raised");
         false
+    }
+
+    /// Whether tombstones that have been given up are still to be removed.
+    pub fn is_purging(&self) -> bool {
+        self.pieces.iter().any(|piece| piece.is_purging)
     }
 
     fn has_something_to_purge(&self) -> bool {

@@ -38,7 +38,7 @@ use self::follower::Follower;
 use self::leader::Leader;
 pub(crate) use self::ledger::{Ledger, Progress};
 pub(crate) use self::outbox::Outbox;
-pub(crate) use self::pieces::{Pieces, discard, is_discarded, store};
+pub(crate) use self::pieces::{Pieces, discard, is_discarded, raise_purge_floor, store};
 pub(crate) use self::requests::Requests;
 use crate::context::{Context, Outputs};
 use crate::invariants::assert_invariant;
@@ -216,7 +216,7 @@ impl Replica {
             Role::Parked | Role::Restarted => false,
         };
 
-        let purge_waits = self.ledger.purge_tombstones(cx.now, cx.out);
+        let purge_waits = self.ledger.purge_tombstones(cx.now);
         self.owes_promise || requests_wait || role_waits || purge_waits
     }
 
@@ -277,6 +277,12 @@ impl Replica {
         self.ledger.join(&self.partition, first_log, cx.me, cx.out);
         self.outbox.continue_from(self.ledger.single_history_after());
         self.role = Role::Leader(Leader::new(&self.partition, cx.me));
+    }
+
+    /// Whether a scan of the partition would be admitted at this moment, and would have no write to wait for.
+    pub fn is_idle(&self, cx: &Context) -> bool {
+        let admission = Admission::of(&self.partition, &self.role, &self.ledger, cx);
+        admission.read.is_ok() && !admission.is_fast_node && self.ledger.applied.settled >= self.ledger.last()
     }
 
     /// Whether this node is a home or a borrower that has joined the generation and has a gap to fill.

@@ -141,6 +141,7 @@ fn combined(lower: &ReplicaState, upper: &ReplicaState) -> Option<ReplicaState> 
     Some(ReplicaState {
         range: TokenRange { start: lower.range.start, end: upper.range.end },
         newest_tombstone: lower.newest_tombstone.max(upper.newest_tombstone),
+        is_purging: lower.is_purging || upper.is_purging,
         ..lower.clone()
     })
 }
@@ -149,8 +150,19 @@ fn combined(lower: &ReplicaState, upper: &ReplicaState) -> Option<ReplicaState> 
 pub(crate) fn store(piece: &mut ReplicaState, write: Write, out: &mut Outputs) {
     if write.value.is_none() {
         piece.newest_tombstone = piece.newest_tombstone.max(write.version);
+        // A source that has not finished its own purge may send a tombstone from below the floor.
+        piece.is_purging |= write.version <= piece.purge_floor;
     }
     out.write(Operation::Store(write));
+}
+
+/// Gives up the piece's tombstones up to `floor`, and marks it for the purger if it may have any.
+pub(crate) fn raise_purge_floor(piece: &mut ReplicaState, floor: Version) {
+    if floor <= piece.purge_floor {
+        return;
+    }
+    piece.is_purging |= piece.purge_floor < piece.newest_tombstone;
+    piece.purge_floor = floor;
 }
 
 /// Forgets all that a piece holds, and marks every record that it may have as a leftover.

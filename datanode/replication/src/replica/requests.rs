@@ -81,6 +81,7 @@ impl Requests {
                 Pending::Read(PendingRead::new(Scope::Key(key)))
             }
             Request::Scan(range) => Pending::Read(PendingRead::new(Scope::Partition(range))),
+            Request::ScanShare(_) => unreachable!("the node splits the scan of a share into scans of partitions"),
             Request::Write(change) => Pending::Write(PendingWrite::new(change)),
         };
         self.waiting.push(Waiting { caller, pending, give_up_at: now + PATIENCE, blocked_by: None });

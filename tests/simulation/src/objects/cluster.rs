@@ -195,7 +195,7 @@ impl Cluster for Process {
 
     async fn list(&self, call: Call, listing: Listing, after: String, limit: usize) -> Result<ListedPage, Error> {
         let Listing::Records { bucket, prefix, token } = listing else {
-            return Err(Error::Invalid("the simulation does not list buckets".into()));
+            return Err(Error::Invalid("the simulation lists neither buckets nor folders".into()));
         };
         let tokens = token.map_or(TokenRange::ALL, |token| TokenRange { start: token, end: token });
 

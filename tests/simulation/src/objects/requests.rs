@@ -103,7 +103,7 @@ impl World {
                 let in_range = records.values().filter(|write| range.contains(write.key.token()));
                 (range.start, in_range.cloned().collect())
             }
-            Request::Write(_) => return Reply::Answer(Answer::Unknown),
+            Request::ScanShare(_) | Request::Write(_) => return Reply::Answer(Answer::Unknown),
         };
         if self.generation_on(node, token) != Some(generation) {
             return Reply::Unserved;

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use ebb_common::NodeId;
 
-use super::{Failure, Latest, broken};
+use super::{Failure, Latest, broken, state_of};
 use crate::World;
 
 /// How long the cluster is given to go quiet, and then how long it must stay so.
@@ -39,6 +39,14 @@ impl World {
     fn check_replica(&self, id: NodeId, latest: &Latest) -> Result<(), Failure> {
         let key = latest.key;
         let is_home = self.map().partition_of(key.token()).is_some_and(|partition| partition.homes.contains(&id));
+        if let Some(record) = self.disk(id).records.get(key)
+            && record.value.is_none()
+            && is_home
+            && state_of(self.disk(id), key).is_some_and(|state| record.version <= state.purge_floor)
+        {
+            return broken(format!("at rest, node {id} has a tombstone of {} below its purge floor", key.name()));
+        }
+
         let held = match self.disk(id).records.get(key) {
             // A home may keep a tombstone that it has not purged yet.
             Some(record) if is_home && record.value.is_none() => None,

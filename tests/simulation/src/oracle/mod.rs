@@ -13,7 +13,7 @@ use ebb_common::map::Rejection;
 use ebb_common::{
     ClusterMap, Command, Epoch, Key, NodeClass, NodeId, Partition, ReplicaState, Token, TokenRange, Version, Write,
 };
-use ebb_replication::{DiskBatch, Operation};
+use ebb_replication::{DiskBatch, Operation, Query};
 
 use crate::clients::{content_of, micros};
 use crate::disk::Image;
@@ -95,11 +95,16 @@ impl World {
             match operation {
                 Operation::Store(write) | Operation::Mend(write) => self.note_committed(id, write)?,
                 Operation::StoreLost(_) => {}
-                Operation::Purge { range, floor } => self.check_purge(*range, *floor)?,
                 Operation::Log(write) => self.count_rolled_forward(id, write),
                 Operation::Unlog(token, version) => self.count_discarded(id, batch, *token, *version),
                 Operation::SaveState(state) => self.check_not_set_back(id, state)?,
                 Operation::SaveMap(_) | Operation::SaveSeal(_) | Operation::ForgetState(_) => {}
+            }
+        }
+        for query in &batch.queries {
+            let Query::Purge(purges) = query else { continue };
+            for purge in purges {
+                self.check_purge(purge.range, purge.floor)?;
             }
         }
         Ok(())

@@ -3,6 +3,7 @@
 mod extras;
 mod guards;
 mod liveness;
+mod purges;
 mod replication;
 mod reshaping;
 mod upkeep;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use ebb_common::{ClusterMap, Epoch, Fetch, Key, ReplicaState, Span, Token, TokenRange, Value, Version, Write};
-use ebb_replication::{DiskBatch, Operation, Query, QueryResult, Sweep, Ticket};
+use ebb_replication::{DiskBatch, Operation, Purge, Query, QueryResult, Sweep, Ticket};
 
 use crate::subject::{LARGE, Real, Simulated, Subject, halves, key_at};
 
@@ -41,7 +41,8 @@ on_both_stores! {
     a_lookup_gives_the_versions_of_live_records_only,
     a_purge_takes_only_tombstones_up_to_the_floor,
     a_purge_keeps_to_its_range,
-    a_purge_leaves_the_new_tombstones_of_its_own_batch,
+    a_purge_takes_the_tombstones_of_its_own_batch,
+    a_purge_goes_in_steps_even_past_tombstones_that_must_stay,
     a_paged_scan_gives_each_version_in_the_span_once,
     a_scan_keeps_to_its_range_and_gives_tombstones_too,
     a_fetch_of_keys_gives_them_in_the_order_asked,
@@ -77,8 +78,8 @@ fn unlog(write: &Write) -> Operation {
     Operation::Unlog(write.key.token(), write.version)
 }
 
-fn purge(range: TokenRange, floor: u64) -> Operation {
-    Operation::Purge { range, floor: version(floor) }
+fn purge(range: TokenRange, floor: u64) -> Purge {
+    Purge { range, floor: version(floor), after: None }
 }
 
 /// A fetch of the range's versions above `after` and up to `through`.
@@ -208,7 +209,8 @@ fn a_lookup_gives_the_versions_of_live_records_only(mut store: impl Subject) {
 fn a_purge_takes_only_tombstones_up_to_the_floor(mut store: impl Subject) {
     let [old, back, at_floor, new, live] = ["old", "back", "at floor", "new", "live"].map(key);
     store.apply(settle([delete(&old, 1), delete(&back, 2), delete(&at_floor, 3), delete(&new, 4), put(&live, 1, "x")]));
-    store.apply([Operation::Store(put(&back, 5, "again")), purge(TokenRange::ALL, 3)]);
+    store.apply([Operation::Store(put(&back, 5, "again"))]);
+    store.purge_all(vec![purge(TokenRange::ALL, 3)]);
     assert_eq!(store.record(&old), None);
     assert_eq!(store.record(&at_floor), None);
     assert_eq!(store.record(&back), Some(put(&back, 5, "again")));
@@ -220,26 +222,25 @@ fn a_purge_keeps_to_its_range(mut store: impl Subject) {
     let [lower, upper] = halves();
     let [first, last, beyond] = [lower.start, lower.end, upper.start].map(|token| key_at(token, "k"));
     store.apply(settle([delete(&first, 1), delete(&last, 2), delete(&beyond, 3)]));
-    store.apply([purge(lower, 9)]);
+    store.purge_all(vec![purge(lower, 9)]);
     assert_eq!(store.record(&first), None);
     assert_eq!(store.record(&last), None);
     assert_eq!(store.record(&beyond), Some(delete(&beyond, 3)));
 }
 
-/// That is safe, since a tombstone that stays only takes space.
-fn a_purge_leaves_the_new_tombstones_of_its_own_batch(mut store: impl Subject) {
-    let [deleted_again, newly_deleted] = ["again", "newly"].map(key);
-    store.apply(settle([delete(&deleted_again, 1)]));
-    store.apply([
-        Operation::Store(delete(&deleted_again, 2)),
-        Operation::Store(delete(&newly_deleted, 3)),
-        purge(TokenRange::ALL, 9),
-    ]);
-    assert_eq!(store.record(&deleted_again), None);
-    assert_eq!(store.record(&newly_deleted), Some(delete(&newly_deleted, 3)));
+fn a_purge_takes_the_tombstones_of_its_own_batch(mut store: impl Subject) {
+    let deleted = key("a");
+    let queries = vec![Query::Purge(vec![purge(TokenRange::ALL, 9)])];
+    store.commit(DiskBatch { operations: settle([delete(&deleted, 1)]), queries, ..DiskBatch::default() });
+    assert_eq!(store.record(&deleted), None);
+}
 
-    store.apply([purge(TokenRange::ALL, 9)]);
-    assert_eq!(store.record(&newly_deleted), None);
+fn a_purge_goes_in_steps_even_past_tombstones_that_must_stay(mut store: impl Subject) {
+    let keys: Vec<Key> = (1..=2500).map(|number| key(&format!("k{number}"))).collect();
+    store.apply(settle((1..).zip(&keys).map(|(sequence, key)| delete(key, sequence))));
+    assert!(store.purge_all(halves().map(|half| purge(half, 100)).to_vec()) >= 3);
+    assert!(keys[..100].iter().all(|key| store.record(key).is_none()));
+    assert!(keys[100..].iter().all(|key| store.record(key).is_some()));
 }
 
 fn a_paged_scan_gives_each_version_in_the_span_once(mut store: impl Subject) {

@@ -1,34 +1,40 @@
-//! Builds a page of a listing from a set of readers that covers every partition.
+//! Builds a page of a listing from a set of readers that covers every partition. See "A listing" in
+//! `docs/protocol.md`.
 
-use std::collections::BTreeMap;
-use std::sync::Arc;
+mod gathering;
+mod shares;
+
 use std::time::Duration;
 
 use ebb_common::{ClusterMap, Epoch, Node, NodeId, RequestId, TokenRange};
 use ebb_net::cause;
 use ebb_objects::Error;
-use ebb_objects::cluster::{Call, Listed, ListedPage, Listing};
+use ebb_objects::cluster::{Call, ListedPage, Listing};
 use ebb_proto::v1::{ListRequest, ListResponse};
 use futures::future::try_join_all;
 use tokio::time::{Instant, timeout_at};
 use tracing::debug;
 
+use self::gathering::{Gathering, Question, Wanted};
+pub(crate) use self::shares::CachedShares;
+use self::shares::Shares;
+use crate::Router;
 use crate::nodes::Nodes;
 use crate::session::NoAnswer;
-use crate::tries::{Setback, Tries, reader_in_turn};
+use crate::tries::{Setback, Tries};
 
 /// A node that takes longer than this, times the number of the try, is passed over.
 const PATIENCE: Duration = Duration::from_secs(2);
 
 /// Asks one reader of each partition. If any of them fails, the whole page is tried again with the next readers.
 pub(crate) async fn page(
-    nodes: &Arc<Nodes>,
+    router: &Router,
     call: Call,
     listing: Listing,
     after: String,
     limit: usize,
 ) -> Result<ListedPage, Error> {
-    let mut request = ListRequest { after, limit: limit as u32, request_id: call.request.0, ..ListRequest::default() };
+    let mut request = ListRequest { request_id: call.request.0, may_stop_early: true, ..ListRequest::default() };
     let mut tokens = TokenRange::ALL;
     match listing {
         Listing::Buckets => request.buckets = true,
@@ -39,18 +45,23 @@ pub(crate) async fn page(
                 tokens = TokenRange { start: token, end: token };
             }
         }
+        Listing::Folded { bucket, prefix, delimiter } => {
+            request.bucket = bucket;
+            request.prefix = prefix;
+            request.delimiter = delimiter;
+        }
     }
+    let names_repeat = request.buckets || !request.delimiter.is_empty();
+    let wanted = Wanted { prefix: &request.prefix, delimiter: &request.delimiter, after: &after, limit, names_repeat };
 
+    let nodes = &router.nodes;
     let mut tries = Tries::new(call.timeout);
     loop {
         let map = nodes.map();
-        let shares = share_out(&map, tokens, tries.failed);
+        let shares = router.listing_shares.share_out(&map, tokens, tries.failed);
         let began = Instant::now();
-        let deadline = tries.deadline_of_try(began, PATIENCE);
-        let ask_for_share = |(id, ranges)| ask(nodes, &map, id, ListRequest { ranges, ..request.clone() }, deadline);
-        let setback = match try_join_all(shares.into_iter().map(ask_for_share)).await {
-            Ok(responses) => {
-                let page = merge(responses, limit);
+        let setback = match try_page(nodes, &map, &shares, &request, &wanted, &tries).await {
+            Ok(page) => {
                 debug!(request = %call.request, keys = page.records.len(), "listed");
                 return Ok(page);
             }
@@ -66,14 +77,42 @@ pub(crate) async fn page(
     }
 }
 
-/// Picks a reader for each partition that has some of `tokens`, and gives the partitions' ranges by reader.
-fn share_out(map: &ClusterMap, tokens: TokenRange, turn: u32) -> BTreeMap<NodeId, Vec<TokenRange>> {
-    let mut shares: BTreeMap<NodeId, Vec<TokenRange>> = BTreeMap::new();
-    for partition in map.partitions_in(tokens) {
-        let reader = reader_in_turn(map, partition, turn);
-        shares.entry(reader).or_default().push(partition.range);
+/// Asks the nodes of `shares` in rounds, until the page is done. `template` has what all the requests have in common.
+async fn try_page(
+    nodes: &Nodes,
+    map: &ClusterMap,
+    shares: &Shares,
+    template: &ListRequest,
+    wanted: &Wanted<'_>,
+    tries: &Tries,
+) -> Result<ListedPage, Setback> {
+    let mut gathering = Gathering::new(wanted, shares.iter().map(|(&node, share)| (node, share.part)));
+    loop {
+        let questions = gathering.questions();
+        if questions.is_empty() {
+            return Ok(gathering.into_page());
+        }
+
+        let deadline = tries.deadline_of_try(Instant::now(), PATIENCE);
+        let mut asked = Vec::new();
+        let mut answers = Vec::new();
+        for Question { node, after, limit } in questions {
+            let share = shares.get(&node).ok_or(Setback::NoNode)?;
+            let request = ListRequest {
+                after,
+                limit: limit as u32,
+                ranges: share.ranges.clone(),
+                share_in_epoch: share.epoch.map(|epoch| epoch.0),
+                ..template.clone()
+            };
+            asked.push(node);
+            answers.push(ask(nodes, map, node, request, deadline));
+        }
+
+        for (node, response) in asked.into_iter().zip(try_join_all(answers).await?) {
+            gathering.take(node, response);
+        }
     }
-    shares
 }
 
 async fn ask(
@@ -107,30 +146,4 @@ async fn call(nodes: &Nodes, node: &Node, request: ListRequest, deadline: Instan
         Ok(Err(status)) => Err(NoAnswer::Connection(cause(&status))),
         Err(_) => Err(NoAnswer::TimedOut),
     }
-}
-
-/// Joins the nodes' pages into one. A node with more to give has given `limit` keys, so there is no gap among the
-/// first `limit` keys of them all.
-fn merge(responses: Vec<ListResponse>, limit: usize) -> ListedPage {
-    let a_node_has_more = responses.iter().any(|response| response.more);
-    let entries = responses.into_iter().flat_map(|response| response.entries);
-    let mut records: Vec<Listed> = entries
-        .map(|entry| Listed {
-            name: entry.key,
-            version: entry.version.unwrap_or_default(),
-            size: entry.size,
-            label: entry.label,
-        })
-        .collect();
-    records.sort_by(|one, other| one.name.cmp(&other.name));
-    // In a listing of buckets, several nodes give the same name.
-    records.dedup_by(|one, other| one.name == other.name);
-
-    let has_more = a_node_has_more || records.len() > limit;
-    records.truncate(limit);
-    let next = match records.last() {
-        Some(last) if has_more => Some(last.name.clone()),
-        _ => None,
-    };
-    ListedPage { records, next }
 }
