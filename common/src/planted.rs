@@ -15,10 +15,12 @@ pub enum Bug {
     ForgetExtraReaders,
     /// The collector reads an object's key while the upload can still be committed.
     CollectWithoutClosing,
+    /// A copy with a lost value calls itself current before it has asked the copies that will then be dropped.
+    DropCopyBeforeHealing,
 }
 
 impl Bug {
-    pub const ALL: [Bug; 9] = [
+    pub const ALL: [Bug; 10] = [
         Bug::AnswerBeforeSyncing,
         Bug::ReadWithoutLease,
         Bug::ReaderBeforeCatchUp,
@@ -28,6 +30,7 @@ impl Bug {
         Bug::PromoteOverAWrite,
         Bug::ForgetExtraReaders,
         Bug::CollectWithoutClosing,
+        Bug::DropCopyBeforeHealing,
     ];
 
     pub fn name(self) -> &'static str {
@@ -41,6 +44,7 @@ impl Bug {
             Bug::PromoteOverAWrite => "promote-over-a-write",
             Bug::ForgetExtraReaders => "forget-extra-readers",
             Bug::CollectWithoutClosing => "collect-without-closing",
+            Bug::DropCopyBeforeHealing => "drop-copy-before-healing",
         }
     }
 

@@ -78,6 +78,11 @@ impl Key {
         Key { token: token_of(&path), path }
     }
 
+    /// A bound for searching sorted keys. It is no valid key, and comes just before every key with this token.
+    pub fn before_all_at(token: Token) -> Key {
+        Key { token, path: Bytes::new() }
+    }
+
     /// Whether the key is in one of the buckets that Ebbstore keeps its own records in.
     pub fn is_internal(&self) -> bool {
         self.path.first() == Some(&(INTERNAL as u8))

@@ -65,6 +65,9 @@ fn measure_cluster(status: &Status, metrics: &mut Metrics) {
     metrics.gauge("dirty_entries", "Entries in the dirty table.", status.dirty_entries as f64);
     metrics.gauge("operations", "Long operations that are running.", status.operations.len() as f64);
     metrics.counter("copied_bytes_total", "What catch-up and moves have sent.", status.copied_bytes as f64);
+    metrics.counter("healed_values_total", "Damaged values replaced from other copies.", status.healed_values as f64);
+    metrics.counter("healing_rewrites_total", "Rewrites that have removed bad blocks.", status.healing_rewrites as f64);
+    metrics.gauge("lost_keys", "Keys whose value every copy has lost.", status.lost_key_count as f64);
     let away = status.coordinators.iter().filter(|coordinator| is_away(coordinator)).count();
     metrics.gauge("coordinators_away", "Coordinators of the group that do not answer.", away as f64);
 }

@@ -44,6 +44,18 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.instance }} has met damage on its disk, which may be failing."
+      - alert: EbbstoreDamageHealed
+        expr: max(increase(ebbstore_healed_values_total[1h]) + increase(ebbstore_healing_rewrites_total[1h])) > 0
+        for: 0m
+        labels: { severity: warning }
+        annotations:
+          summary: "Damage has been healed in the last hour, so a disk may be failing; `ecadmin status` names its node."
+      - alert: EbbstoreKeysLost
+        expr: max(ebbstore_lost_keys) > 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "Every copy of {{ $value }} keys is damaged; `ecadmin status` names them."
       - alert: EbbstoreCatchUpStuck
         expr: max(ebbstore_copies_catching_up) > 0
         for: 6h

@@ -202,7 +202,11 @@ pub enum Command {
         healthy: bool,
     },
     /// Check and compare every powered replica
-    Verify,
+    Verify {
+        /// Wait until what is found has been healed, and check it again
+        #[arg(long)]
+        repair: bool,
+    },
     /// Show and change the cluster's settings
     #[command(subcommand)]
     Settings(Settings),

@@ -12,10 +12,12 @@ use jiff::Timestamp;
 use serde_json::json;
 
 use crate::cluster::Cluster;
+use crate::lost;
 use crate::output::{Output, counted, printable, size, table};
 
 pub async fn status(cluster: &Cluster, out: Output) -> Result<()> {
-    let status = cluster.fresh_status().await?;
+    let mut status = cluster.fresh_status().await?;
+    lost::name_objects(cluster, &mut status).await;
     out.print(&status, || {
         let overview: Vec<String> = overview_lines(&status).iter().map(|line| printable(line)).collect();
         let headings = [">RANK", "NAME", "ROLE", "STATE", ">REPLICAS", ">STORED", ">TO FREE", ">READS", "RELEASE", ""];
@@ -44,6 +46,9 @@ fn overview_lines(status: &Status) -> Vec<String> {
     if status.loans > 0 {
         lines.push(format!("loans    {}", status.loans));
     }
+    if status.healed_values + status.healing_rewrites > 0 {
+        lines.push(format!("healed   {}", describe_healing(status)));
+    }
     for warning in &status.warnings {
         lines.push(format!("warning  {warning}"));
     }
@@ -61,6 +66,17 @@ fn describe_power(status: &Status) -> String {
     let nodes = status.ranked_nodes();
     let text = format!("{nodes_on} of {nodes} nodes on (level {power_level}, floor {power_floor}), {power_mode}");
     if power_reason.is_empty() { text } else { format!("{text}: {power_reason}") }
+}
+
+fn describe_healing(status: &Status) -> String {
+    let values = counted(status.healed_values, "damaged value");
+    let rewrites = counted(status.healing_rewrites, "rewrite");
+    let healed_nodes = status.nodes.iter().filter(|node| node.healed > 0);
+    let names: Vec<String> = healed_nodes.map(|node| format!("{} on {}", node.healed, node.name)).collect();
+    if names.is_empty() {
+        return format!("{values}, and {rewrites} around bad blocks");
+    }
+    format!("{values}, and {rewrites} around bad blocks: {}", names.join(", "))
 }
 
 fn describe_releases(status: &Status) -> String {

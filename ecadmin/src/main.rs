@@ -16,6 +16,7 @@ mod disks;
 mod form;
 mod init;
 mod inspect;
+mod lost;
 mod manuals;
 mod operations;
 mod output;
@@ -128,7 +129,8 @@ async fn run(cli: Cli) -> Result<()> {
         Command::Dirty { limit } => inspect::dirty(&cluster()?, limit, out).await,
         Command::Audit => inspect::audit(&cluster()?, out).await,
         Command::Wait { timeout, healthy } => watch::wait(&cluster()?, timeout, healthy, out).await,
-        Command::Verify => verify::run(&cluster()?, out).await,
+        Command::Verify { repair: false } => verify::run(&cluster()?, out).await,
+        Command::Verify { repair: true } => verify::repair(&cluster()?, out).await,
 
         // Power and settings.
         Command::Power(command) => power::run(&cluster()?, command, out).await,

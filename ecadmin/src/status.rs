@@ -61,7 +61,7 @@ impl ClusterStatus {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Health {
     Healthy,
-    /// Every key is served, but a ranked node has failed, or is full or damaged.
+    /// Every partition is served, but a ranked node has failed, or is full or damaged, or a key is lost.
     Degraded,
     /// Some keys are not served.
     Unavailable,

@@ -6,10 +6,11 @@ const FILES: [&str; 4] =
     ["ebb/v1/data.proto", "ebb/v1/admin.proto", "ebb/internal/node.proto", "ebb/internal/raft.proto"];
 
 /// The replies that `ecadmin --json` prints as they are.
-const PRINTED: [&str; 14] = [
+const PRINTED: [&str; 15] = [
     "LoanStatus",
     "CoordinatorStatus",
     "Changed",
+    "LostKey",
     "Status",
     "NodeStatus",
     "PartitionStatus",

@@ -1,15 +1,13 @@
-//! Disks that fill up, and stores that are damaged.
+//! Disks that fill up.
 
 use std::fs::{self, File};
 use std::io::Write;
-use std::path::{Path, PathBuf};
 
-use ebbstore::{Bytes, Error};
-use futures::StreamExt;
+use ebbstore::Error;
 
-use crate::harness::programs::{Server, curl, free_port, metric, shell};
+use crate::harness::programs::{Server, free_port, shell};
 use crate::harness::sandbox::{Needs, is_entered};
-use crate::harness::{Cluster, Contents, NO_FAILOVER, PATIENCE, contents, edit_toml, eventually};
+use crate::harness::{Cluster, NO_FAILOVER, contents, edit_toml, eventually};
 
 /// Moves the data directories of a cluster's servers to one file system of 200 MiB.
 fn move_to_small_disk(cluster: &Cluster, names: &[&str], min_free: &str) {
@@ -117,122 +115,6 @@ async fn full_coordinator_disks_refuse_changes_while_data_failover_and_restarts_
     eventually("changes are taken", || cluster.output(&["power", "set", "3"], b"").status.success());
 }
 
-fn largest(dir: &Path, kind: &str) -> PathBuf {
-    let files = fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().path());
-    let files = files.filter(|path| path.file_name().unwrap().to_str().unwrap().contains(kind));
-    files.max_by_key(|path| path.metadata().unwrap().len()).unwrap()
-}
-
-#[derive(Clone, Copy, Debug)]
-enum Harm {
-    Flip,
-    Truncate,
-}
-
-fn harm(path: &Path, harm: Harm) {
-    let mut bytes = fs::read(path).unwrap();
-    let middle = bytes.len() / 2;
-    match harm {
-        Harm::Flip => bytes[middle..middle + 8].iter_mut().for_each(|byte| *byte = !*byte),
-        Harm::Truncate => bytes.truncate(middle),
-    }
-    fs::write(path, bytes).unwrap();
-}
-
-/// Stores small and large values, and restarts so that they are in table and blob files and nowhere else.
-async fn filled_cluster(flags: &str) -> (Cluster, Contents) {
-    let cluster = Cluster::up(flags);
-    let mut stored = contents("k", 300, 1000, 0);
-    stored.extend(contents("big", 10, 50_000, 0));
-    cluster.store(&stored).await;
-    (0..2).for_each(|_| drop([cluster.run("dev down"), cluster.run("dev up"), cluster.run("wait")]));
-    (cluster, stored)
-}
-
-fn is_rebuilt(cluster: &Cluster, name: &str, old_id: &Option<String>) -> bool {
-    let damaged = fs::read_dir(cluster.path(&format!("dev/{name}/damaged")));
-    cluster.identity(name) != *old_id && damaged.is_ok_and(|mut stores| stores.next().is_none())
-}
-
-#[tokio::test(flavor = "multi_thread")]
-async fn no_wrong_byte_is_served_from_a_damaged_file_and_the_node_is_rebuilt() {
-    let (cluster, mut stored) = filled_cluster("--nodes 3 --set initial_partitions=4").await;
-    let cases = [
-        ("node-1", ".sst", Harm::Flip),
-        ("node-2", ".blob", Harm::Flip),
-        ("node-3", ".sst", Harm::Truncate),
-        ("node-1", ".log", Harm::Truncate),
-        ("node-2", ".log", Harm::Flip),
-        ("node-3", "MANIFEST", Harm::Truncate),
-    ];
-    for (round, (name, kind, how)) in (1..).zip(cases) {
-        println!("{how:?} in {kind} of {name}");
-        if kind == ".log" {
-            let recent = contents("k", 100, 1000, round);
-            cluster.store(&recent).await;
-            stored.extend(recent);
-        }
-        cluster.run("dev down");
-        let old_id = cluster.identity(name);
-        harm(&largest(&cluster.path(&format!("dev/{name}/store")), kind), how);
-        cluster.run("dev up");
-        let start = std::time::Instant::now();
-        while !is_rebuilt(&cluster, name, &old_id) {
-            assert!(start.elapsed() < PATIENCE, "{name} is not rebuilt");
-            cluster.assert_holds(&stored).await;
-        }
-        cluster.wait_until_healthy();
-        assert_eq!(cluster.run("verify")["copies"], 3 * stored.len());
-    }
-    assert_eq!(Vec::from_iter(cluster.nodes().iter().map(|node| node["name"].clone())), ["node-1", "node-2", "node-3"]);
-}
-
-#[tokio::test(flavor = "multi_thread")]
-async fn a_node_that_the_cluster_cannot_write_without_is_rebuilt_too() {
-    let (cluster, stored) = filled_cluster("--nodes 3 --set initial_partitions=4 --set min_copies=3").await;
-    cluster.run("dev down");
-    let old_id = cluster.identity("node-2");
-    harm(&largest(&cluster.path("dev/node-2/store"), ".blob"), Harm::Flip);
-    cluster.run("dev up");
-    cluster.run("settings set scrub_interval=1s");
-    eventually("the node is rebuilt", || {
-        cluster.output(&["put", "busy", "--bucket", "other"], b"");
-        is_rebuilt(&cluster, "node-2", &old_id)
-    });
-    cluster.wait_until_healthy();
-    cluster.assert_holds(&stored).await;
-}
-
-#[tokio::test(flavor = "multi_thread")]
-async fn the_only_current_copy_is_rebuilt_from_sleepers_when_a_write_meets_damage_in_it() {
-    let cluster = Cluster::up("--nodes 6 --set initial_partitions=16");
-    cluster.store(&contents("k", 2000, 10, 0)).await;
-    (0..2).for_each(|_| drop([cluster.run("dev down"), cluster.run("dev up"), cluster.run("wait")]));
-    cluster.run("power set 3");
-    cluster.run("dev down");
-    let old_id = cluster.identity("node-1");
-    let store = cluster.path("dev/node-1/store");
-    let tables = rocksdb::DB::open_cf_for_read_only(&rocksdb::Options::default(), &store, ["index"], false);
-    let tables = tables.unwrap().live_files().unwrap().into_iter().filter(|it| it.column_family_name == "index");
-    harm(&store.join(tables.max_by_key(|it| it.size).unwrap().name.trim_start_matches('/')), Harm::Flip);
-    cluster.run("dev up");
-
-    let stored = contents("k", 2000, 10, 1);
-    let bucket = &cluster.bucket().await;
-    let start = std::time::Instant::now();
-    let put = async |(key, value): (&String, &Bytes)| {
-        while let Err(error) = bucket.put(key, value.clone()).await {
-            assert!(start.elapsed() < PATIENCE, "{key} cannot be written: {error}");
-        }
-    };
-    futures::stream::iter(&stored).for_each_concurrent(16, put).await;
-    eventually("the node is rebuilt", || is_rebuilt(&cluster, "node-1", &old_id));
-    cluster.wait_until_healthy();
-    cluster.assert_holds(&stored).await;
-    let log = cluster.log("node-1");
-    assert!(log.contains("the node is silent") && !log.contains("starts again on it"), "{log}");
-}
-
 #[tokio::test(flavor = "multi_thread")]
 async fn a_new_node_that_fills_up_does_not_stop_the_puts_of_what_was_moving_to_it() {
     let cluster = Cluster::up("--nodes 3 --set initial_partitions=4");
@@ -248,34 +130,4 @@ async fn a_new_node_that_fills_up_does_not_stop_the_puts_of_what_was_moving_to_i
     });
     cluster.store(&stored).await;
     cluster.assert_holds(&stored).await;
-}
-
-#[tokio::test(flavor = "multi_thread")]
-async fn the_scrub_keeps_to_its_rate_and_finds_damage_that_nobody_reads() {
-    let (cluster, stored) = filled_cluster("--nodes 4 --set initial_partitions=4").await;
-    cluster.run("power set 3");
-    cluster.run("dev down");
-    let old_id = cluster.identity("node-1");
-    harm(&largest(&cluster.path("dev/node-1/store"), ".blob"), Harm::Flip);
-    cluster.run("dev up");
-    let page = format!("http://{}/metrics", cluster.address("node-2"));
-    let start = std::time::Instant::now();
-    cluster.run("settings set scrub_interval=1s scrub_rate=200KiB");
-    eventually("the node is rebuilt", || {
-        cluster.run("put busy --bucket other");
-        let scrubbed = metric(&curl(&[&page]).unwrap(), "scrubbed_bytes_total");
-        assert!(scrubbed <= (start.elapsed().as_secs_f64() + 1.0) * 204_800.0, "{scrubbed} bytes");
-        is_rebuilt(&cluster, "node-1", &old_id)
-    });
-    cluster.wait_until_healthy();
-    cluster.assert_holds(&stored).await;
-    assert_eq!(cluster.count("nodes_on"), 3);
-}
-
-#[test]
-fn a_coordinator_with_a_damaged_store_does_not_start() {
-    let cluster = Cluster::up("--nodes 3");
-    cluster.run("dev down");
-    harm(&largest(&cluster.path("dev/coordinator-1/raft"), ".log"), Harm::Truncate);
-    Server::refuses(&cluster, "coordinator --config dev/conf/coordinator-1.toml", "`ecadmin coordinators replace`");
 }

@@ -213,6 +213,11 @@ impl Controller {
         let handing_over = map.nodes_on().filter(is_handing_over).map(|node| node.id).collect();
         wanted.extend(power::successors(map, &handing_over));
 
+        // A node that is healing says which copies it has yet to ask for its lost values.
+        for healing in map.members_on().filter_map(|node| report(node)?.healing.as_ref()) {
+            wanted.extend(&healing.needed);
+        }
+
         wanted.extend(self.loans.out_of_wake_ups(map, now));
 
         // Asleep, a full extension node could not say that it is full, and would be woken for the next loan.

@@ -5,7 +5,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use ebb_common::{Counters, NodeId, Report, Tallies, Tally, Time};
+use ebb_common::{Counters, FeatureLevel, NodeId, Report, Tallies, Tally, Time};
 
 use crate::state::State;
 
@@ -27,7 +27,20 @@ pub(crate) fn total(tally: &Tally) -> Counters {
         boot: 0,
         reads: tally.earlier.reads.saturating_add(tally.latest.reads),
         copied_bytes: tally.earlier.copied_bytes.saturating_add(tally.latest.copied_bytes),
+        healed_values: sum(tally.earlier.healed_values, tally.latest.healed_values),
+        rewritten_families: sum(tally.earlier.rewritten_families, tally.latest.rewritten_families),
     }
+}
+
+/// Adds two counts that may be absent. The sum is absent if both are, as it must be below feature level 2.
+fn sum(earlier: Option<u64>, latest: Option<u64>) -> Option<u64> {
+    [earlier, latest].into_iter().flatten().reduce(u64::saturating_add)
+}
+
+/// The counts that change seldom, and so are saved as soon as they do.
+fn rare_counts(tally: &Tally) -> [u64; 3] {
+    let total = total(tally);
+    [total.copied_bytes, total.healed_values.unwrap_or(0), total.rewritten_families.unwrap_or(0)]
 }
 
 impl LiveTallies {
@@ -39,11 +52,11 @@ impl LiveTallies {
         }
     }
 
-    /// The bytes that all nodes have copied. Nodes that have left count too, so that the total never falls.
-    pub fn copied_bytes(&self, state: &State) -> u64 {
+    /// One of the counts, summed over all nodes. Nodes that have left count too, so that the sum never falls.
+    pub fn sum_of(&self, state: &State, count: fn(Counters) -> u64) -> u64 {
         let only_saved = state.tallies.values().filter(|tally| !self.live.contains_key(&tally.node));
         let all = only_saved.chain(self.live.values());
-        all.map(|tally| total(tally).copied_bytes).fold(0, u64::saturating_add)
+        all.map(|tally| count(total(tally))).fold(0, u64::saturating_add)
     }
 
     pub fn observe(&mut self, state: &State, report: &Report) {
@@ -53,6 +66,11 @@ impl LiveTallies {
             tally.earlier = total(&tally);
         }
         tally.latest = report.counters;
+        if state.map.feature_level() == FeatureLevel::FIRST {
+            // A coordinator of the first release would stop at a tally that has these.
+            tally.latest.healed_values = None;
+            tally.latest.rewritten_families = None;
+        }
         tally.stored_bytes = report.stored_bytes;
         self.live.insert(report.node, tally);
     }
@@ -70,10 +88,9 @@ impl LiveTallies {
             if saved == Some(tally) {
                 continue;
             }
-            let saved_copied_bytes = saved.map_or(0, |saved| total(saved).copied_bytes);
-            let has_copied = total(tally).copied_bytes != saved_copied_bytes;
+            let has_rare_news = rare_counts(tally) != saved.map(rare_counts).unwrap_or_default();
             // A node that is not on may never report these counts again.
-            if is_routine_save || has_copied || !state.map.is_on(tally.node) {
+            if is_routine_save || has_rare_news || !state.map.is_on(tally.node) {
                 tallies.push(*tally);
             }
         }

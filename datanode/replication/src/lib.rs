@@ -12,6 +12,7 @@
 //! | `replica` | this node's part in one partition: its log, its role, and the clients' requests |
 //! | `mover` | catch-up, which copies the records that a node has missed |
 //! | `share` | admits a listing of many partitions at once |
+//! | `healer` | healing, which fetches again the values that the disk has lost |
 //! | `leases` | the leases that let a node answer a read by itself |
 //! | `maps`, `regroup` | saving a new cluster map, and fitting the replicas to it |
 //! | `reporter`, `hand_over` | what the node tells the coordinators, while it runs and before it stops |
@@ -22,6 +23,7 @@ mod agenda;
 mod context;
 mod disk_batches;
 mod hand_over;
+mod healer;
 mod invariants;
 mod io;
 mod leases;

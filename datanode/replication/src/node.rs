@@ -18,6 +18,7 @@ use crate::agenda::{Agenda, BUSY_TICK, IDLE_TICK};
 use crate::context::{Caller, Context, Outputs};
 use crate::disk_batches::{DiskBatches, Milestone};
 use crate::hand_over::HandOverPhase;
+use crate::healer::Healer;
 use crate::leases::Leases;
 use crate::maps::Maps;
 use crate::mover::Mover;
@@ -25,7 +26,7 @@ use crate::regroup::Unassigned;
 use crate::replica::{Replicas, replica_at_or_before};
 use crate::reporter::Reporter;
 use crate::share::ShareListings;
-use crate::{Answer, Change, DiskDone, Effects, Input, QueryResult, Recovered, Refusal, Request, Ticket};
+use crate::{Answer, Change, DiskDone, Effects, Input, LossChange, QueryResult, Recovered, Refusal, Request, Ticket};
 
 /// A node whose disk is stuck for this long stops reporting, so that the cluster goes on without it.
 const STALLED_DISK: Duration = Duration::from_secs(5);
@@ -49,6 +50,8 @@ pub struct Node {
     share_listings: ShareListings,
     /// Copies missed records to and from other nodes, and deletes leftovers.
     mover: Mover,
+    /// Fetches again the values that the disk has lost.
+    healer: Healer,
     /// Makes the calls that keep the coordinators informed.
     reporter: Reporter,
     /// The work that the disk has been given and has not finished.
@@ -86,6 +89,7 @@ impl Node {
             agenda: Agenda::new(now),
             share_listings: ShareListings::default(),
             mover: Mover::default(),
+            healer: Healer::new(recovered.lost),
             reporter: Reporter::new(boot),
             batches: DiskBatches::default(),
             out: Outputs::new(boot),
@@ -124,7 +128,7 @@ impl Node {
             Input::Request(reply, id, request) => self.on_request(Caller { reply, request: id }, request, now),
             Input::Promote(key) => self.on_promote(key),
             Input::Disk(done) => self.on_disk(done, now),
-            Input::Losses(_) => {}
+            Input::Losses(changes) => self.on_losses(changes),
             Input::LowOnSpace(is_full) => {
                 self.leases.set_full(is_full);
                 self.out.has_news = true;
@@ -149,6 +153,9 @@ impl Node {
         self.agenda.tick(now);
         self.leases.advance(self.maps.current(), now, &mut self.out);
         self.mover.puller.close_gaps_without_a_source(&mut self.replicas, &mut self.agenda);
+        if !self.mover.is_out_of_space {
+            self.healer.advance(&self.replicas, context!(self, now));
+        }
         self.advance_touched_replicas(now);
         self.share_listings.admit(&mut self.replicas, &mut self.agenda, context!(self, now));
         self.advance_touched_replicas(now);
@@ -157,7 +164,7 @@ impl Node {
         let disk_lag = self.batches.lag(now);
         self.mover.advance(&self.replicas, &self.unassigned.pieces, disk_lag, context!(self, now));
         if disk_lag < STALLED_DISK {
-            self.reporter.advance(&mut self.replicas, &self.mover, context!(self, now));
+            self.reporter.advance(&mut self.replicas, &self.mover, &self.healer, context!(self, now));
         }
 
         self.take_effects(now)
@@ -177,8 +184,10 @@ impl Node {
         };
 
         let cx = context!(self, now);
+        let is_held_back = self.healer.holds_back(&replica.partition, cx);
+        replica.ledger.is_held_back = is_held_back;
         let waits = replica.advance(cx);
-        self.agenda.set_waiting(start, waits);
+        self.agenda.set_waiting(start, waits || is_held_back);
         self.share_listings.note_advanced(replica, cx);
 
         if let Some(progress) = replica.ledger.save(&mut self.out) {
@@ -269,10 +278,12 @@ impl Node {
         replica.on_message(from, message, context!(self, now));
     }
 
-    /// A partition's fast node fetches only to promote keys. Every other node fetches only to catch up.
+    /// Apart from healing, a partition's fast node fetches only to promote keys, and every other node only to catch up.
     fn on_fetch_reply(&mut self, from: NodeId, reply: FetchReply, now: Time) {
         let start = reply.range.start;
-        if let Some(replica) = self.replicas.get_mut(&start)
+        if self.healer.awaits(&reply) {
+            self.healer.on_reply(reply, context!(self, now));
+        } else if let Some(replica) = self.replicas.get_mut(&start)
             && replica.partition.fast == Some(self.me)
         {
             self.agenda.touch(start);
@@ -309,6 +320,16 @@ impl Node {
         replica.promote(key, self.me);
     }
 
+    fn on_losses(&mut self, changes: Vec<LossChange>) {
+        self.out.has_news = true;
+        for change in changes {
+            let token = self.healer.on_change(change);
+            if let Some((start, _)) = replica_at_or_before(&mut self.replicas, token) {
+                self.agenda.touch(start);
+            }
+        }
+    }
+
     fn on_disk(&mut self, done: DiskDone, now: Time) {
         for result in done.results {
             self.on_query_result(result);
@@ -328,8 +349,10 @@ impl Node {
                     replica.requests.on_lookup(id, versions);
                 }
             }
-            QueryResult::Page { to, fetch, page } => self.mover.source.on_page(to, &fetch, page, &mut self.out),
             QueryResult::Purge(purged) => self.mover.purger.on_purged(purged, &mut self.replicas, &mut self.agenda),
+            QueryResult::Page { to, fetch, page } => {
+                self.mover.source.on_page(to, &fetch, page, self.maps.current(), &mut self.out);
+            }
             QueryResult::Sweep { stopped_at } => {
                 let abandoned = &mut self.unassigned.pieces;
                 if let Some(start) =

@@ -10,6 +10,7 @@ use ebb_common::{Counters, DirtyLists, Report, Span, Time, Token, TokenRange, Us
 use crate::Call;
 use crate::context::Context;
 use crate::hand_over::HandOverPhase;
+use crate::healer::Healer;
 use crate::mover::Mover;
 use crate::replica::Replicas;
 
@@ -54,7 +55,7 @@ impl Reporter {
     }
 
     /// Ships dirty keys and makes a report, if either is due.
-    pub fn advance(&mut self, replicas: &mut Replicas, mover: &Mover, cx: &mut Context) {
+    pub fn advance(&mut self, replicas: &mut Replicas, mover: &Mover, healer: &Healer, cx: &mut Context) {
         self.has_news |= take(&mut cx.out.has_news);
         let is_report_due = self.is_report_due(cx);
 
@@ -65,7 +66,7 @@ impl Reporter {
         if is_report_due {
             self.last_report = Some(cx.now);
             self.has_news = false;
-            let report = self.report(replicas, mover, cx);
+            let report = self.report(replicas, mover, healer, cx);
             cx.out.calls.push(Call::Report(Box::new(report)));
         }
     }
@@ -77,7 +78,7 @@ impl Reporter {
         self.last_report.is_none_or(|last| cx.now >= last + interval)
     }
 
-    fn report(&mut self, replicas: &mut Replicas, mover: &Mover, cx: &Context) -> Report {
+    fn report(&mut self, replicas: &mut Replicas, mover: &Mover, healer: &Healer, cx: &Context) -> Report {
         // In a cluster of many partitions, most reports leave out the loads and ask that the last ones be kept.
         let keeps_usage = self.last_usage.is_some_and(|last| cx.now < last + cx.map.usage_interval());
         let usage = if keeps_usage { Vec::new() } else { self.measure_usage(replicas, cx) };
@@ -94,7 +95,13 @@ impl Reporter {
             usage,
             keeps_usage,
             requests: self.requests,
-            counters: Counters { boot: self.boot, reads: 0, copied_bytes: mover.source.copied_bytes() },
+            counters: Counters {
+                boot: self.boot,
+                copied_bytes: mover.source.copied_bytes(),
+                healed_values: Some(healer.healed()),
+                ..Counters::default()
+            },
+            healing: healer.report(replicas, cx),
             ..Report::default()
         }
     }

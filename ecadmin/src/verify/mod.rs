@@ -1,6 +1,8 @@
 //! `verify`: reads every copy on a node that is on, checks it against its CRCs, and compares it with the others.
 //!
 //! The cluster goes on taking writes meanwhile, so a difference between copies counts only if it lasts.
+//!
+//! A node heals whatever damage a read meets, so checking is all that it takes to start a repair.
 
 mod compare;
 mod replica;
@@ -10,7 +12,7 @@ use std::sync::OnceLock;
 
 use anyhow::{Result, ensure};
 use compare::{Sample, find_fault};
-use ebb_common::{ClusterMap, Key, NodeId, Partition};
+use ebb_common::{ClusterMap, Key, NodeId, Partition, TokenRange};
 use ebb_net::Link;
 use ebb_proto::internal::Inspection;
 use futures::StreamExt;
@@ -20,6 +22,7 @@ use serde::Serialize;
 
 use crate::cluster::Cluster;
 use crate::output::{Output, counted, note, printable, progress_bar};
+use crate::watch::watch;
 
 const PARTITIONS_AT_ONCE: usize = 4;
 const MAX_DETAILS: usize = 100;
@@ -35,6 +38,12 @@ struct Findings {
     mismatches: u64,
     /// Says what is wrong with each of the first [`MAX_DETAILS`] of those keys.
     details: Vec<String>,
+    /// With `--repair`, how many keys were wrong and are no longer.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    repaired: Option<u64>,
+    /// The partitions that the wrong keys lie in.
+    #[serde(skip)]
+    wrong_ranges: Vec<TokenRange>,
 }
 
 impl Findings {
@@ -51,46 +60,98 @@ impl Findings {
         self.mismatches += other.mismatches;
         self.details.extend(other.details);
         self.details.truncate(MAX_DETAILS);
+        self.wrong_ranges.extend(other.wrong_ranges);
+    }
+
+    fn note_details(&self) {
+        for detail in &self.details {
+            note(printable(detail));
+        }
+    }
+
+    /// Prints the totals, and fails if any key is wrong.
+    fn conclude(&self, out: Output) -> Result<()> {
+        out.print(self, || {
+            let keys = counted(self.checked, "key");
+            let copies = counted(self.copies, "copy");
+            let repaired = self.repaired.map(|count| format!("{count} repaired, ")).unwrap_or_default();
+            format!("checked {keys} in {copies}: {repaired}{} wrong", self.mismatches)
+        })?;
+        ensure!(self.mismatches == 0, "the replicas of {} differ or are damaged", counted(self.mismatches, "key"));
+        Ok(())
     }
 }
 
 pub async fn run(cluster: &Cluster, out: Output) -> Result<()> {
+    check(cluster, &[TokenRange::ALL]).await?.conclude(out)
+}
+
+/// `verify --repair`: checks, waits for the healing that this has set off, and checks again what was wrong.
+pub async fn repair(cluster: &Cluster, out: Output) -> Result<()> {
+    let mut findings = check(cluster, &[TokenRange::ALL]).await?;
+    let found = findings.mismatches;
+
+    // Healing may wake a sleeper whose copy is damaged too, so the checks go on for as long as something is healed.
+    let mut healed_before = None;
+    while findings.mismatches > 0 {
+        let healed = wait_for_healing(cluster).await?;
+        if healed_before.replace(healed) == Some(healed) {
+            break;
+        }
+        note(format!("checking {} again", counted(findings.wrong_ranges.len() as u64, "partition")));
+        let Findings { mismatches, details, wrong_ranges, .. } = check(cluster, &findings.wrong_ranges).await?;
+        findings = Findings { mismatches, details, wrong_ranges, ..findings };
+    }
+
+    findings.repaired = Some(found.saturating_sub(findings.mismatches));
+    findings.conclude(out)
+}
+
+/// Returns how many values have ever been healed, once no node has more to try.
+async fn wait_for_healing(cluster: &Cluster) -> Result<u64> {
+    let status = watch(cluster, None, |status| Ok(status.reply.healing_nodes == 0)).await?;
+    Ok(status.reply.healed_values)
+}
+
+/// Checks the partitions that share a token with one of `ranges`, and prints what is wrong in them.
+async fn check(cluster: &Cluster, ranges: &[TokenRange]) -> Result<Findings> {
     let map = cluster.map().await?;
     let mut links = HashMap::new();
     for node in map.members_on() {
         links.insert(node.id, cluster.link(&node.address)?);
     }
+    let in_ranges = ranges.iter().flat_map(|&range| map.partitions_in(range));
+    let partitions: BTreeMap<TokenRange, &Partition> = in_ranges.map(|it| (it.range, it)).collect();
 
-    // A node that meets damage leaves, which makes later reads fail. What was found until then is printed anyway.
+    // A node may fail midway. What was found until then is printed anyway.
     let mut findings = Findings::default();
-    let outcome = check_all_partitions(&map, &links, &mut findings).await;
-    for detail in &findings.details {
-        note(printable(detail));
-    }
+    let outcome = check_partitions(&map, partitions.into_values().collect(), &links, &mut findings).await;
+    findings.note_details();
     outcome?;
-
-    out.print(&findings, || {
-        let keys = counted(findings.checked, "key");
-        let copies = counted(findings.copies, "copy");
-        format!("checked {keys} in {copies}: {} wrong", findings.mismatches)
-    })?;
-    ensure!(findings.mismatches == 0, "the replicas of {} differ or are damaged", counted(findings.mismatches, "key"));
-    Ok(())
+    Ok(findings)
 }
 
 /// After a failure it starts no further partition, lets those under way end, and returns the first failure.
-async fn check_all_partitions(map: &ClusterMap, links: &HashMap<NodeId, Link>, total: &mut Findings) -> Result<()> {
-    let bar = progress_bar(map.partitions.len() as u64, "partitions");
+async fn check_partitions(
+    map: &ClusterMap,
+    partitions: Vec<&Partition>,
+    links: &HashMap<NodeId, Link>,
+    total: &mut Findings,
+) -> Result<()> {
+    let bar = progress_bar(partitions.len() as u64, "partitions");
     let first_failure = OnceLock::new();
-    let check = async |partition| {
+    let check = async |partition: &Partition| {
         let mut findings = Findings::default();
         if let Err(error) = check_partition(map, partition, links, &mut findings).await {
             first_failure.set(error).ok();
         }
+        if findings.mismatches > 0 {
+            findings.wrong_ranges.push(partition.range);
+        }
         findings
     };
 
-    let partitions = map.partitions.iter().take_while(|_| first_failure.get().is_none());
+    let partitions = partitions.into_iter().take_while(|_| first_failure.get().is_none());
     let mut checks = futures::stream::iter(partitions).map(check).buffer_unordered(PARTITIONS_AT_ONCE);
     while let Some(findings) = checks.next().await {
         total.merge(findings);

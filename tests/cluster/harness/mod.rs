@@ -1,6 +1,7 @@
 //! A dev cluster that stops when the test ends, and the other tools of the scenarios.
 
 pub mod browser;
+pub mod damage;
 pub mod faulty_disks;
 pub mod load;
 pub mod paced;

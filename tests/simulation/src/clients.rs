@@ -221,8 +221,8 @@ impl World {
             return self.conclude(ticket, Outcome::Failed);
         }
 
-        let record = self.disk(node).records.get(&key);
-        let version = record.map(|write| write.version);
+        let Ok(record) = self.host_mut(node).disk.read(&key) else { return self.conclude(ticket, Outcome::Failed) };
+        let version = record.as_ref().map(|write| write.version);
         let content = record.and_then(|write| content_of(write.value.as_ref()));
         if is_cached && content.is_none() {
             self.schedule(Duration::ZERO, Event::Host(node, HostEvent::Promote(key)));

@@ -13,6 +13,7 @@ use rand::RngExt;
 use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
 
+use crate::random::{KEYS, plain_key};
 use crate::{Failure, Party, World, identity};
 
 #[derive(Clone, Copy)]
@@ -57,10 +58,12 @@ enum Fault {
     Overload,
     /// The autopilot takes over the power level.
     Autopilot,
+    /// Some values go bad on some disks, and may be noticed at once.
+    Rot,
 }
 
 /// The order is part of what a seed means.
-const FAULTS: [Fault; 25] = [
+const FAULTS: [Fault; 26] = [
     Fault::Crash,
     Fault::CrashAll,
     Fault::Freeze,
@@ -86,6 +89,7 @@ const FAULTS: [Fault; 25] = [
     Fault::AddExtensionNode,
     Fault::Overload,
     Fault::Autopilot,
+    Fault::Rot,
 ];
 
 /// What ends a fault.
@@ -186,6 +190,7 @@ impl Nemesis {
                 }
             }
             Fault::SlowDisk => world.slow_down_disk(victim, up_to(Duration::from_millis(80), rng)),
+            Fault::Rot => rot(world, &victims, rng),
 
             Fault::Isolate => world.isolate(&victims),
             Fault::CutLink => {
@@ -288,6 +293,19 @@ fn allow_refusal(outcome: Result<(), Failure>) -> Result<(), Failure> {
     match outcome {
         Err(Failure::Rejected(rejection)) if !matches!(rejection, Rejection::Invalid(_)) => Ok(()),
         outcome => outcome,
+    }
+}
+
+fn rot(world: &mut World, victims: &[NodeId], rng: &mut SmallRng) {
+    for index in 0..KEYS {
+        if rng.random() {
+            for &id in victims {
+                world.rot_survivably(id, &plain_key(index));
+            }
+        }
+    }
+    if rng.random_bool(0.3) {
+        world.scrub(victims[0]);
     }
 }
 

@@ -286,6 +286,7 @@ impl World {
             self.schedule_disk(id);
         }
         self.check_coverage(id)?;
+        self.check_good_copies()?;
         Ok(done.map(Input::Disk))
     }
 }

@@ -6,6 +6,7 @@
 
 mod clients;
 mod coordinator;
+mod damage;
 mod disk;
 mod faults;
 mod host;

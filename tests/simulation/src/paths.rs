@@ -61,6 +61,10 @@ paths! {
     LoanRenewed,
     /// The autopilot changes the power level.
     Steered,
+    /// A node gets a lost value back from another copy.
+    ValueHealed,
+    /// A copy that is catching up is sent a record whose value its source has lost.
+    LostValueCopied,
     /// A collector closes an upload whose writer has gone silent before its commit.
     SilentUploadClosed,
     /// A collector closes an upload that looked unused, and whose commit has got in first.

@@ -14,7 +14,7 @@ use crate::objects::load::ObjectLoad;
 use crate::{Failure, Path, Setup, Ticket, World, key};
 
 const FAULT_TIME: Duration = Duration::from_secs(20);
-const KEYS: usize = 12;
+pub(crate) const KEYS: usize = 12;
 /// How many maps behind a client may be.
 const MOST_STALE: usize = 8;
 /// The multiples of this seed have objects and collectors too. They take longer to run, so not every seed does.
@@ -69,6 +69,7 @@ pub fn run(seed: u64) -> Result<Summary, Failure> {
     load.use_every_key(&mut world, &mut rng)?;
     world.settle()?;
     world.set_power(world.map().shape().nodes)?;
+    world.check_healed()?;
     world.check_replicas()?;
     world.check_quiet()?;
     world.check_linearizable()?;
@@ -133,9 +134,13 @@ struct LoadedKey {
     last_seen: Content,
 }
 
+pub(crate) fn plain_key(index: usize) -> Key {
+    key(&format!("k{index}"))
+}
+
 impl Load {
     fn new() -> Load {
-        let loaded = |index| LoadedKey { key: key(&format!("k{index}")), last_request: None, last_seen: None };
+        let loaded = |index| LoadedKey { key: plain_key(index), last_request: None, last_seen: None };
         Load { keys: (0..KEYS).map(loaded).collect(), last_content: 0 }
     }
 

@@ -9,6 +9,7 @@ use rand::rngs::SmallRng;
 
 use crate::clients::{ClientEvent, Clients};
 use crate::coordinator::{Coordinator, CoordinatorEvent};
+use crate::damage::Rotten;
 use crate::host::{Host, HostEvent};
 use crate::network::{Network, Party};
 use crate::objects::{ObjectEvent, Objects};
@@ -54,6 +55,7 @@ pub struct World {
     pub(crate) coordinator: Coordinator,
     pub(crate) clients: Clients,
     pub(crate) objects: Objects,
+    pub(crate) rotten: Rotten,
     /// What is yet to happen, by time and then by the order of scheduling.
     events: BTreeMap<(Time, u64), Event>,
     /// How many events have ever been scheduled.
@@ -79,6 +81,7 @@ impl World {
             coordinator: Coordinator::new(map)?,
             clients: Clients::default(),
             objects: Objects::new(setup.seed),
+            rotten: Rotten::default(),
             events: BTreeMap::new(),
             scheduled: 0,
         };

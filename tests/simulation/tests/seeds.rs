@@ -51,6 +51,7 @@ fn every_planted_bug_is_caught() {
             Bug::PromoteOverAWrite => &["claims to cover", "not linearizable"],
             Bug::ForgetExtraReaders => &["not linearizable"],
             Bug::CollectWithoutClosing => &["lacks its chunk"],
+            Bug::DropCopyBeforeHealing => &["the last good copy"],
         };
         // The same seeds that are clean without the bug, and one thread so that the first to fail is the same.
         let (is_clean, report) = simulate(&["--threads", "1"], bug.name());

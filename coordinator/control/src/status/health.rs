@@ -10,7 +10,11 @@ pub(super) enum Health {
     Unavailable {
         partitions: usize,
     },
-    /// These nodes have found damage in their stores.
+    /// Every copy has lost the values of this many keys.
+    Lost {
+        keys: u64,
+    },
+    /// These nodes have damage in their stores that cannot be mended in place.
     Damaged(Vec<NodeId>),
     /// These nodes are out of space.
     Full(Vec<NodeId>),
@@ -20,9 +24,13 @@ pub(super) enum Health {
 }
 
 impl View<'_> {
-    pub(super) fn health(&self, unavailable_partitions: usize) -> Health {
+    pub(super) fn health(&self, unavailable_partitions: usize, lost_keys: u64) -> Health {
         if unavailable_partitions > 0 {
             return Health::Unavailable { partitions: unavailable_partitions };
+        }
+
+        if lost_keys > 0 {
+            return Health::Lost { keys: lost_keys };
         }
 
         let damaged = self.nodes_on_that_report(|report| report.damaged);
@@ -54,7 +62,7 @@ impl Health {
     pub fn word(&self) -> &'static str {
         match self {
             Health::Unavailable { .. } => "unavailable",
-            Health::Damaged(_) | Health::Full(_) | Health::Missing(_) => "degraded",
+            Health::Lost { .. } | Health::Damaged(_) | Health::Full(_) | Health::Missing(_) => "degraded",
             Health::Healthy => "healthy",
         }
     }
@@ -64,6 +72,8 @@ impl Health {
             Health::Unavailable { partitions } => {
                 format!("{partitions} of {} cannot be served", partition_count(map.partitions.len()))
             }
+            Health::Lost { keys: 1 } => "1 key is lost to damage, and every other is served".to_owned(),
+            Health::Lost { keys } => format!("{keys} keys are lost to damage, and every other is served"),
             Health::Damaged(nodes) => {
                 let names = map.names(nodes);
                 format!("the store of {names} is damaged, and other copies answer in its place where they can")

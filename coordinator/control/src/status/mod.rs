@@ -4,6 +4,7 @@
 //! the controller. See `docs/monitoring.md`.
 
 mod advice;
+mod healing;
 mod health;
 mod nodes;
 mod operations;
@@ -50,7 +51,8 @@ impl Controller {
         let plan = balance::plan_all_phases(map, &view.loads);
 
         let held_up = HeldUpPartitions::find(map, &view.answering);
-        let health = view.health(held_up.unavailable());
+        let lost_keys = view.lost_keys();
+        let health = view.health(held_up.unavailable(), lost_keys.count);
         let operations: Vec<OperationProgress> =
             map.operations.iter().map(|operation| OperationProgress::of(map, &plan, operation)).collect();
         let notes = view.node_notes(&self.wanted(map, &plan, now));
@@ -58,6 +60,7 @@ impl Controller {
         let mut waiting = held_up.lines(map);
         waiting.extend(operations.iter().map(|operation| operation.line(map)));
         waiting.extend(view.lines_for_other_work());
+        waiting.extend(view.lines_for_healing());
         waiting.extend(nodes::lines_for_pending_steps(map, &notes));
 
         let nodes = view.node_statuses(&notes);
@@ -79,15 +82,20 @@ impl Controller {
             unavailable_partitions: held_up.unavailable() as u32,
             catching_up: map.partitions.iter().map(|partition| partition.catching_up().count() as u32).sum(),
             dirty_entries: state.dirty.entries() as u64,
-            copied_bytes: self.tallies.copied_bytes(state),
             live_bytes: nodes.iter().map(|node| node.bytes).fold(0, u64::saturating_add),
             reclaimable_bytes: nodes.iter().map(|node| node.reclaimable_bytes).fold(0, u64::saturating_add),
+            copied_bytes: self.tallies.sum_of(state, |counts| counts.copied_bytes),
+            healed_values: self.tallies.sum_of(state, |counts| counts.healed_values.unwrap_or(0)),
+            healing_rewrites: self.tallies.sum_of(state, |counts| counts.rewritten_families.unwrap_or(0)),
+            healing_nodes: view.nodes_healing() as u32,
             nodes_on: map.nodes_on().count() as u32,
             layout: map.layout.word().to_owned(),
             operations: operations.iter().map(|operation| operation.status(map, &view.loads)).collect(),
             nodes,
             coordinators: Vec::new(),
-            warnings: view.warnings(),
+            warnings: lost_keys.warning().into_iter().chain(view.warnings()).collect(),
+            lost_key_count: lost_keys.count,
+            lost_keys: lost_keys.named,
         }
     }
 }

@@ -114,6 +114,7 @@ impl<'a> View<'a> {
         let mut rows = Vec::new();
         for (rank, node) in ranked.chain(extra) {
             let tally = controller.tallies.get(self.state, node.id);
+            let totals = total(&tally);
             let load = self.loads.of_node(node.id);
             let reclaimable_bytes = controller.observations.report(node.id).and_then(|report| report.reclaimable_bytes);
             rows.push(NodeStatus {
@@ -129,7 +130,8 @@ impl<'a> View<'a> {
                 replicas: partitions_held.get(&node.id).copied().unwrap_or(0),
                 bytes: tally.stored_bytes,
                 reclaimable_bytes: reclaimable_bytes.unwrap_or(0),
-                reads: total(&tally).reads,
+                reads: totals.reads,
+                healed: totals.healed_values.unwrap_or(0).saturating_add(totals.rewritten_families.unwrap_or(0)),
                 requests_per_second: load.hits,
                 cpu_percent: load.cpu_percent,
                 full: controller.observations.report(node.id).is_some_and(|report| report.room.full),

@@ -17,9 +17,9 @@ use ebb_common::{
 };
 use tracing::debug;
 
-use crate::Call;
 use crate::context::{Context, Outputs};
 use crate::replica::{Pieces, raise_purge_floor, store};
+use crate::{Call, Operation};
 
 /// How long an answer is awaited at first. It doubles each time that a source lets it run out, so that a slow link is
 /// not filled with repeats.
@@ -311,6 +311,10 @@ impl Pull {
         debug!(range = %self.range.start, source = %from, records = page.writes.len(), "page stored");
         for write in page.writes.drain(..) {
             store(piece, write, out);
+        }
+        // The copy takes on a record whose value the source has lost, and the healer then asks the other copies for it.
+        for lost in page.lost.drain(..) {
+            out.write(Operation::StoreLost(lost));
         }
 
         let covered = self.move_past(from, page);

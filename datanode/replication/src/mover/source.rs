@@ -12,7 +12,10 @@ use std::time::Duration;
 use ebb_common::fetch_reply::Outcome;
 use ebb_common::limits::BATCH_BYTES;
 use ebb_common::peer_message::Body;
-use ebb_common::{Declined, Fetch, FetchReply, NodeId, Page, PurgeFloor, ReplicaState, Span, Time, Version, Write};
+use ebb_common::{
+    ClusterMap, Declined, FeatureLevel, Fetch, FetchReply, NodeId, Page, PurgeFloor, ReplicaState, Span, Time, Version,
+    Write,
+};
 use tracing::debug;
 
 use super::budget::Budget;
@@ -123,10 +126,10 @@ impl Source {
         }
     }
 
-    /// Sends the page that the disk has read. There is none if a record was damaged.
-    pub fn on_page(&mut self, to: NodeId, fetch: &Fetch, page: Option<Page>, out: &mut Outputs) {
+    /// Sends the page that the disk has read. There is none if the disk could not list the records.
+    pub fn on_page(&mut self, to: NodeId, fetch: &Fetch, page: Option<Page>, map: &ClusterMap, out: &mut Outputs) {
         let purge_floors = self.reading.take().unwrap_or_default();
-        let Some(page) = page else {
+        let Some(page) = page.filter(|page| !could_mislead(page, fetch, map)) else {
             debug!(range = %fetch.range.start, from = %to, "fetch declined: a record is damaged");
             reply(to, fetch, Outcome::Declined(Declined::Lacking), out);
             return;
@@ -142,6 +145,14 @@ impl Source {
     }
 }
 
+/// A node of the first release does not know of lost values. It would take a page for all that there is, and its copy
+/// would lack those keys. That does no harm where the asker adds nothing to its coverage.
+fn could_mislead(page: &Page, fetch: &Fetch, map: &ClusterMap) -> bool {
+    let is_for_healing = fetch.best_effort && !fetch.keys.is_empty();
+    let is_for_catch_up = !is_for_healing && !fetch.promotion;
+    is_for_catch_up && !page.lost.is_empty() && map.feature_level() == FeatureLevel::FIRST
+}
+
 fn reply(to: NodeId, fetch: &Fetch, outcome: Outcome, out: &mut Outputs) {
     out.send(to, Body::FetchReply(FetchReply { id: fetch.id, range: fetch.range, outcome: Some(outcome) }));
 }
@@ -151,7 +162,7 @@ fn offer(replicas: &Replicas, fetch: &Fetch) -> Offer {
     let Some(replica) = replica_with_whole_range(replicas, fetch) else { return Offer::Lacking };
     let pieces = || replica.ledger.pieces.iter().filter(|piece| piece.range.overlap(fetch.range).is_some());
 
-    // After an accepted loss the asker takes any record, covered or not. Only leftovers are held back.
+    // In healing, and after an accepted loss, the asker takes any record, covered or not. Only leftovers are held back.
     if fetch.best_effort {
         let after = pieces().map(|piece| piece.leftovers_through).fold(asked.after, Version::max);
         return Offer::Records { span: Span { after, through: asked.through }, purge_floors: Vec::new() };

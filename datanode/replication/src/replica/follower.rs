@@ -93,7 +93,7 @@ impl Follower {
             return;
         }
 
-        let ack = Ack { last: durable.last, settled: durable.settled, complete: durable.complete };
+        let ack = Ack { last: durable.last, settled: durable.settled, complete: ledger.may_claim_to_be_current() };
         if self.last_ack == Some(ack) {
             return;
         }

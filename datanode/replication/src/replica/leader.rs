@@ -88,7 +88,7 @@ impl Leader {
 
     /// The homes and borrowers that have every write on disk. This means nothing until the generation has started.
     pub fn current_copies(&self, partition: &Partition, ledger: &Ledger, me: NodeId) -> impl Iterator<Item = NodeId> {
-        let own = if ledger.durable.complete { Some(me) } else { None };
+        let own = if ledger.may_claim_to_be_current() { Some(me) } else { None };
         let others = self.followers.iter().filter(|follower| follower.is_complete()).map(|follower| follower.id);
         own.into_iter().chain(others).filter(|&id| partition.is_kept_current_on(id))
     }

@@ -65,6 +65,9 @@ pub(crate) struct Ledger {
     pub applied: Progress,
     /// How far this copy would reach after a crash. The node updates it when the disk has synced a batch.
     pub durable: Progress,
+    /// Whether this copy must not call itself current, since the healer has yet to ask a copy that would then be
+    /// dropped. The node sets this before each step.
+    pub is_held_back: bool,
     /// Tombstones up to this version may be purged, because the leader has found that every home has them.
     purgeable: Version,
     /// The earliest time for the next purge.
@@ -81,6 +84,7 @@ impl Ledger {
             submitted: Progress::default(),
             applied: Progress::default(),
             durable: Progress::default(),
+            is_held_back: false,
             purgeable: Version::ZERO,
             next_purge: Time::default(),
         };
@@ -143,6 +147,11 @@ impl Ledger {
     /// Whether the records are right up to the settled version: none is missing, and none is a leftover.
     pub fn is_complete(&self) -> bool {
         self.first_gap().is_none() && !self.has_leftovers()
+    }
+
+    /// Whether this node may tell the leader, or as leader the coordinators, that its copy is current.
+    pub fn may_claim_to_be_current(&self) -> bool {
+        self.durable.complete && !self.is_held_back
     }
 
     /// The version above which the log is a single history, with one write to each version. That is the stable

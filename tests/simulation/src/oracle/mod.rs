@@ -93,8 +93,12 @@ impl World {
         self.oracle.batches += 1;
         for operation in &batch.operations {
             match operation {
-                Operation::Store(write) | Operation::Mend(write) => self.note_committed(id, write)?,
-                Operation::StoreLost(_) => {}
+                Operation::Store(write) => self.note_committed(id, write)?,
+                Operation::Mend(write) => {
+                    self.oracle.count(Path::ValueHealed, true);
+                    self.note_committed(id, write)?;
+                }
+                Operation::StoreLost(_) => self.oracle.count(Path::LostValueCopied, true),
                 Operation::Log(write) => self.count_rolled_forward(id, write),
                 Operation::Unlog(token, version) => self.count_discarded(id, batch, *token, *version),
                 Operation::SaveState(state) => self.check_not_set_back(id, state)?,

@@ -2,6 +2,7 @@
 
 mod extras;
 mod guards;
+mod healing;
 mod liveness;
 mod purges;
 mod replication;
