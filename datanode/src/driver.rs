@@ -17,6 +17,7 @@ use crate::control::{Control, Heartbeats};
 use crate::gauges::Gauges;
 use crate::inbox::{self, Event, Inbox, Responder, Submission};
 use crate::links::Links;
+use crate::page_reader;
 use crate::storage::Storage;
 use crate::view::View;
 use crate::vitals::Vitals;
@@ -198,13 +199,8 @@ impl Driver {
 fn start_disk_thread(store: Storage, inbox: Inbox) -> Result<std::sync::mpsc::Sender<DiskBatch>, Error> {
     let (sender, batches) = std::sync::mpsc::channel();
     let work = move || {
-        while let Ok(first) = batches.recv() {
-            let done = store.commit(first, || batches.try_recv().ok());
-            let has_failed = done.is_err();
-            let is_stopping = inbox.send_blocking(Event::Disk(done)).is_err();
-            if has_failed || is_stopping {
-                break;
-            }
+        if let Err(failure) = page_reader::write_beside_pages(&store, &batches, &inbox) {
+            inbox.send_blocking(Event::Disk(Err(failure))).ok();
         }
         // Later batches assume the one that failed, so none may be written. The queue stays open, so that the driver
         // ends with the disk's error and not with that of a closed queue.

@@ -5,7 +5,7 @@
 //! it to the state machine, and carries out what that asks for: disk batches, messages over the `links` to other nodes,
 //! and calls to the coordinators through `control`. At last `responses` turns the answer into the client's response.
 //!
-//! Beside that run the background tasks: `upkeep`, `scrubber`, `fast`, `collector` and `ending`. `parts` makes the
+//! Beside that run the background tasks: `upkeep`, `scrubber`, `mender`, `fast`, `collector` and `ending`. `parts` makes the
 //! state that they share, and gives each service and task the parts that it uses.
 
 mod admission;
@@ -21,7 +21,9 @@ mod inbox;
 mod links;
 mod listing;
 mod markers;
+mod mender;
 mod monitoring;
+mod page_reader;
 mod parse;
 mod parts;
 mod peer;
@@ -70,6 +72,9 @@ pub enum Error {
     /// A write has met damage, but the store may have what no other node has.
     #[error("the store is damaged: {0}")]
     DamagedButNeeded(String),
+    /// RocksDB has met damage in a compaction, and takes no writes until it is opened again.
+    #[error("the store is damaged: {0}")]
+    MendableAfterRestart(String),
     #[error(transparent)]
     Serve(#[from] ServeError),
     #[error(transparent)]
@@ -131,6 +136,7 @@ pub async fn run(
         failed = ebb_server::serve(listener, routes, Arc::new(parts.monitor())) => failed.map_err(Error::from),
         Some(Ok(failed)) = driver.join_next() => failed,
         failed = parts.upkeep().run() => Err(failed.into()),
+        failed = mender::mend(storage::Storage::new(store.clone())) => Err(failed.into()),
         never = parts.scrubber().run() => match never {},
         never = parts.compact_markers() => match never {},
         never = parts.keep_up_fast_tier() => match never {},
@@ -145,6 +151,10 @@ pub async fn run(
     if let Err(Error::Disk(failure)) = &ended
         && let Some(damage) = failure.damage()
     {
+        let is_mendable = tokio::task::spawn_blocking(move || store.prepare_mend_after_restart()).await;
+        if is_mendable.unwrap_or(false) {
+            return Err(Error::MendableAfterRestart(damage.to_owned()));
+        }
         return Err(after_damaged_write(&shutdown, coordinators, damage.to_owned(), stop).await);
     }
     ended

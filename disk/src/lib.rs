@@ -94,6 +94,23 @@ impl Database {
         Ok(Database { db, witness: Mutex::new(witness), space })
     }
 
+    /// Like [`Database::open`], but a table that cannot be opened only fails the reads that need it.
+    ///
+    /// RocksDB then also goes on after errors that should stop its writes. So use this only to be rid of such a table.
+    pub fn open_despite_bad_tables(
+        path: &Path,
+        options: &Options,
+        families: &[(&str, &Options)],
+        min_free: Option<u64>,
+    ) -> Result<Self, DiskError> {
+        // Without its checks RocksDB would skip damage in its log, so the log is checked first. Opening for reading
+        // does that, and opens no table of a family that is not named.
+        Rocks::open_for_read_only(options, path, false)?;
+        let mut lenient = options.clone();
+        lenient.set_paranoid_checks(false);
+        Database::open(path, &lenient, families, min_free)
+    }
+
     /// Applies the batch atomically. With `sync`, it and all earlier ones are durable afterwards, even if it is empty.
     pub fn write(&self, batch: WriteBatch, sync: bool) -> Result<(), DiskError> {
         let mut witness = self.witness();
@@ -153,7 +170,8 @@ fn open_despite_torn_log(
 
     // Opening for reading shows how far the log is sound, and changes no file.
     options.set_wal_recovery_mode(DBRecoveryMode::PointInTime);
-    let names = families.iter().map(|&(name, _)| name);
+    // It cannot add a family, so it is given only those that exist.
+    let names = Rocks::list_cf(&options, path).unwrap_or_default();
     let sound_through =
         Rocks::open_cf_for_read_only(&options, path, names, false).map(|db| db.latest_sequence_number());
     match sound_through {

@@ -76,6 +76,10 @@ impl ServerRun {
                 self.restart_unless_stopped().await
             }
             Err(Error::Disk(failure)) => self.restart_if_disk_filled(failure).await,
+            Err(damage @ Error::MendableAfterRestart(_)) => {
+                tracing::error!("{damage}; the node restarts, and then mends it");
+                self.restart_unless_stopped().await
+            }
             Err(damage @ Error::DamagedButNeeded(_)) => {
                 tracing::error!("{damage}; the node starts again on it, since it may have what no other has");
                 self.restart_unless_stopped().await

@@ -119,13 +119,13 @@ async fn verify_finds_a_lost_record_and_a_damaged_one_which_is_never_served() {
     for (damages, words) in [(false, "node-2 has nothing"), (true, "damaged on node-2")] {
         cluster.run("dev down");
         let (db, _) = open_store(&cluster.path("dev/node-2"));
-        let [records, index] = ["records", "index"].map(|name| db.cf_handle(name).unwrap());
+        let [records, index, heads] = ["records", "index", "heads"].map(|name| db.cf_handle(name).unwrap());
         let (key, mut record) = db.iterator_cf(records, rocksdb::IteratorMode::Start).next().unwrap().unwrap();
         if damages {
             record[record.len() - 50] ^= 1;
             db.put_cf(records, &key, record).unwrap();
         } else {
-            db.delete_cf(records, &key).and(db.delete_cf(index, &key[8..])).unwrap();
+            db.delete_cf(records, &key).and(db.delete_cf(index, &key[8..])).and(db.delete_cf(heads, &key)).unwrap();
         }
         drop(db);
         cluster.run("dev up");

@@ -222,6 +222,9 @@ pub enum Query {
     /// Reads the versions of `keys`, which all have `token`, for a conditional write.
     Lookup { id: u64, token: Token, keys: Vec<Key> },
     /// Reads one page of the records that the node `to` has asked for. The page ends once it has `limit` bytes.
+    ///
+    /// It shows the records as its batch left them, but its result may come late: in a [`DiskDone`] of its own, which
+    /// repeats that batch's ticket, and may follow those of later batches.
     Page { to: NodeId, fetch: Fetch, limit: usize },
     /// Deletes some leftovers.
     Sweep(Sweep),

@@ -20,11 +20,12 @@ pub struct RecordHeat {
 }
 
 impl Store {
-    /// The heat of a key's record. One that has not been read has the default.
+    /// The heat of a key's record. One that has not been read, or whose heat is damaged, has the default.
     pub fn heat(&self, key: &Key) -> Result<Heat> {
-        match self.db.get_pinned_cf(&self.family(Family::Heat)?, key.path())? {
-            Some(bytes) => decode(&*bytes),
-            None => Ok(Heat::default()),
+        match self.get(Family::Heat, key.path()) {
+            Ok(Some(bytes)) => decode(&*bytes),
+            Err(error) if error.damage().is_none() => Err(error),
+            Ok(None) | Err(_) => Ok(Heat::default()),
         }
     }
 

@@ -5,9 +5,10 @@ use ebb_common::{Key, LostValue, Token, TokenRange, Value, Version, Write};
 use rocksdb::ReadOptions;
 
 use crate::values::FILE_BYTES;
+use crate::{Result, damaged, decode};
 
 /// A column family of the store's RocksDB. A key's *path* is its bucket, a zero byte and its name.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Family {
     /// Holds everything that is not about one key. See [`meta`].
     Meta,
@@ -22,12 +23,18 @@ pub(crate) enum Family {
     Tombstones,
     /// On a fast node, maps a path to the `Heat` of a record that has been read.
     Heat,
+    /// Maps a token and a path to the record's [`HeadAndFile`]. It tells a range's keys without reading their values,
+    /// and is the twin from which the index is mended.
+    Heads,
 }
 
 impl Family {
-    /// The scrub's saved place is an index into this, so the order is part of the format.
-    pub const ALL: [Family; 6] =
-        [Family::Meta, Family::Log, Family::Records, Family::Index, Family::Tombstones, Family::Heat];
+    /// The scrub's saved place is an index into this, so the order is part of the format. It is that of the enum.
+    pub const ALL: [Family; 7] =
+        [Family::Meta, Family::Log, Family::Records, Family::Index, Family::Tombstones, Family::Heat, Family::Heads];
+
+    /// The families that can be rewritten, in the order in which they are. `heads` is first, since it guides the others.
+    pub const MENDABLE: [Family; 5] = [Family::Heads, Family::Index, Family::Tombstones, Family::Heat, Family::Records];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -37,6 +44,7 @@ impl Family {
             Family::Index => "index",
             Family::Tombstones => "tombstones",
             Family::Heat => "heat",
+            Family::Heads => "heads",
         }
     }
 }
@@ -49,12 +57,18 @@ pub(crate) mod meta {
     pub const OBSOLETE_FILE: u8 = b'd';
     /// The epoch below which the node has promised to ignore maps.
     pub const SEAL: u8 = b'f';
+    /// How far `heads` has been filled from what a store of format 1 holds.
+    pub const HEADS_FILLED: u8 = b'h';
     /// With a token and a path, the version of a record whose value is lost.
     pub const LOST: u8 = b'l';
     /// The estimate of the space that dead records take.
     pub const GARBAGE: u8 = b'g';
     /// The map that the node adopted last.
     pub const MAP: u8 = b'm';
+    /// No entry has this key, so deleting it shows whether RocksDB takes writes, and changes nothing.
+    pub const NOTHING: u8 = b'n';
+    /// With the number of a family, how far its rewrite has come.
+    pub const REWRITE: u8 = b'r';
     /// With the first token of a range, the protocol's state of that range.
     pub const STATE: u8 = b's';
     /// With the first token of a cell, the bytes of the live records in that cell.
@@ -102,6 +116,15 @@ impl Entry {
             value.bytes = Bytes::new();
         }
         Entry { key, version, value, is_placeholder: false, file }
+    }
+
+    /// Decodes what RocksDB has found for `key` among the records.
+    pub fn decode_for(key: &Key, bytes: &[u8]) -> Result<Entry> {
+        let entry: Entry = decode(Bytes::copy_from_slice(bytes))?;
+        if entry.key != *key {
+            return Err(damaged("a record is under another's key"));
+        }
+        Ok(entry)
     }
 
     pub fn placeholder(key: Key, version: Version) -> Entry {
@@ -162,12 +185,34 @@ impl Head {
         self.size.is_none()
     }
 
+    /// The size of the record's write: its path, its value and its label.
+    pub(crate) fn bytes(&self, key: &Key) -> u64 {
+        self.size.unwrap_or(0) + (key.path().len() + self.label.len()) as u64
+    }
+
     /// What the record adds to the stored bytes: its path, its value and its label. A tombstone adds nothing.
     pub(crate) fn live_bytes(&self, key: &Key) -> u64 {
-        match self.size {
-            Some(size) => size + (key.path().len() + self.label.len()) as u64,
-            None => 0,
-        }
+        if self.is_live() { self.bytes(key) } else { 0 }
+    }
+}
+
+/// A [`Head`] as `heads` stores it, and which also decodes as one.
+#[derive(Clone, prost::Message)]
+pub(crate) struct HeadAndFile {
+    #[prost(message, required, tag = "1")]
+    version: Version,
+    #[prost(uint64, optional, tag = "2")]
+    size: Option<u64>,
+    #[prost(bytes = "bytes", tag = "3")]
+    label: Bytes,
+    /// The same as the [entry's](Entry::file), so that the file can be deleted even if the entry cannot be read.
+    #[prost(uint64, optional, tag = "15")]
+    pub file: Option<u64>,
+}
+
+impl HeadAndFile {
+    pub fn new(head: &Head, file: Option<u64>) -> HeadAndFile {
+        HeadAndFile { version: head.version, size: head.size, label: head.label.clone(), file }
     }
 }
 
@@ -176,7 +221,7 @@ pub(crate) fn log_key(token: Token, version: Version) -> [[u8; 8]; 3] {
     [token.0, version.generation.0, version.sequence].map(u64::to_be_bytes)
 }
 
-/// A record's key in [`Family::Records`] and [`Family::Tombstones`].
+/// A record's key in [`Family::Records`], [`Family::Heads`] and [`Family::Tombstones`].
 pub(crate) fn record_key(key: &Key) -> Vec<u8> {
     [&key.token().0.to_be_bytes(), key.path()].concat()
 }

@@ -10,8 +10,11 @@
 //! | `writer`, `transaction` | carry out the protocol's batches |
 //! | `reads`, `pages` | reads for clients, and for other nodes |
 //! | `listing` | walks the keys in the order of their names |
+//! | `snapshot` | reads many records as they were at one moment, and around damage |
 //! | `losses` | marks the records whose values cannot be read |
 //! | `purge`, `markers` | remove old tombstones, and what RocksDB keeps of deleted entries |
+//! | `damage`, `families`, `rewrite` | tell which family is damaged, and replace it with a fresh edition |
+//! | `upgrade` | adds what a store of format 1 lacks |
 //! | `byte_counts`, `scrub` | count the bytes in use, and look for damage |
 //! | `garbage`, `reclaim_plan`, `reclaim` | estimate the space of dead records, decide what is worth freeing, and free it |
 //! | `hits`, `heat` | a fast node's counts of reads, and its choice of what to evict |
@@ -19,6 +22,8 @@
 mod byte_counts;
 #[cfg(test)]
 mod cost_tests;
+mod damage;
+mod families;
 mod garbage;
 pub mod heat;
 mod hits;
@@ -33,10 +38,13 @@ mod purge;
 mod reads;
 mod reclaim;
 mod reclaim_plan;
+mod rewrite;
 mod scrub;
+mod snapshot;
 #[cfg(test)]
 mod tests;
 mod transaction;
+mod upgrade;
 mod values;
 mod writer;
 
@@ -46,6 +54,7 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use byte_counts::ByteCounts;
 use ebb_common::{Report, TokenRange};
 use ebb_disk::{Database, DiskError, Free};
+use families::Families;
 use garbage::Garbage;
 pub use garbage::Survey;
 pub use hits::RecordHeat;
@@ -55,12 +64,15 @@ pub use listing::{Found, Walk};
 use losses::Losses;
 use markers::Markers;
 pub use options::DEFAULT_CACHE_BYTES;
+pub use pages::UnreadPage;
 use prost::Message;
 pub use reclaim_plan::Need;
+use rewrite::Places;
 use rocksdb::BoundColumnFamily;
 pub use scrub::Scrub;
 use transaction::FilesInUse;
 use values::Values;
+pub use writer::Committed;
 
 type Result<T> = std::result::Result<T, DiskError>;
 /// A column family of RocksDB. It can be read for as long as this is kept, even if it is dropped meanwhile.
@@ -80,6 +92,9 @@ fn decode<T: Message + Default>(bytes: impl bytes::Buf) -> Result<T> {
 /// Any thread may use it. A call may wait for the disk, unless it says otherwise or only returns a count.
 pub struct Store {
     db: Database,
+    families: Families,
+    /// How far each rewrite has come. It is locked for the whole of a step, before the writers' lock.
+    places: Mutex<Places>,
     values: Values,
     /// The bytes of the live records in each cell. They change after each write that changes a record.
     byte_counts: Mutex<ByteCounts>,
@@ -111,28 +126,6 @@ impl Store {
     /// Makes everything durable before a stop.
     pub fn sync_all(&self) -> Result<()> {
         self.db.sync_all()
-    }
-
-    /// The first damage that cannot be mended in place, if there is any. Such a store must be rebuilt whole.
-    pub fn damage(&self) -> Option<&str> {
-        self.damage.get().map(String::as_str)
-    }
-
-    /// Logs the error of a read, and remembers it if it means damage that the store has not dealt with.
-    pub fn note(&self, error: &DiskError) {
-        match error.damage() {
-            Some(cause) => self.condemn(cause),
-            None if matches!(error, DiskError::Lost) => {}
-            None => tracing::error!("a read failed: {error}"),
-        }
-    }
-
-    /// Records that the store cannot be mended in place.
-    fn condemn(&self, cause: &str) {
-        let is_first = self.damage.set(cause.to_owned()).is_ok();
-        if is_first {
-            tracing::error!("the store is damaged: {cause}");
-        }
     }
 
     /// How often the protocol has used the disk since the start.
@@ -171,7 +164,8 @@ impl Store {
         self.obsolete_files.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// The family's live edition.
     fn family(&self, family: Family) -> Result<Handle<'_>> {
-        self.db.cf_handle(family.name()).ok_or_else(|| damaged("a column family is missing"))
+        self.families.live(&self.db, family)
     }
 }

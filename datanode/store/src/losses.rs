@@ -72,6 +72,15 @@ pub(crate) enum Record {
     Lost(LostValue),
 }
 
+impl Record {
+    pub fn version(&self) -> Version {
+        match self {
+            Record::Whole(write) => write.version,
+            Record::Lost(lost) => lost.version,
+        }
+    }
+}
+
 /// The outcome of one try at reading a record.
 enum Attempt {
     Read(Record),

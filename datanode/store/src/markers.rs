@@ -219,9 +219,9 @@ impl Store {
     }
 
     /// Compacts the runs at the places that have been noted so far, and returns how many there were. While the disk
-    /// has no room for that, the places wait.
+    /// has no room for that, or a family has damage, the places wait.
     pub fn compact_markers(&self) -> Result<usize> {
-        if !self.has_room_to_merge()? {
+        if self.has_a_damaged_family() || !self.has_room_to_merge()? {
             return Ok(0);
         }
 

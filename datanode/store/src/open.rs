@@ -9,17 +9,24 @@ use ebb_common::wire::decode_whole;
 use ebb_common::{ClusterMap, Token, Write};
 use ebb_disk::{Database, DiskError};
 use ebb_replication::Recovered;
-use rocksdb::IteratorMode;
+use rocksdb::{IteratorMode, Options};
 
 use crate::byte_counts::ByteCounts;
+use crate::damage::table_named_in;
+use crate::families::Families;
 use crate::garbage::Hidden;
 use crate::layout::{Entry, Family, key_of_record, meta};
 use crate::losses::Losses;
 use crate::markers::Markers;
-use crate::options::{DEFAULT_CACHE_BYTES, open_database};
+use crate::options::{DEFAULT_CACHE_BYTES, common_options, family_options};
+use crate::rewrite::Places;
 use crate::transaction::FilesInUse;
+use crate::upgrade::HeadsFilled;
 use crate::values::Values;
 use crate::{Result, Store, damaged, decode};
+
+/// One of the two ways to open a [`Database`].
+type Opener = fn(&Path, &Options, &[(&str, &Options)], Option<u64>) -> Result<Database>;
 
 impl Store {
     /// Opens the store at `path`, or makes one there, and returns it with what the protocol had saved in it.
@@ -31,10 +38,48 @@ impl Store {
 
     /// Like [`Store::open`], with a cache of `cache_bytes` for RocksDB's blocks.
     pub fn open_with_cache(path: &Path, min_free: Option<u64>, cache_bytes: u64) -> Result<(Store, Recovered)> {
-        let db = open_database(path, min_free, cache_bytes)?;
-        let Saved { mut recovered, byte_counts, garbage, next_file, obsolete_files } = Saved::read(&db)?;
+        let common = common_options(cache_bytes)?;
+        let open = |opener| Store::open_with(opener, path, min_free, &common);
+        let mut mended = 0;
+        loop {
+            let failure = match open(Database::open) {
+                Ok((store, recovered)) => {
+                    store.families.count_earlier_switches(mended);
+                    return Ok((store, recovered));
+                }
+                Err(failure) => failure,
+            };
+
+            // RocksDB opens some of its tables at once, and fails at the first that is bad. Each round is rid of one.
+            let is_about_a_table = failure.damage().and_then(table_named_in).is_some();
+            if !is_about_a_table {
+                return Err(failure);
+            }
+            let Ok((store, _)) = open(Database::open_despite_bad_tables) else { return Err(failure) };
+            store.note(&failure);
+            while store.is_mending() {
+                store.mend()?;
+            }
+
+            mended += store.mended_families();
+            if store.mended_families() == 0 || mended > Family::MENDABLE.len() as u64 {
+                return Err(failure);
+            }
+        }
+    }
+
+    fn open_with(opener: Opener, path: &Path, min_free: Option<u64>, common: &Options) -> Result<(Store, Recovered)> {
+        let families = Families::find(path, |family| family_options(common, family));
+        let to_open = families.to_open();
+        let to_open: Vec<_> = to_open.iter().map(|(name, options)| (name.as_str(), options)).collect();
+        let db = opener(path, common, &to_open, min_free)?;
+
+        let Saved { mut recovered, byte_counts, garbage, next_file, obsolete_files, heads_filled, places } =
+            Saved::read(&db)?;
         let store = Store {
             db,
+            families,
+            places: Mutex::new(places),
             values: Values::open(path, next_file)?,
             byte_counts: Mutex::new(byte_counts),
             garbage: Mutex::default(),
@@ -47,6 +92,7 @@ impl Store {
         };
         store.resume_garbage(garbage)?;
         recovered.log = store.recover_log()?;
+        store.fill_heads(heads_filled)?;
         Ok((store, recovered))
     }
 
@@ -76,6 +122,8 @@ struct Saved {
     garbage: Hidden,
     next_file: u64,
     obsolete_files: Vec<u64>,
+    heads_filled: HeadsFilled,
+    places: Places,
 }
 
 impl Saved {
@@ -92,6 +140,11 @@ impl Saved {
                 Some(meta::NEXT_FILE) => saved.next_file = decode(&*value)?,
                 Some(meta::OBSOLETE_FILE) => saved.obsolete_files.push(meta::number_in(&key)),
                 Some(meta::LOST) => saved.recovered.lost.push((key_of_record(&key[1..]), decode(&*value)?)),
+                Some(meta::HEADS_FILLED) => saved.heads_filled = decode(&*value)?,
+                Some(meta::REWRITE) => {
+                    let place = saved.places.get_mut(meta::number_in(&key) as usize);
+                    *place.ok_or_else(|| damaged("a rewrite is of no known family"))? = decode(&*value)?;
+                }
                 Some(meta::SCRUB) => {}
                 _ => return Err(damaged("an entry is of no known kind")),
             }

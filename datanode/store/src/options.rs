@@ -1,9 +1,6 @@
 //! RocksDB's options for a data node's store. They are chosen so that the cost of a lookup, a write or a start
 //! hardly grows with what is stored. "Memory and files" in `docs/storage.md` describes them.
 
-use std::path::Path;
-
-use ebb_disk::Database;
 use rocksdb::{
     BlockBasedIndexType, BlockBasedOptions, Cache, DBCompactionStyle, LruCacheOptions, MemtableFactory, Options,
 };
@@ -30,13 +27,6 @@ pub(crate) const MOST_COMPACTION_BYTES: u64 = 256 << 20;
 /// The most tables and blob files that are kept open. RocksDB lowers this to the limit of the process.
 const MOST_OPEN_FILES: i32 = 4096;
 
-pub(crate) fn open_database(path: &Path, min_free: Option<u64>, cache_bytes: u64) -> Result<Database> {
-    let common = common_options(&cache(cache_bytes));
-    let options = Family::ALL.map(|family| family_options(&common, family));
-    let families: Vec<_> = Family::ALL.into_iter().map(Family::name).zip(&options).collect();
-    Database::open(path, &common, &families, min_free)
-}
-
 fn cache(bytes: u64) -> Cache {
     let mut options = LruCacheOptions::default();
     options.set_capacity(usize::try_from(bytes).unwrap_or(usize::MAX));
@@ -62,8 +52,8 @@ fn table_options(cache: &Cache) -> BlockBasedOptions {
 }
 
 /// The options of the database, and those that all its column families share.
-fn common_options(cache: &Cache) -> Options {
-    let mut options = ebb_disk::options(table_options(cache));
+pub(crate) fn common_options(cache_bytes: u64) -> Result<Options> {
+    let mut options = ebb_disk::options(table_options(&cache(cache_bytes)));
     options.set_write_buffer_size(WRITE_BUFFER_BYTES);
     options.set_db_write_buffer_size(3 * WRITE_BUFFER_BYTES);
     // Bounds the replay at start, and so the time that a node takes to wake.
@@ -83,7 +73,8 @@ fn common_options(cache: &Cache) -> Options {
     options.set_max_background_jobs(3);
 
     options.set_max_open_files(MOST_OPEN_FILES);
-    options
+    // The end of any snapshot would otherwise have each table rewritten that has come to its last level unmerged.
+    Ok(options.get_options_from_string(format!("bottommost_file_compaction_delay={}", u32::MAX))?)
 }
 
 /// The options of one column family.

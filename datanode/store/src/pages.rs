@@ -1,180 +1,125 @@
 //! Reads a range a page at a time, for another node's catch-up and for `ecadmin verify`.
 
-use bytes::Bytes;
-use ebb_common::{Fetch, Key, LostValue, Page, Span, TokenRange, Write};
+use ebb_common::{Fetch, Key, NodeId, Page, TokenRange};
+use ebb_disk::DiskError;
 use ebb_proto::internal::{Inspected, Inspection};
-use prost::Message;
-use rocksdb::IteratorMode;
+use ebb_replication::QueryResult;
 
-use crate::layout::{Entry, Family, Head, key_of_record, within};
+use crate::layout::Head;
 use crate::losses::Record;
-use crate::values::FILE_BYTES;
+use crate::snapshot::{Run, Snapshot, up_to_bytes};
 use crate::{Result, Store};
 
-/// A scan stops after looking at this many records, or at this many bytes, even if it has found nothing.
-const SCAN_RECORDS: usize = 2048;
-const SCAN_BYTES: usize = 8 << 20;
+/// An inspection stops once it has checked this many bytes.
+const INSPECTED_BYTES: u64 = 8 << 20;
 
-/// Whether a scan goes on after a record.
-#[derive(PartialEq, Eq)]
-pub(crate) enum Next {
-    Continue,
-    Stop,
+/// A page that the protocol has asked for, with the store as it was just after that batch. Any thread may read it.
+///
+/// No later state would do: a purge or a sweep removes records that the page must have.
+pub struct UnreadPage<'a> {
+    pub(crate) store: &'a Store,
+    pub(crate) snapshot: Snapshot<'a>,
+    pub(crate) to: NodeId,
+    pub(crate) fetch: Fetch,
+    /// The page is full once it has this many bytes.
+    pub(crate) limit: usize,
 }
 
-/// Gathers the writes of one page of a fetch.
-struct PageBuilder<'a> {
-    store: &'a Store,
-    /// The versions that are wanted.
-    span: Span,
-    writes: Vec<Write>,
-    lost: Vec<LostValue>,
-    /// The size of `writes` and `lost`. The page is full once this reaches `limit`.
-    bytes: usize,
-    limit: usize,
-}
+impl UnreadPage<'_> {
+    /// A page that cannot be read does not end the node, which may still have other data to give.
+    pub fn read(self) -> QueryResult {
+        let page = self.page().inspect_err(|error| self.store.note(error)).ok();
+        QueryResult::Page { to: self.to, fetch: self.fetch, page }
+    }
 
-impl PageBuilder<'_> {
-    /// Adds the key's record if its version is wanted. `entry` is its entry, if that has been read.
-    fn offer(&mut self, key: &Key, entry: Option<Entry>) -> Result<()> {
-        let version = match &entry {
-            Some(entry) => Some(entry.version),
-            None => self.store.head(key)?.map(|head| head.version),
+    /// Chooses the records by their heads, and then reads only those.
+    fn page(&self) -> Result<Page> {
+        let is_scan = self.fetch.keys.is_empty();
+        let run = if is_scan { self.scan()? } else { self.look_up()? };
+        let mut entries = if is_scan && self.wants_most_of(&run) {
+            self.snapshot.entries_of(&run)
+        } else {
+            self.snapshot.single_entries()
         };
-        if !version.is_some_and(|version| self.span.contains(version)) {
-            return Ok(());
-        }
 
-        match self.store.record_from(key, entry)? {
-            Some(Record::Whole(write)) => {
-                self.bytes += write.size();
-                self.writes.push(write);
-            }
-            Some(Record::Lost(lost)) => {
-                self.bytes += lost.encoded_len();
-                self.lost.push(lost);
-            }
-            None => {}
-        }
-        Ok(())
-    }
-
-    fn is_full(&self) -> bool {
-        self.bytes >= self.limit
-    }
-
-    /// Returns the last key that it looked at, if the range may hold more.
-    fn fill_from_range(&mut self, range: TokenRange, after: Option<&Key>) -> Result<Option<Key>> {
-        let store = self.store;
-        store.scan(range, after, |key, entry| {
-            self.offer(key, entry)?;
-            Ok(if self.is_full() { Next::Stop } else { Next::Continue })
-        })
-    }
-
-    /// Returns the key at which the page became full, if it did.
-    fn fill_from_keys(&mut self, keys: &[Key]) -> Result<Option<Key>> {
-        for key in keys {
-            self.offer(key, None)?;
-            if self.is_full() {
-                return Ok(Some(key.clone()));
+        let mut page = Page { through: self.fetch.span.through, stopped_at: run.stopped_at, ..Page::default() };
+        for (key, head) in run.heads.iter().filter(|(_, head)| self.wants(head)) {
+            match entries.record(key, head)? {
+                Some(Record::Whole(write)) if write.version == head.version => page.writes.push(write),
+                Some(Record::Lost(lost)) if lost.version == head.version => page.lost.push(lost),
+                // The record has been replaced since the snapshot, and its file is gone. A page never owes the asker a
+                // key whose latest version lies above its span.
+                Some(later) if later.version() > self.fetch.span.through => {}
+                _ => return Err(DiskError::Failed("a record was removed while its page was read".to_owned())),
             }
         }
-        Ok(None)
+        Ok(page)
+    }
+
+    fn wants(&self, head: &Head) -> bool {
+        self.fetch.span.contains(head.version)
+    }
+
+    /// Whether at least three quarters of the run's bytes are wanted.
+    fn wants_most_of(&self, run: &Run) -> bool {
+        let bytes = |(key, head): &(Key, Head)| head.bytes(key);
+        let all: u64 = run.heads.iter().map(bytes).sum();
+        let wanted: u64 = run.heads.iter().filter(|(_, head)| self.wants(head)).map(bytes).sum();
+        4 * wanted >= 3 * all
+    }
+
+    /// Is told of one key after another, and says whether the page is full with it.
+    fn gauge(&self) -> impl FnMut(&Key, &Head) -> bool {
+        let mut is_full = up_to_bytes(self.limit as u64);
+        move |key, head| self.wants(head) && is_full(key, head)
+    }
+
+    fn scan(&self) -> Result<Run> {
+        self.snapshot.run_by_token(self.fetch.range, self.fetch.resume_after.as_ref(), self.gauge())
+    }
+
+    fn look_up(&self) -> Result<Run> {
+        let mut is_full = self.gauge();
+        let mut run = Run::default();
+        for key in &self.fetch.keys {
+            let Some(head) = self.snapshot.head(key)? else { continue };
+            let is_last = is_full(key, &head);
+            run.heads.push((key.clone(), head));
+            if is_last {
+                run.stopped_at = Some(key.clone());
+                break;
+            }
+        }
+        Ok(run)
     }
 }
 
 impl Store {
-    /// The records that `fetch` asks for, until they make `limit` bytes.
-    pub(crate) fn page(&self, fetch: &Fetch, limit: usize) -> Result<Page> {
-        let mut page =
-            PageBuilder { store: self, span: fetch.span, writes: Vec::new(), lost: Vec::new(), bytes: 0, limit };
-        let stopped_at = if fetch.keys.is_empty() {
-            page.fill_from_range(fetch.range, fetch.resume_after.as_ref())?
-        } else {
-            page.fill_from_keys(&fetch.keys)?
-        };
-        Ok(Page { writes: page.writes, lost: page.lost, through: fetch.span.through, stopped_at, ..Page::default() })
-    }
-
     /// Checks the next records of `range` against their CRCs and against the index. Sound tombstones are left out.
     pub fn inspect(&self, range: TokenRange, after: Option<&Key>) -> Result<Inspection> {
+        let snapshot = self.snapshot()?;
+        let run = snapshot.run_by_token(range, after, up_to_bytes(INSPECTED_BYTES))?;
+        let mut entries = snapshot.entries_of(&run);
         let mut records = Vec::new();
-        let stopped_at = self.scan(range, after, |key, entry| {
-            if let Some(inspected) = self.inspect_record(key, entry)? {
-                records.push(inspected);
-            }
-            Ok(Next::Continue)
-        })?;
-        Ok(Inspection { records, stopped_at })
-    }
-
-    /// Returns `None` for a sound tombstone, and for a record that has gone since the scan began.
-    fn inspect_record(&self, key: &Key, entry: Option<Entry>) -> Result<Option<Inspected>> {
-        let write = match self.record_from(key, entry)? {
-            Some(Record::Whole(write)) => write,
-            Some(Record::Lost(lost)) => {
-                return Ok(Some(Inspected { key: Some(lost.key), version: Some(lost.version), crc: 0, intact: false }));
-            }
-            None => return Ok(None),
-        };
-
-        let head = Head::of(&write);
-        let intact = self.head(key)?.as_ref() == Some(&head) || self.has_changed_during_scan(key, head);
-        if !intact {
-            self.condemn("a record differs from the index");
-        }
-
-        if intact && write.value.is_none() {
-            return Ok(None);
-        }
-        let crc = write.value.map_or(0, |value| value.crc);
-        Ok(Some(Inspected { key: Some(write.key), version: Some(write.version), crc, intact }))
-    }
-
-    /// The key's record, from its entry if that is sound. A bad value is marked as lost.
-    pub(crate) fn record_from(&self, key: &Key, entry: Option<Entry>) -> Result<Option<Record>> {
-        if self.losses.version_of(key).is_none()
-            && let Some(Ok(write)) = entry.map(|entry| self.load(entry))
-        {
-            return Ok(Some(Record::Whole(write)));
-        }
-        self.examine(key)
-    }
-
-    /// Whether a write or an eviction explains why the index differed from the record that a scan saw. Only new reads
-    /// can tell, with the writers held off: either the record is no longer the one that was seen, or the index agrees.
-    fn has_changed_during_scan(&self, key: &Key, seen: Head) -> bool {
-        let _writing = self.writing();
-        let record_has_changed = self.entry(key).is_ok_and(|entry| entry.is_none_or(|it| it.version != seen.version));
-        record_has_changed || self.head(key).is_ok_and(|indexed| indexed == Some(seen))
-    }
-
-    /// Calls `visit` for the next records of `range` after the key `after`, each with its entry, or with `None` if that
-    /// does not decode. Returns the last key visited if the range may hold more.
-    pub(crate) fn scan(
-        &self,
-        range: TokenRange,
-        after: Option<&Key>,
-        mut visit: impl FnMut(&Key, Option<Entry>) -> Result<Next>,
-    ) -> Result<Option<Key>> {
-        let mut bytes = 0;
-        let records =
-            self.db.iterator_cf_opt(&self.family(Family::Records)?, within(range, after), IteratorMode::Start);
-        for (count, item) in (1..).zip(records) {
-            let (record_key, value) = item?;
-            let key = key_of_record(&record_key);
-            bytes += value.len();
-            let entry = Entry::decode(Bytes::from(value)).ok().filter(|entry| entry.key == key);
-            // The entry does not say how large its file is, so the file counts as the least that it can be.
-            if entry.as_ref().is_some_and(|entry| entry.file.is_some()) {
-                bytes += FILE_BYTES;
+        for (key, head) in &run.heads {
+            let is_indexed = snapshot.head(key)?.as_ref() == Some(head);
+            if !is_indexed {
+                // Both have passed RocksDB's checks, so nothing tells which of them is right.
+                self.condemn("a record's two heads differ");
             }
 
-            if visit(&key, entry)? == Next::Stop || count >= SCAN_RECORDS || bytes >= SCAN_BYTES {
-                return Ok(Some(key));
-            }
+            let Some(record) = entries.record(key, head)? else { continue };
+            let version = Some(record.version());
+            let (crc, intact) = match record {
+                Record::Lost(_) => (0, false),
+                Record::Whole(write) => match write.value {
+                    Some(value) => (value.crc, is_indexed),
+                    None if is_indexed => continue,
+                    None => (0, false),
+                },
+            };
+            records.push(Inspected { key: Some(key.clone()), version, crc, intact });
         }
-        Ok(None)
+        Ok(Inspection { records, stopped_at: run.stopped_at })
     }
 }

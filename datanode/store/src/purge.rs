@@ -19,7 +19,14 @@ impl Store {
         let mut step = Step { store: self, transaction: Transaction::new(self), tombstones: 0, work: 0 };
         let mut purged = Purged::default();
         for purge in purges {
-            purged.stopped_at = step.walk(purge)?;
+            purged.stopped_at = match step.walk(purge) {
+                // A tombstone that stays only takes space, until the range's next purge.
+                Err(error) if error.damage().is_some() => {
+                    self.note(&error);
+                    None
+                }
+                outcome => outcome?,
+            };
             if purged.stopped_at.is_some() {
                 break;
             }

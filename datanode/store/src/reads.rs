@@ -1,28 +1,26 @@
 //! Reads for clients. All but the cached ones block, and the protocol says when what they find is current.
 
-use bytes::Bytes;
 use ebb_common::{Key, Write};
 use ebb_disk::DiskError;
-use rocksdb::{DBPinnableSlice, ErrorKind, ReadOptions, ReadTier};
+use rocksdb::{DBPinnableSlice, ReadOptions, ReadTier};
 
 use crate::layout::{Entry, Family, Head, record_key};
 use crate::losses::Record;
 use crate::{Result, Store, damaged, decode};
 
-/// Reads that never wait for the disk. Each gives `None` where it would have to.
+/// Reads that never wait for the disk. Each gives `None` where it would have to, as it would to deal with damage.
 pub struct Cached<'a> {
     store: &'a Store,
     options: ReadOptions,
 }
 
 impl Cached<'_> {
-    /// Like [`Store::record`]. A value that has a file of its own is never cached, and a bad one is left to that call,
-    /// since marking it waits for the disk.
+    /// Like [`Store::record`]. A value that has a file of its own is never cached.
     pub fn record(&self, key: &Key) -> Option<Result<Option<Write>>> {
         if self.store.losses.version_of(key).is_some() {
             return Some(Err(DiskError::Lost));
         }
-        let found = self.get(Family::Records, &record_key(key))?.ok()?;
+        let found = self.get(Family::Records, &record_key(key))?;
         match decode_entry(key, found).ok()? {
             Some(entry) if entry.file.is_some() => None,
             Some(entry) => Some(Ok(Some(entry.into_write(None)?))),
@@ -32,27 +30,17 @@ impl Cached<'_> {
 
     /// Like [`Store::head`].
     pub fn head(&self, key: &Key) -> Option<Result<Option<Head>>> {
-        Some(self.get(Family::Index, key.path())?.and_then(decode_head))
+        let found = self.get(Family::Index, key.path())?;
+        decode_head(found).ok().map(Ok)
     }
 
-    fn get(&self, family: Family, key: &[u8]) -> Option<Result<Option<DBPinnableSlice<'_>>>> {
-        let family = &self.store.family(family).ok()?;
-        match self.store.db.get_pinned_cf_opt(family, key, &self.options) {
-            Ok(found) => Some(Ok(found)),
-            Err(error) if error.kind() == ErrorKind::Incomplete => None,
-            Err(error) => Some(Err(error.into())),
-        }
+    fn get(&self, family: Family, key: &[u8]) -> Option<Option<DBPinnableSlice<'_>>> {
+        self.store.db.get_pinned_cf_opt(&self.store.family(family).ok()?, key, &self.options).ok()
     }
 }
 
-/// Decodes what RocksDB has found for `key` among the records.
 fn decode_entry(key: &Key, found: Option<DBPinnableSlice<'_>>) -> Result<Option<Entry>> {
-    let Some(bytes) = found else { return Ok(None) };
-    let entry: Entry = decode(Bytes::copy_from_slice(&bytes))?;
-    if entry.key != *key {
-        return Err(damaged("a record is under another's key"));
-    }
-    Ok(Some(entry))
+    found.map(|bytes| Entry::decode_for(key, &bytes)).transpose()
 }
 
 /// Decodes what RocksDB has found in the index.
@@ -85,14 +73,23 @@ impl Store {
         }
     }
 
-    /// The key's record without its value, from the index. It may be a tombstone.
+    /// The key's record without its value, from the index unless that is damaged. It may be a tombstone.
     pub fn head(&self, key: &Key) -> Result<Option<Head>> {
-        decode_head(self.db.get_pinned_cf(&self.family(Family::Index)?, key.path())?)
+        match self.get(Family::Index, key.path()).and_then(decode_head) {
+            Err(error) if error.damage().is_some() => self.snapshot()?.head(key),
+            outcome => outcome,
+        }
     }
 
     /// The key's record as it is stored, without the bytes of its file if it has one.
     pub(crate) fn entry(&self, key: &Key) -> Result<Option<Entry>> {
-        decode_entry(key, self.db.get_pinned_cf(&self.family(Family::Records)?, record_key(key))?)
+        decode_entry(key, self.get(Family::Records, &record_key(key))?)
+    }
+
+    /// Looks up one key of a family, and has the family mended if that meets damage.
+    pub(crate) fn get(&self, family: Family, key: &[u8]) -> Result<Option<DBPinnableSlice<'_>>> {
+        let switches = self.families.switches();
+        self.db.get_pinned_cf(&self.family(family)?, key).map_err(|error| self.failed_in(family, switches, error))
     }
 
     /// Reads the entry's file, if it has one, and checks the CRC. A file that is gone counts as damage.

@@ -88,6 +88,11 @@ impl Store {
 
     /// Does whatever is worth its cost and fits in the free space, the cheapest first. Reads and writes go on meanwhile.
     pub fn reclaim(&self, need: Need) -> Result<()> {
+        // A compaction that met the damage would stop all writes.
+        if self.has_a_damaged_family() {
+            return Ok(());
+        }
+
         if let Some(level_bytes) = self.survey().upper_merge(need)
             && self.has_room_to_merge()?
         {

@@ -1,13 +1,15 @@
 //! Reads the whole store a little at a time, so that damage shows before the data is needed.
 //! `docs/disk-faults.md` describes the scrub.
 
-use bytes::Bytes;
-use ebb_common::Key;
+use ebb_common::{Key, TokenRange};
+use ebb_replication::Operation;
 use prost::Message;
 use rocksdb::{IteratorMode, ReadOptions, WriteBatch};
 
-use crate::layout::{Entry, Family, just_after, key_of_record, meta};
+use crate::layout::{Family, Head, just_after, key_of_record, meta, record_key};
 use crate::losses::Record;
+use crate::snapshot::{Entries, up_to_bytes};
+use crate::transaction::Transaction;
 use crate::{Result, Store, decode};
 
 /// How far a pass of the scrub has come.
@@ -53,20 +55,25 @@ impl Store {
 
     /// Reads on until it has `limit` bytes or a family ends, and returns how many it has read.
     ///
-    /// RocksDB checks each block that is read, and each record is checked against its CRC besides.
+    /// RocksDB checks each block that is read, and each record is checked against its CRC besides. Damage does not end
+    /// the pass: a bad value is marked as lost, and a family with a bad block is left to its rewrite.
     pub fn scrub(&self, scrub: &mut Scrub, limit: u64) -> Result<u64> {
         let family = Family::ALL[scrub.family as usize % Family::ALL.len()];
+        if family == Family::Records {
+            return self.scrub_records(scrub, limit);
+        }
+
         let mut options = ReadOptions::default();
         options.fill_cache(false);
         options.set_iterate_lower_bound(scrub.next.clone());
-
+        let switches = self.families.switches();
         let mut bytes = 0;
         for item in self.db.iterator_cf_opt(&self.family(family)?, options, IteratorMode::Start) {
-            let (key, value) = item?;
+            let (key, value) = match item.map_err(|error| self.failed_in(family, switches, error)) {
+                Err(error) if error.damage().is_some() => break,
+                item => item?,
+            };
             bytes += (key.len() + value.len()) as u64;
-            if matches!(family, Family::Records) {
-                bytes += self.check_record(&key_of_record(&key), decode(Bytes::from(value)).ok())?;
-            }
             if bytes >= limit {
                 scrub.next = just_after(&key);
                 return Ok(bytes);
@@ -76,12 +83,32 @@ impl Store {
         Ok(bytes)
     }
 
-    /// Marks the record as lost if it is bad. Returns its size if a file had to be read for it, and otherwise zero.
-    fn check_record(&self, key: &Key, entry: Option<Entry>) -> Result<u64> {
-        let has_file = entry.as_ref().is_some_and(|entry| entry.file.is_some());
-        match self.record_from(key, entry.filter(|entry| entry.key == *key))? {
-            Some(Record::Whole(write)) if has_file => Ok(write.size() as u64),
-            _ => Ok(0),
+    /// Goes by the heads, and so gets past a bad block to the records beyond it.
+    fn scrub_records(&self, scrub: &mut Scrub, limit: u64) -> Result<u64> {
+        let after = scrub.next.split_last().map(|(_, last_read)| key_of_record(last_read));
+        let snapshot = self.snapshot()?;
+        let run = snapshot.run_by_token(TokenRange::ALL, after.as_ref(), up_to_bytes(limit))?;
+        let mut entries = snapshot.entries_of(&run);
+        let mut bytes = 0;
+        for (key, head) in &run.heads {
+            bytes += head.bytes(key);
+            if let Some(Record::Lost(_)) = entries.record(key, head)? {
+                self.try_lost_value_again(&mut entries, key, head)?;
+            }
         }
+
+        match run.stopped_at {
+            Some(last) => scrub.next = just_after(&record_key(&last)),
+            None => scrub.finish_family(),
+        }
+        Ok(bytes)
+    }
+
+    /// An error of the device may pass, and no other node may have the value.
+    fn try_lost_value_again(&self, entries: &mut Entries<'_>, key: &Key, head: &Head) -> Result<()> {
+        let Ok(write) = entries.entry(key).and_then(|entry| self.load_as(head, entry)) else { return Ok(()) };
+        let mut transaction = Transaction::new(self);
+        transaction.add(Operation::Mend(write))?;
+        transaction.commit(false)
     }
 }

@@ -14,7 +14,7 @@ use prost::Message;
 use rocksdb::WriteBatch;
 use rustc_hash::FxHashMap;
 
-use crate::layout::{Entry, Family, Head, log_key, meta, record_key};
+use crate::layout::{Entry, Family, Head, HeadAndFile, log_key, meta, record_key};
 use crate::values::FILE_BYTES;
 use crate::{Result, Store};
 
@@ -125,6 +125,7 @@ impl<'a> Transaction<'a> {
         self.unmark(key, LossChange::Gone)?;
         self.delete(Family::Records, &record_key(key))?;
         self.delete(Family::Index, key.path())?;
+        self.delete(Family::Heads, &record_key(key))?;
 
         let has_heat = self.store.heat(key)?.last_read_ms > 0;
         if has_heat {
@@ -264,6 +265,7 @@ impl<'a> Transaction<'a> {
         let record_key = record_key(&key);
         self.put(Family::Records, &record_key, &entry)?;
         self.put(Family::Index, key.path(), &new)?;
+        self.put(Family::Heads, &record_key, &HeadAndFile::new(&new, entry.file))?;
         if new.is_tombstone() {
             self.put(Family::Tombstones, &record_key, &new.version)?;
         } else if old.as_ref().is_some_and(Head::is_tombstone) {
@@ -323,7 +325,7 @@ impl<'a> Transaction<'a> {
         if let Some(&file) = self.record_files.get(key) {
             return Ok(file);
         }
-        Ok(self.store.entry(key)?.and_then(|entry| entry.file))
+        self.store.snapshot()?.file_of(key)
     }
 
     /// Called when a log entry goes. Its file becomes obsolete unless the key's record shares it.
@@ -346,16 +348,28 @@ impl<'a> Transaction<'a> {
         Ok(())
     }
 
-    fn put(&mut self, family: Family, key: &[u8], value: &impl Message) -> Result<()> {
+    /// Puts an entry in the family's live edition, and in the fresh one if it is being rewritten.
+    pub fn put(&mut self, family: Family, key: &[u8], value: &impl Message) -> Result<()> {
         self.buffer.clear();
         value.encode_raw(&mut self.buffer);
         self.batch.put_cf(&self.store.family(family)?, key, &self.buffer);
+        self.put_fresh(family, key, value)
+    }
+
+    /// Puts an entry only in the family's fresh edition, if it has one.
+    pub fn put_fresh(&mut self, family: Family, key: &[u8], value: &impl Message) -> Result<()> {
+        if let Some(fresh) = self.store.families.fresh(&self.store.db, family)? {
+            self.batch.put_cf(&fresh, key, value.encode_to_vec());
+        }
         Ok(())
     }
 
     fn delete(&mut self, family: Family, key: &[u8]) -> Result<()> {
         self.store.markers.count_deletion(family, key);
         self.batch.delete_cf(&self.store.family(family)?, key);
+        if let Some(fresh) = self.store.families.fresh(&self.store.db, family)? {
+            self.batch.delete_cf(&fresh, key);
+        }
         Ok(())
     }
 }

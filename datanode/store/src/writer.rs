@@ -5,15 +5,33 @@ use std::sync::atomic::Ordering;
 use ebb_common::{Key, Version};
 use ebb_replication::{DiskBatch, DiskDone, Query, QueryResult, Sweep};
 
-use crate::pages::Next;
+use crate::pages::UnreadPage;
 use crate::transaction::Transaction;
 use crate::{Result, Store};
 
+/// What [`Store::commit_but_for_pages`] has done, and what it has left to do.
+pub struct Committed<'a> {
+    /// It has the results of all queries but the pages.
+    pub done: DiskDone,
+    pub pages: Vec<UnreadPage<'a>>,
+}
+
 impl Store {
+    /// Like [`Store::commit_but_for_pages`], and then reads the pages too.
+    pub fn commit(&self, first: DiskBatch, next: impl FnMut() -> Option<DiskBatch>) -> Result<DiskDone> {
+        let Committed { mut done, pages } = self.commit_but_for_pages(first, next)?;
+        done.results.extend(pages.into_iter().map(UnreadPage::read));
+        Ok(done)
+    }
+
     /// Applies `first`, and as many more batches as `next` has ready, in one atomic write.
     ///
     /// A batch with queries is the last that is taken, since they must run before any later batch applies.
-    pub fn commit(&self, first: DiskBatch, mut next: impl FnMut() -> Option<DiskBatch>) -> Result<DiskDone> {
+    pub fn commit_but_for_pages(
+        &self,
+        first: DiskBatch,
+        mut next: impl FnMut() -> Option<DiskBatch>,
+    ) -> Result<Committed<'_>> {
         let mut transaction = Transaction::new(self);
         let mut batch = first;
         let mut sync = false;
@@ -31,8 +49,12 @@ impl Store {
         transaction.commit(sync)?;
         self.batches.fetch_add(1, Ordering::Relaxed);
 
-        let results = batch.queries.into_iter().map(|query| self.answer(query)).collect::<Result<_>>()?;
-        Ok(DiskDone { ticket: batch.ticket, synced: sync, results })
+        let done = DiskDone { ticket: batch.ticket, synced: sync, results: Vec::new() };
+        let mut committed = Committed { done, pages: Vec::new() };
+        for query in batch.queries {
+            self.answer(query, &mut committed)?;
+        }
+        Ok(committed)
     }
 
     /// Removes the records of `keys`, and leaves no tombstones. Only a fast node may do this, and it may at any time.
@@ -44,7 +66,8 @@ impl Store {
         transaction.commit(false)
     }
 
-    fn answer(&self, query: Query) -> Result<QueryResult> {
+    fn answer<'a>(&'a self, query: Query, committed: &mut Committed<'a>) -> Result<()> {
+        let results = &mut committed.done.results;
         match query {
             Query::Lookup { id, token, keys } => {
                 let mut versions = Vec::with_capacity(keys.len());
@@ -52,16 +75,15 @@ impl Store {
                     let version = self.live_version(&key)?;
                     versions.push((key, version));
                 }
-                Ok(QueryResult::Lookup { id, token, versions })
+                results.push(QueryResult::Lookup { id, token, versions });
             }
             Query::Page { to, fetch, limit } => {
-                // A page that cannot be read does not end the node, which may still have other data to give.
-                let page = self.page(&fetch, limit).inspect_err(|error| self.note(error)).ok();
-                Ok(QueryResult::Page { to, page, fetch })
+                committed.pages.push(UnreadPage { store: self, snapshot: self.snapshot()?, to, fetch, limit });
             }
-            Query::Sweep(sweep) => Ok(QueryResult::Sweep { stopped_at: self.sweep(&sweep)? }),
-            Query::Purge(purges) => Ok(QueryResult::Purge(self.purge(&purges)?)),
+            Query::Purge(purges) => results.push(QueryResult::Purge(self.purge(&purges)?)),
+            Query::Sweep(sweep) => results.push(QueryResult::Sweep { stopped_at: self.sweep(&sweep)? }),
         }
+        Ok(())
     }
 
     /// Returns `None` for a key that is absent or deleted.
@@ -75,14 +97,13 @@ impl Store {
     /// Does one step of a sweep. Returns the last key that it looked at, if the range may hold more.
     fn sweep(&self, sweep: &Sweep) -> Result<Option<Key>> {
         let mut transaction = Transaction::new(self);
-        let stopped_at = self.scan(sweep.range, sweep.after.as_ref(), |key, _| {
-            let is_newer = transaction.head(key)?.is_some_and(|head| head.version > sweep.through);
-            if !is_newer {
+        let run = self.snapshot()?.run_by_token(sweep.range, sweep.after.as_ref(), |_, _| false)?;
+        for (key, head) in &run.heads {
+            if head.version <= sweep.through {
                 transaction.remove(key)?;
             }
-            Ok(Next::Continue)
-        })?;
+        }
         transaction.commit(false)?;
-        Ok(stopped_at)
+        Ok(run.stopped_at)
     }
 }

@@ -5,6 +5,7 @@
 //! - A page, or a step of a sweep or a purge, looks at [`RECORDS_PER_STEP`] keys here. The real store looks at a
 //!   thousand or more, and at as many as a fetch names.
 //! - Each batch is done by itself here. The real store joins the batches that are waiting, and reports only the last.
+//! - A page comes with the report of its batch here. A real node reads it on another thread, and reports it later.
 //! - Only values are ever damaged here, so there is always a page.
 //! - [`Image::measure`] also reports the free space, which is endless. A real node measures that outside its store.
 

@@ -1,6 +1,10 @@
 //! Tests of what only the real store has: its index, its files, its cache, and how it meets damage. What a
 //! `DiskBatch` does is tested in `tests/store/`, together with the simulated disk.
 
+mod blocks;
+mod harm;
+mod pages;
+
 use std::fs;
 use std::path::Path;
 
@@ -14,7 +18,6 @@ use prost::Message;
 use tempfile::TempDir;
 
 use crate::layout::{Family, meta, record_key};
-use crate::losses::Record;
 use crate::values::FILE_BYTES;
 use crate::{Scrub, Store};
 
@@ -22,6 +25,10 @@ fn open() -> (TempDir, Store) {
     let dir = TempDir::new().unwrap();
     let store = Store::open(dir.path(), Some(0)).unwrap().0;
     (dir, store)
+}
+
+fn reopen(dir: &TempDir) -> Store {
+    Store::open(dir.path(), Some(0)).unwrap().0
 }
 
 fn key(name: &str) -> Key {
@@ -229,14 +236,18 @@ fn a_late_write_does_not_bring_back_a_store_that_was_set_aside() {
 }
 
 #[test]
-fn a_reader_whose_file_has_gone_gets_the_later_record() {
+fn the_scrub_takes_back_a_lost_value_that_can_be_read_again() {
     let (_dir, store) = open();
     run(&store, vec![Operation::Store(large("a", 1))]);
-    let entry = store.entry(&key("a")).unwrap();
-    run(&store, vec![stored("a", 2, Some("later"))]);
-    assert!(files(&store).is_empty());
-    let Some(Record::Whole(found)) = store.record_from(&key("a"), entry).unwrap() else { panic!("it is not whole") };
-    assert_eq!(found, write("a", 2, Some("later")));
+    let aside = store.values.path(9);
+    fs::rename(store.values.path(0), &aside).unwrap();
+    assert!(matches!(store.record(&key("a")), Err(DiskError::Lost)));
+    fs::rename(&aside, store.values.path(0)).unwrap();
+    assert!(matches!(store.record(&key("a")), Err(DiskError::Lost)));
+
+    scrub_all(&store);
+    assert_eq!(store.take_loss_changes()[1..], [LossChange::Healed(key("a"), Version::new(1, 1))]);
+    assert!(store.record(&key("a")).unwrap() == Some(large("a", 1)));
 }
 
 #[test]
