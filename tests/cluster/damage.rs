@@ -48,12 +48,18 @@ async fn no_wrong_byte_is_served_from_a_damaged_file_and_only_a_store_that_canno
     assert!(cluster.node("node-1")["healed"] != 0 && cluster.node("node-2")["healed"] != 0);
     assert_eq!(identities(), identities_before);
 
-    let cases = [
-        ("node-3", ".sst", Harm::Truncate),
-        ("node-1", ".log", Harm::Truncate),
-        ("node-2", ".log", Harm::Flip),
-        ("node-3", "MANIFEST", Harm::Truncate),
-    ];
+    // A table that RocksDB cannot even open costs only the values in its range.
+    cluster.run("dev down");
+    let id_before = cluster.identity("node-3");
+    harm(&largest(&cluster.path("dev/node-3/store"), ".sst"), Harm::Truncate);
+    cluster.run("dev up");
+    cluster.assert_holds(&stored).await;
+    assert_eq!(cluster.run("verify --repair")["mismatches"], 0);
+    cluster.wait_until_healthy();
+    assert_eq!(cluster.identity("node-3"), id_before);
+
+    let cases =
+        [("node-1", ".log", Harm::Truncate), ("node-2", ".log", Harm::Flip), ("node-3", "MANIFEST", Harm::Truncate)];
     for (round, (name, kind, how)) in (1..).zip(cases) {
         println!("{how:?} in {kind} of {name}");
         if kind == ".log" {
