@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use ebb_common::command::Kind;
 use ebb_common::map::FENCED;
-use ebb_common::{Command, DirtyAnswer, DirtyLists, DirtyQuery, Epoch, Node, Report};
+use ebb_common::{Command, DirtyAnswer, DirtyLists, DirtyQuery, Epoch, Node, Report, Welcome};
 use ebb_proto::internal::Done;
 use ebb_proto::internal::control_server::Control;
 use tonic::{Request, Response, Status};
@@ -49,20 +49,26 @@ impl ControlService {
 
 #[tonic::async_trait]
 impl Control for ControlService {
-    async fn heartbeat(&self, request: Request<Report>) -> Result<Response<Done>, Status> {
+    async fn heartbeat(&self, request: Request<Report>) -> Result<Response<Welcome>, Status> {
         let report = request.into_inner();
         self.check_not_an_old_copy(&report).await?;
 
+        // A welcome must name the latest epoch, which a deposed leader does not know.
+        if report.run.is_some_and(|run| run.wants_welcome) {
+            self.consensus.confirm().await?;
+        }
+
+        let id = report.node;
         let has_news = !report.progress.is_empty() || report.renew_through.is_some() || report.hand_over.is_some();
         let has_had_a_map = report.epoch != Epoch::ZERO;
-        let is_on = self.leadership.as_leader(|controller, state, now| {
+        let (is_on, welcome) = self.leadership.as_leader(|controller, state, now| {
             let is_on = state.map.node(report.node).map(Node::is_on);
             controller.observe(state, report, now).map_err(|cause| ebb_net::too_old(&cause))?;
             if !state.map.is_formed() {
                 return Err(Status::failed_precondition("the cluster is not formed yet"));
             }
             match is_on {
-                Some(is_on) => Ok(is_on),
+                Some(is_on) => Ok((is_on, controller.welcome(state, id))),
                 None if has_had_a_map => Err(Status::failed_precondition(FENCED)),
                 None => Err(Status::failed_precondition("this node is not a member of the cluster yet")),
             }
@@ -71,7 +77,7 @@ impl Control for ControlService {
         if has_news || !is_on {
             self.leadership.wake_reconciler();
         }
-        Ok(Response::new(Done {}))
+        Ok(Response::new(welcome))
     }
 
     async fn note_dirty(&self, request: Request<DirtyLists>) -> Result<Response<Done>, Status> {

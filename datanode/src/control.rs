@@ -110,7 +110,12 @@ impl Heartbeats {
             let report = &report;
             let call = |link| async move { ControlClient::new(link).heartbeat(report.clone()).await };
             match coordinators.call(HEARTBEAT_TIMEOUT, Duration::ZERO, call).await {
-                Ok(_) => self.note_success(),
+                Ok(welcome) => {
+                    self.note_success();
+                    if report.run.is_some_and(|run| run.wants_welcome) {
+                        inbox.tell(Input::Welcome(welcome)).await;
+                    }
+                }
                 Err(error) => match error.needed_level() {
                     Some(needed) => {
                         inbox.send(Event::TooOld(TooOld { release: Release::this(), needed })).await.ok();

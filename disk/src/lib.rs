@@ -11,6 +11,7 @@ use std::fs::File;
 use std::io;
 use std::ops::Deref;
 use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub use error::DiskError;
@@ -54,6 +55,10 @@ pub struct Database {
     /// This is locked for the whole of a write, so that it never records another thread's unsynced write as synced.
     witness: Mutex<Witness>,
     space: Space,
+    /// The mark that the database had when it was opened. A *mark* is RocksDB's sequence number, which counts changes.
+    found_mark: u64,
+    /// The mark at the last sync. The witness has it too, but stays locked while a write waits for the disk.
+    synced_mark: AtomicU64,
 }
 
 impl Deref for Database {
@@ -90,8 +95,19 @@ impl Database {
         if is_short_of_space {
             sync_logs(path)?;
         }
-        witness.check(db.latest_sequence_number())?;
-        Ok(Database { db, witness: Mutex::new(witness), space })
+        let found_mark = db.latest_sequence_number();
+        witness.check(found_mark)?;
+        Ok(Database { db, witness: Mutex::new(witness), space, found_mark, synced_mark: AtomicU64::new(found_mark) })
+    }
+
+    /// How many changes the database had had when it was opened.
+    pub fn found_mark(&self) -> u64 {
+        self.found_mark
+    }
+
+    /// How many changes it is sure to have when it is next opened, unless its folder is put back to an earlier state.
+    pub fn synced_mark(&self) -> u64 {
+        self.synced_mark.load(Ordering::Relaxed)
     }
 
     /// Like [`Database::open`], but a table that cannot be opened only fails the reads that need it.
@@ -126,7 +142,9 @@ impl Database {
         }
 
         if sync {
-            witness.note_synced(self.db.latest_sequence_number())?;
+            let mark = self.db.latest_sequence_number();
+            witness.note_synced(mark)?;
+            self.synced_mark.store(mark, Ordering::Relaxed);
         }
         Ok(())
     }

@@ -200,7 +200,12 @@ impl Fleet {
         for partition in self.map.partitions.iter().filter(|partition| !partition.started) {
             let filling = partition.loans.iter().filter(|loan| loan.stage == LoanStage::Filling);
             let current = filling.map(|loan| loan.borrower).collect();
-            partitions.push(PartitionProgress { range: partition.range, generation: partition.generation, current });
+            partitions.push(PartitionProgress {
+                range: partition.range,
+                generation: partition.generation,
+                current,
+                behind: Vec::new(),
+            });
         }
         self.change(Action::RecordProgress(RecordProgress { partitions }))
     }

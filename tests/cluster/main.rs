@@ -26,6 +26,7 @@ mod logs;
 mod monitoring;
 mod objects;
 mod power;
+mod put_back;
 mod releases;
 mod s3;
 mod security;

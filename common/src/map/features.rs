@@ -10,6 +10,10 @@ impl Action {
     /// There is no catch-all arm, so that whoever adds a kind of change has to give it its level.
     pub fn feature_level(&self) -> FeatureLevel {
         match self {
+            Action::Renew(renew) if renew.also_followed.is_some() => FeatureLevel::RECORDED_RELEASES,
+            Action::RecordProgress(progress) if progress.partitions.iter().any(|report| !report.behind.is_empty()) => {
+                FeatureLevel::RECORDED_RELEASES
+            }
             Action::Form(_)
             | Action::SetStates(_)
             | Action::SetPowerLevel(_)

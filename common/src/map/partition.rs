@@ -85,7 +85,13 @@ impl Partition {
         self.homes.iter().copied().filter(move |&home| Some(home) != target)
     }
 
-    /// Whether some home is not a holder, which makes the writes of this generation dirty.
+    /// Whether new writes go to the dirty table, because a home is absent or is catching up on what it has missed.
+    /// A move's target alone is no reason, since it scans.
+    pub fn makes_writes_dirty(&self) -> bool {
+        self.has_an_absent_home() || self.established_homes().any(|home| !self.read.contains(&home))
+    }
+
+    /// Whether some home is not a holder.
     pub fn has_an_absent_home(&self) -> bool {
         self.homes.iter().any(|home| !self.write.contains(home))
     }

@@ -48,8 +48,12 @@ fn set_ranks(map: &mut ClusterMap, range: std::ops::RangeInclusive<usize>, state
 
 /// Records that every generation has started, and that all its holders are current.
 fn all_catch_up(map: &mut ClusterMap) {
-    let progress =
-        |it: &Partition| PartitionProgress { range: it.range, generation: it.generation, current: it.write.clone() };
+    let progress = |it: &Partition| PartitionProgress {
+        range: it.range,
+        generation: it.generation,
+        current: it.write.clone(),
+        behind: vec![],
+    };
     let partitions = map.partitions.iter().map(progress).collect();
     apply(map, Action::RecordProgress(RecordProgress { partitions })).unwrap();
 }
@@ -100,7 +104,8 @@ fn progress_of_an_old_generation_grants_nothing() {
     set_ranks(&mut map, 3..=3, NodeState::Down).unwrap();
     set_ranks(&mut map, 3..=3, NodeState::On).unwrap();
     let before = map.partitions.clone();
-    let partitions = vec![PartitionProgress { range: old.range, generation: old.generation, current: old.homes }];
+    let partitions =
+        vec![PartitionProgress { range: old.range, generation: old.generation, current: old.homes, behind: vec![] }];
     apply(&mut map, Action::RecordProgress(RecordProgress { partitions })).unwrap();
     assert_eq!(map.partitions, before);
 }

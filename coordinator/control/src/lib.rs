@@ -28,6 +28,7 @@ use detector::Detector;
 use ebb_common::change::Action;
 use ebb_common::{
     Change, ClusterMap, Node, NodeClass, NodeId, NodeState, Release, Report, Sample, SetStates, Tallies, Time, TooOld,
+    Welcome,
 };
 use lending::LoanScheduler;
 use observations::Observations;
@@ -102,6 +103,11 @@ impl Controller {
             self.observations.record_outsider(outsider, now);
         }
         Ok(())
+    }
+
+    /// The answer to a member's heartbeat that has just been observed. `state` must have every committed command.
+    pub fn welcome(&self, state: &State, node: NodeId) -> Welcome {
+        Welcome { epoch: state.map.epoch, was_put_back: self.tallies.get(state, node).is_put_back() }
     }
 
     /// Takes the releases of the coordinators that answer, by their addresses.

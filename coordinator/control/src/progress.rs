@@ -1,11 +1,11 @@
-//! Records in the map what the partitions' leaders report: that a generation has started, or that a holder
-//! has caught up and so becomes a reader.
+//! Records in the map what the partitions' leaders report: that a generation has started, that a holder
+//! has caught up and so becomes a reader, or that a reader has turned out to be behind.
 //!
 //! See "A new generation" and "Catch-up" in `docs/protocol.md`.
 
 use ebb_common::change::Action;
 use ebb_common::limits::HEARTBEAT;
-use ebb_common::{Change, ClusterMap, PartitionProgress, RecordProgress, Time};
+use ebb_common::{Change, ClusterMap, RecordProgress, Time};
 
 use crate::observations::Observations;
 use crate::planners::power::is_catching_up;
@@ -30,7 +30,7 @@ impl ProgressRecorder {
 
         let mut partitions = Vec::new();
         for report in map.nodes.iter().filter_map(|node| observations.report(node.id)) {
-            partitions.extend(report.progress.iter().filter(|progress| is_news(map, progress)).cloned());
+            partitions.extend(report.progress.iter().filter(|progress| map.learns_from(progress)).cloned());
         }
         if partitions.is_empty() {
             return None;
@@ -40,10 +40,4 @@ impl ProgressRecorder {
         let reason = format!("{} partitions started or caught up", partitions.len());
         Some(map.change(reason, Action::RecordProgress(RecordProgress { partitions })))
     }
-}
-
-/// Whether the progress is of a partition's present generation, and the map does not show it yet.
-fn is_news(map: &ClusterMap, progress: &PartitionProgress) -> bool {
-    let Some(partition) = map.partition(progress.range) else { return false };
-    partition.generation == progress.generation && partition.learns_from(&progress.current)
 }

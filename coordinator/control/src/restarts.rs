@@ -3,7 +3,7 @@
 //! Each function returns the change for one node, and the next node's turn comes at the next plan.
 
 use ebb_common::change::Action;
-use ebb_common::{Change, ClusterMap, Node, Partition, Renew, SetAddress, Time};
+use ebb_common::{Change, ClusterMap, FeatureLevel, Node, Renew, SetAddress, Time};
 
 use crate::observations::Observations;
 
@@ -34,19 +34,18 @@ pub(crate) fn replacement_after_damage(map: &ClusterMap, observations: &Observat
     None
 }
 
-/// Begins new generations for the partitions that a node led before it restarted.
+/// Begins new generations for the partitions that a node had a part in before it restarted.
 ///
-/// A leader may lead a generation in one run only, so that a version names one write. That is invariant 1
-/// of `docs/protocol.md`.
+/// A node may have a part in a generation in one run only, since it may have forgotten what it did in an earlier one.
+/// See "A restart" in `docs/protocol.md`.
 pub(crate) fn new_generations(map: &ClusterMap, observations: &Observations) -> Option<Change> {
-    for node in map.nodes_on() {
+    let also_followed = (map.feature_level() >= FeatureLevel::RECORDED_RELEASES).then_some(true);
+    for node in map.members_on() {
         let Some(report) = observations.report(node.id) else { continue };
         let Some(through) = report.renew_through else { continue };
 
-        let is_from_earlier_run =
-            |partition: &Partition| partition.leader == node.id && partition.generation <= through;
-        if map.partitions.iter().any(is_from_earlier_run) {
-            let renew = Renew { leader: node.id, through };
+        let renew = Renew { node: node.id, through, also_followed };
+        if map.partitions.iter().any(|partition| renew.applies_to(partition)) {
             return Some(map.change(format!("{} restarted", node.name), Action::Renew(renew)));
         }
     }

@@ -1,11 +1,12 @@
 //! Adds up each node's counters across its restarts, and says when to save the totals.
 //!
-//! A node's running totals are its *tally*. `status` shows them.
+//! A node's running totals are its *tally*. `status` shows them. The tally also has what must be known of the node
+//! while it is off: how far its store was synced, and when it was last scrubbed.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use ebb_common::{Counters, FeatureLevel, NodeId, Report, Tallies, Tally, Time};
+use ebb_common::{Counters, FeatureLevel, NodeId, Report, Run, Tallies, Tally, Time};
 
 use crate::state::State;
 
@@ -72,6 +73,15 @@ impl LiveTallies {
             tally.latest.rewritten_families = None;
         }
         tally.stored_bytes = report.stored_bytes;
+
+        if state.map.feature_level() >= FeatureLevel::RECORDED_RELEASES {
+            if let Some(run) = report.run {
+                note_run(&mut tally, run, has_restarted);
+            }
+            if let Some(scrub) = report.scrub {
+                tally.scrubbed_unix_seconds = Some(scrub.finished_unix_seconds);
+            }
+        }
         self.live.insert(report.node, tally);
     }
 
@@ -89,11 +99,23 @@ impl LiveTallies {
                 continue;
             }
             let has_rare_news = rare_counts(tally) != saved.map(rare_counts).unwrap_or_default();
+            let is_newly_put_back = tally.is_put_back() && !saved.is_some_and(Tally::is_put_back);
             // A node that is not on may never report these counts again.
-            if is_routine_save || has_rare_news || !state.map.is_on(tally.node) {
+            if is_routine_save || has_rare_news || is_newly_put_back || !state.map.is_on(tally.node) {
                 tallies.push(*tally);
             }
         }
         if tallies.is_empty() { None } else { Some(Tallies { tallies }) }
     }
+}
+
+/// Follows a node's marks, and notices a store that has less than it had synced. See "A restart" in `docs/protocol.md`.
+fn note_run(tally: &mut Tally, run: Run, is_another_run: bool) {
+    // A late report of an earlier run has a low mark too, but that run has had its welcome.
+    let has_gone_back = is_another_run && run.wants_welcome && run.found_mark < tally.synced_mark();
+
+    // This outlasts further restarts, whose marks follow on from those of the store that was put back.
+    let is_put_back = !run.has_rejoined && (has_gone_back || run.was_put_back || tally.is_put_back());
+    tally.is_put_back = is_put_back.then_some(true);
+    tally.synced_mark = Some(run.synced_mark);
 }

@@ -2,11 +2,12 @@
 
 use ebb_common::peer_message::Body;
 use ebb_common::replication::Step;
-use ebb_common::{ClusterMap, Epoch, NodeId, Partition, Replication, RequestId, Time};
+use ebb_common::{ClusterMap, NodeId, Partition, Replication, RequestId, Time};
 use tracing::debug;
 
 use crate::hand_over::HandOverPhase;
 use crate::leases::Leases;
+use crate::restart::Restart;
 use crate::{Answer, Call, DiskBatch, Operation, Query, ReplyId};
 
 /// What every part of the state machine may see and do during one step.
@@ -15,8 +16,7 @@ pub(crate) struct Context<'a> {
     pub me: NodeId,
     /// The map that the node acts on. It is on disk already.
     pub map: &'a ClusterMap,
-    /// The epoch of the map that this run of the node started with.
-    pub boot_epoch: Epoch,
+    pub restart: &'a Restart,
     pub leases: &'a Leases,
     pub hand_over: HandOverPhase,
     pub out: &'a mut Outputs,

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use ebb_common::{
     ClusterMap, DirtyAnswer, DirtyLists, DirtyQuery, Epoch, Fetch, Key, LostValue, NodeId, Page, PeerMessage,
-    ReplicaState, Report, RequestId, Token, TokenRange, Value, Version, Write,
+    ReplicaState, Report, RequestId, Token, TokenRange, Value, Version, Welcome, Write,
 };
 
 /// What a node finds on its disk when it starts. A new node finds the default.
@@ -29,6 +29,8 @@ pub struct Recovered {
 pub enum Input {
     /// The coordinators have sent a map. One that is not newer than the node's own is ignored.
     Map(Arc<ClusterMap>),
+    /// The coordinators have answered a [`Call::Report`] of this run that wanted a welcome.
+    Welcome(Welcome),
     /// Another data node has sent a message.
     Peer(NodeId, PeerMessage),
     /// A client has sent a request. Its one [`Answer`] will carry the `ReplyId`. The `RequestId` is only logged.
@@ -167,8 +169,8 @@ pub struct Effects {
 /// A call to the coordinators.
 #[derive(Clone, Debug)]
 pub enum Call {
-    /// Sends the node's heartbeat. The caller fills in what only it knows: its identity, the count of reads, and the
-    /// use of the processor and the disk.
+    /// Sends the node's heartbeat. The caller fills in what only it knows: its identity, the count of reads, the
+    /// store's marks, and the use of the processor and the disk.
     Report(Box<Report>),
     /// Adds keys to the dirty table. The outcome comes back as [`Input::DirtyNoted`].
     NoteDirty(DirtyLists),

@@ -56,6 +56,8 @@ pub(crate) struct Leases {
     forgotten_until: Time,
     /// The newest generation that this node may have made a promise to. A peer gets no lease until it knows of it.
     newest_generation: Epoch,
+    /// Whether this node grants no lease at all, because it may have forgotten a promise to a later generation.
+    is_withheld: bool,
     /// Every node that this one has heard from or probed.
     peers: BTreeMap<NodeId, Peer>,
     /// The nodes that each round probes. They change with the map.
@@ -74,6 +76,7 @@ impl Leases {
             boot,
             forgotten_until: now + LEASE_PERIOD,
             newest_generation: Epoch::ZERO,
+            is_withheld: true,
             peers: BTreeMap::new(),
             probed: BTreeSet::new(),
             next_round: now,
@@ -147,11 +150,11 @@ impl Leases {
     /// Answers a probe. The answer is a lease only if the peer knows of every generation that this node knows of.
     pub fn on_probe(&mut self, from: NodeId, probe: Probe, now: Time, out: &mut Outputs) {
         let peer = self.peers.entry(from).or_default();
-        let lease_granted = peer.epoch >= self.newest_generation;
+        let lease_granted = !self.is_withheld && peer.epoch >= self.newest_generation;
         if lease_granted {
             peer.granted_until = now + LEASE_PERIOD;
         } else {
-            debug!(peer = %from, its_epoch = %peer.epoch, "lease denied: the peer's map is too old");
+            debug!(peer = %from, its_epoch = %peer.epoch, is_withheld = self.is_withheld, "lease denied: one of the two maps is too old");
         }
         out.send(from, Body::ProbeReply(ProbeReply { probe, lease_granted, full: self.is_full, gauge: None }));
     }
@@ -227,6 +230,10 @@ impl Leases {
 
     fn probed_peer(&self, id: NodeId) -> Option<&Peer> {
         if self.probed.contains(&id) { self.peers.get(&id) } else { None }
+    }
+
+    pub fn set_withheld(&mut self, is_withheld: bool) {
+        self.is_withheld = is_withheld;
     }
 
     pub fn set_full(&mut self, is_full: bool) {

@@ -15,6 +15,7 @@
 //! | `healer` | healing, which fetches again the values that the disk has lost |
 //! | `leases` | the leases that let a node answer a read by itself |
 //! | `maps`, `regroup` | saving a new cluster map, and fitting the replicas to it |
+//! | `restart` | what the node may do with what it found on its disk, which may have been put back |
 //! | `reporter`, `hand_over` | what the node tells the coordinators, while it runs and before it stops |
 //! | `agenda`, `disk_batches` | which replicas have work to do, and what the disk has not finished |
 //! | `invariants` | the names of the protocol's invariants, and the macros that assert them |
@@ -33,6 +34,7 @@ mod node;
 mod regroup;
 mod replica;
 mod reporter;
+mod restart;
 mod share;
 
 pub use hand_over::HandOverStatus;

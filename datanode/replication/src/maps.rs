@@ -23,9 +23,6 @@ pub(crate) struct Maps {
     current: Arc<ClusterMap>,
     /// The epoch of the newest map that has been sent to the disk.
     submitted_epoch: Epoch,
-    /// The epoch of the map that this run started with. An earlier run may have led any generation up to here, and
-    /// may have given out versions that this run has forgotten.
-    boot_epoch: Epoch,
     /// The highest seal that has been sent to the disk. Maps below it are ignored from that moment.
     submitted_seal: Epoch,
     /// The highest seal that has been synced.
@@ -35,21 +32,11 @@ pub(crate) struct Maps {
 impl Maps {
     /// Starts from the map and the seal that were found on the disk.
     pub fn new(map: ClusterMap, seal: Epoch) -> Maps {
-        Maps {
-            submitted_epoch: map.epoch,
-            boot_epoch: map.epoch,
-            current: Arc::new(map),
-            submitted_seal: seal,
-            durable_seal: seal,
-        }
+        Maps { submitted_epoch: map.epoch, current: Arc::new(map), submitted_seal: seal, durable_seal: seal }
     }
 
     pub fn current(&self) -> &Arc<ClusterMap> {
         &self.current
-    }
-
-    pub fn boot_epoch(&self) -> Epoch {
-        self.boot_epoch
     }
 
     pub fn durable_seal(&self) -> Epoch {

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use ebb_common::peer_message::Body;
 use ebb_common::planted::Bug;
-use ebb_common::{ClusterMap, Epoch, FetchReply, Key, NodeId, PeerMessage, Replication, Time, Token};
+use ebb_common::{ClusterMap, Epoch, FetchReply, Key, NodeId, PeerMessage, Replication, Time, Token, Welcome};
 use tracing::{debug, trace};
 
 use crate::agenda::{Agenda, BUSY_TICK, IDLE_TICK};
@@ -25,6 +25,7 @@ use crate::mover::Mover;
 use crate::regroup::Unassigned;
 use crate::replica::{Replicas, replica_at_or_before};
 use crate::reporter::Reporter;
+use crate::restart::Restart;
 use crate::share::ShareListings;
 use crate::{Answer, Change, DiskDone, Effects, Input, LossChange, QueryResult, Recovered, Refusal, Request, Ticket};
 
@@ -36,6 +37,8 @@ pub struct Node {
     me: NodeId,
     /// The cluster map that the node acts on, and newer ones on their way to the disk.
     maps: Maps,
+    /// What this run knows about the runs before it.
+    restart: Restart,
     /// The leases that the node has granted to its peers, and those that it holds from them.
     leases: Leases,
     /// Whether the node is about to stop, and how far that has come.
@@ -67,7 +70,7 @@ macro_rules! context {
             now: $now,
             me: $node.me,
             map: $node.maps.current(),
-            boot_epoch: $node.maps.boot_epoch(),
+            restart: &$node.restart,
             leases: &$node.leases,
             hand_over: $node.hand_over,
             out: &mut $node.out,
@@ -81,6 +84,7 @@ impl Node {
     pub fn new(me: NodeId, boot: u64, recovered: Recovered, now: Time) -> Node {
         let mut node = Node {
             me,
+            restart: Restart::new(recovered.map.epoch),
             maps: Maps::new(recovered.map, recovered.sealed),
             leases: Leases::new(boot, now),
             hand_over: HandOverPhase::Staying,
@@ -123,6 +127,7 @@ impl Node {
     pub fn handle(&mut self, input: Input, now: Time) {
         match input {
             Input::Map(map) => self.maps.save(map, self.me, &mut self.batches, &mut self.out),
+            Input::Welcome(welcome) => self.on_welcome(welcome, now),
             Input::Seal(below) => self.maps.seal(below, &mut self.batches, &mut self.out),
             Input::Peer(from, message) => self.on_message(from, message, now),
             Input::Request(reply, id, request) => self.on_request(Caller { reply, request: id }, request, now),
@@ -189,6 +194,7 @@ impl Node {
         let waits = replica.advance(cx);
         self.agenda.set_waiting(start, waits || is_held_back);
         self.share_listings.note_advanced(replica, cx);
+        self.restart.check_copy(replica, self.me);
 
         if let Some(progress) = replica.ledger.save(&mut self.out) {
             self.batches.note(Milestone::Replica(start, progress));
@@ -234,6 +240,27 @@ impl Node {
                 self.agenda.touch(start);
             }
         }
+        self.review_restart();
+    }
+
+    /// Lets the replicas take their parts in the generations that the welcome shows to be new.
+    fn on_welcome(&mut self, welcome: Welcome, now: Time) {
+        self.restart.on_welcome(welcome);
+        self.out.has_news = true;
+
+        let cx = context!(self, now);
+        for (&start, replica) in &mut self.replicas {
+            replica.on_welcome(cx);
+            self.agenda.touch(start);
+        }
+        self.review_restart();
+    }
+
+    /// Works out again what the restart still holds back, after a new map or the welcome.
+    fn review_restart(&mut self) {
+        let map = self.maps.current();
+        self.leases.set_withheld(!self.restart.is_up_to_date(map));
+        self.restart.check_rejoined(&self.replicas, map, self.me);
     }
 
     fn on_message(&mut self, from: NodeId, message: PeerMessage, now: Time) {

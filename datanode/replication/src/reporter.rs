@@ -85,8 +85,9 @@ impl Reporter {
         Report {
             node: cx.me,
             epoch: cx.map.epoch,
-            renew_through: replicas.values().filter_map(|replica| replica.generation_to_renew()).max(),
-            progress: replicas.values().filter_map(|replica| replica.progress_to_report(cx.me)).collect(),
+            renew_through: replicas.values().filter_map(|replica| replica.generation_to_renew(cx)).max(),
+            run: Some(cx.restart.report()),
+            progress: replicas.values().filter_map(|replica| replica.progress_to_report(cx)).collect(),
             unreachable: cx.leases.unreachable().collect(),
             reaches_all: cx.map.nodes_on().all(|node| node.id == cx.me || cx.leases.is_answering(node.id)),
             shipping: replicas.values().any(|replica| replica.has_dirty_writes_to_ship()),

@@ -138,9 +138,13 @@ impl Store {
         self.byte_counts().of_range(TokenRange::ALL)
     }
 
-    /// Fills in the report's stored bytes, and the size and the median of each range that it names.
+    /// Fills in the report's stored bytes and marks, and the size and the median of each range that it names.
     pub fn measure(&self, report: &mut Report) {
         report.stored_bytes = self.stored_bytes();
+        if let Some(run) = &mut report.run {
+            run.found_mark = self.db.found_mark();
+            run.synced_mark = self.db.synced_mark();
+        }
         let byte_counts = self.byte_counts();
         for usage in &mut report.usage {
             usage.bytes = byte_counts.of_range(usage.range);

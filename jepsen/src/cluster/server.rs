@@ -13,10 +13,13 @@ use serde_json::{Value, json};
 
 use super::disk::Disk;
 use super::{COORDINATORS, Network, beside_this_program};
-use crate::sandbox::libfaketime;
+use crate::sandbox::{libfaketime, tool};
 
 /// A server stops taking writes when its disk has less room than this.
 const MIN_FREE: &str = "16 MiB";
+
+/// The folder in a data directory for a copy of the store.
+const STORE_COPY: &str = "copy-of-store";
 
 /// What all the servers of a round have in common.
 pub(super) struct Site<'a> {
@@ -216,6 +219,30 @@ impl Server {
         fs::remove_file(self.dir.join("identity.toml"))?;
         fs::remove_dir_all(self.dir.join("store"))?;
         File::open(&self.dir)?.sync_all()?;
+        state.start_if_due()
+    }
+
+    /// Copies a data node's store, with the process ended meanwhile. Returns whether it has a store.
+    pub fn copy_store(&self) -> Result<bool> {
+        let mut state = self.state();
+        let store = self.dir.join("store");
+        if !store.exists() {
+            return Ok(false);
+        }
+        state.end();
+        tool("cp", &["-a", &store.to_string_lossy(), &self.dir.join(STORE_COPY).to_string_lossy()])?;
+        state.start_if_due()?;
+        Ok(true)
+    }
+
+    /// Starts it again on the copy that [`Server::copy_store`] has made.
+    pub fn put_store_back(&self) -> Result<()> {
+        let mut state = self.state();
+        state.end();
+        fs::remove_dir_all(self.dir.join("store"))?;
+        fs::rename(self.dir.join(STORE_COPY), self.dir.join("store"))?;
+        // A later loss of power must not take the copy's files.
+        tool("sync", &["--file-system", &self.dir.to_string_lossy()])?;
         state.start_if_due()
     }
 

@@ -36,6 +36,8 @@ pub enum Fault {
     PowerLoss,
     /// Every server loses power at once
     Blackout,
+    /// A data node's directory is copied, and put back a little later; this is never mixed with other faults
+    PutBack,
     /// The largest size of a partition falls, so that they split
     Split,
     /// The smallest size of a partition rises, so that they merge

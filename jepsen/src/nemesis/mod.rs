@@ -7,6 +7,7 @@
 mod fault;
 mod network;
 mod orders;
+mod put_back;
 
 use std::time::{Duration, Instant};
 
@@ -96,6 +97,10 @@ impl<'a> Nemesis<'a> {
     fn mix(&mut self, faults: &[Fault]) -> Vec<Fault> {
         let count = self.rng.random_range(1..=3);
         let mut mix: Vec<Fault> = faults.sample(self.rng, count).copied().collect();
+        // A directory that is put back is sure to be noticed only while another holder is within reach.
+        if mix.contains(&Fault::PutBack) {
+            return vec![Fault::PutBack];
+        }
         if faults.contains(&Fault::Power) && self.rng.random_bool(0.25) {
             mix.insert(0, Fault::Power);
         }
@@ -135,6 +140,7 @@ impl<'a> Nemesis<'a> {
             Fault::Stop => Ok(self.hit_each(&victims, Server::ask_to_stop)),
             Fault::Pause => Ok(self.hit_each(&victims, |server| server.signal(Signal::STOP))),
             Fault::PowerLoss | Fault::Blackout => block_in_place(|| self.cut_power(&victims)),
+            Fault::PutBack => self.put_a_directory_back().await,
             Fault::Clock => self.step_clocks(&victims),
 
             Fault::Halves => self.cut_links(Cut::Halves),

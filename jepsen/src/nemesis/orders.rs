@@ -151,7 +151,7 @@ impl Nemesis<'_> {
     }
 
     /// What `ecadmin status` says, if the coordinators answer in time.
-    async fn status(&self) -> Option<Value> {
+    pub(super) async fn status(&self) -> Option<Value> {
         timeout(COMMAND_TIMEOUT, self.cluster.ecadmin(&["status"])).await.ok()?.ok()
     }
 

@@ -8,7 +8,7 @@ use std::time::Duration;
 use ebb_common::change::Action;
 use ebb_common::command::Kind;
 use ebb_common::map::Rejection;
-use ebb_common::{ClusterMap, Command, DirtyAnswer, Epoch, NodeId, NodeState, Release, SetStates, Time};
+use ebb_common::{ClusterMap, Command, DirtyAnswer, Epoch, NodeId, NodeState, Release, Report, SetStates, Time};
 use ebb_control::state::State;
 use ebb_control::{Calendar, Controller, Hook, Switch};
 use ebb_messages::v1::Status;
@@ -48,8 +48,8 @@ pub(crate) struct Coordinator {
 pub(crate) enum CoordinatorEvent {
     /// It is time for the leader to plan.
     Tick,
-    /// A data node's call arrives.
-    Call(NodeId, Call),
+    /// A call arrives that a data node has made in one of its runs.
+    Call { from: NodeId, run: u64, call: Call },
     /// The leader's proposal reaches the log.
     Commit(Box<Command>),
     /// A power hook, which the leader of `term` started, takes effect.
@@ -171,14 +171,19 @@ impl World {
             report.address = from.to_string();
             report.release = Some(Release::this());
             self.disk(from).measure(report);
+            if let Some(run) = &mut report.run {
+                run.found_mark = self.host(from).found_mark;
+                run.synced_mark = self.host(from).disk.durable.mark;
+            }
         }
-        let event = || Event::Coordinator(CoordinatorEvent::Call(from, call.clone()));
+        let run = self.host(from).run;
+        let event = || Event::Coordinator(CoordinatorEvent::Call { from, run, call: call.clone() });
         let arrives = self.has_leader() && self.transmit(Party::Node(from), Party::Coordinators, event);
         // A node always learns that a call is over. Dirty keys may have committed even if it is told that they did not.
         let (delay, outcome) = match call {
             Call::NoteDirty(_) => {
                 let committed = arrives && !self.rng.random_bool(self.network.loss);
-                (CALL_TIMEOUT / 25, HostEvent::DirtyNoted { run: self.host(from).run, committed })
+                (CALL_TIMEOUT / 25, HostEvent::DirtyNoted { run, committed })
             }
             Call::ReadDirty(query) => {
                 (CALL_TIMEOUT, HostEvent::DirtyAnswer(DirtyAnswer { query, list: None, pending: false }))
@@ -191,16 +196,12 @@ impl World {
     pub(crate) fn on_coordinator_event(&mut self, event: CoordinatorEvent) -> Result<(), Failure> {
         match event {
             CoordinatorEvent::Tick => self.reconcile(),
-            CoordinatorEvent::Call(_, Call::NoteDirty(lists)) => self.commit(&Command::from(Kind::NoteDirty(lists)))?,
-            CoordinatorEvent::Call(..) if !self.has_leader() => {}
-            CoordinatorEvent::Call(from, Call::Report(report)) => {
-                if report.epoch < self.map().epoch {
-                    self.send_map(from);
-                }
-                let observed = self.coordinator.controller.observe(&self.coordinator.state, *report, self.now);
-                assert_eq!(observed, Ok(()), "every simulated node runs this release");
+            CoordinatorEvent::Call { call: Call::NoteDirty(lists), .. } => {
+                self.commit(&Command::from(Kind::NoteDirty(lists)))?
             }
-            CoordinatorEvent::Call(from, Call::ReadDirty(query)) => {
+            CoordinatorEvent::Call { .. } if !self.has_leader() => {}
+            CoordinatorEvent::Call { from, run, call: Call::Report(report) } => self.on_report(from, run, *report),
+            CoordinatorEvent::Call { from, call: Call::ReadDirty(query), .. } => {
                 let answer = self.coordinator.state.dirty.answer(query);
                 self.transmit(Party::Coordinators, Party::Node(from), || {
                     Event::Host(from, HostEvent::DirtyAnswer(answer.clone()))
@@ -216,6 +217,24 @@ impl World {
             CoordinatorEvent::Hook { term, hook } => self.run_hook(term, &hook)?,
         }
         Ok(())
+    }
+
+    fn on_report(&mut self, from: NodeId, run: u64, report: Report) {
+        if report.epoch < self.map().epoch {
+            self.send_map(from);
+        }
+
+        let is_owed_a_welcome = report.run.is_some_and(|run| run.wants_welcome) && self.map().node(from).is_some();
+        let Coordinator { controller, state, .. } = &mut self.coordinator;
+        let observed = controller.observe(state, report, self.now);
+        assert_eq!(observed, Ok(()), "every simulated node runs this release");
+
+        if is_owed_a_welcome {
+            let welcome = controller.welcome(state, from);
+            self.oracle.count(Path::PutBackNoticedByMark, welcome.was_put_back);
+            let arrival = || Event::Host(from, HostEvent::Welcome { run, welcome });
+            self.transmit(Party::Coordinators, Party::Node(from), arrival);
+        }
     }
 
     /// One pass of the leader's loop. Like the real loop, it waits for its proposal to commit before it runs any hook

@@ -26,6 +26,8 @@ const RECORDS_PER_STEP: usize = 2;
 pub struct Image {
     map: ClusterMap,
     sealed: Epoch,
+    /// How many transactions the disk has had.
+    pub mark: u64,
     /// The protocol's state of each range, by the range's first token.
     pub states: BTreeMap<Token, ReplicaState>,
     /// The writes that are not stable yet.
@@ -122,6 +124,11 @@ impl Disk {
         self.visible = self.durable.clone();
         self.queue.clear();
         self.loss_changes.clear();
+    }
+
+    /// Replaces all that the disk has with a copy from an earlier time.
+    pub fn put_back(&mut self, copy: Image) {
+        *self = Disk { visible: copy.clone(), durable: copy, ..Disk::default() };
     }
 
     fn write(&mut self, transaction: Transaction) {
@@ -264,6 +271,7 @@ impl Image {
 
     /// Returns how the transaction has changed the set of lost values.
     fn apply(&mut self, transaction: &Transaction) -> Vec<LossChange> {
+        self.mark += 1;
         let mut changes = Vec::new();
         match transaction {
             Transaction::Operations(operations) => {

@@ -13,10 +13,11 @@ use rand::RngExt;
 use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
 
+use crate::put_back::PutBack;
 use crate::random::{KEYS, plain_key};
 use crate::{Failure, Party, World, identity};
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 enum Fault {
     Crash,
     CrashAll,
@@ -60,10 +61,29 @@ enum Fault {
     Autopilot,
     /// Some values go bad on some disks, and may be noticed at once.
     Rot,
+    /// A node's disk is copied, or put back to the copy.
+    PutBack,
+}
+
+impl Fault {
+    /// Whether the fault can keep a node from answering the others.
+    fn takes_nodes_out_of_reach(self) -> bool {
+        matches!(
+            self,
+            Fault::Crash
+                | Fault::CrashAll
+                | Fault::Freeze
+                | Fault::Isolate
+                | Fault::CutLink
+                | Fault::CutFromCoordinators
+                | Fault::BadNetwork
+                | Fault::Stop
+        )
+    }
 }
 
 /// The order is part of what a seed means.
-const FAULTS: [Fault; 26] = [
+const FAULTS: [Fault; 27] = [
     Fault::Crash,
     Fault::CrashAll,
     Fault::Freeze,
@@ -90,6 +110,7 @@ const FAULTS: [Fault; 26] = [
     Fault::Overload,
     Fault::Autopilot,
     Fault::Rot,
+    Fault::PutBack,
 ];
 
 /// What ends a fault.
@@ -125,6 +146,7 @@ pub(crate) struct Nemesis {
     remedies: Vec<(Time, Remedy)>,
     /// The epoch of the map at the last step.
     epoch: Epoch,
+    put_back: PutBack,
 }
 
 impl Nemesis {
@@ -137,7 +159,19 @@ impl Nemesis {
             let weight = *[0, 0, 1, 1, 3].choose(rng).unwrap_or(&0);
             mix.extend(std::iter::repeat_n(fault, weight));
         }
-        Nemesis { mix, chance: rng.random_range(0.005..0.06), remedies: Vec::new(), epoch: Epoch::ZERO }
+
+        // Together these two could take the last good copy of a value, which no protocol survives.
+        if mix.contains(&Fault::Rot) && mix.contains(&Fault::PutBack) {
+            let dropped = if rng.random() { Fault::Rot } else { Fault::PutBack };
+            mix.retain(|&fault| fault != dropped);
+        }
+        Nemesis {
+            mix,
+            chance: rng.random_range(0.005..0.06),
+            remedies: Vec::new(),
+            epoch: Epoch::ZERO,
+            put_back: PutBack::default(),
+        }
     }
 
     /// Ends the faults whose time is up, and may cause a new one.
@@ -153,6 +187,9 @@ impl Nemesis {
         let chance = if has_map_changed { 4.0 * self.chance } else { self.chance };
 
         let Some(&fault) = self.mix.choose(rng) else { return Ok(()) };
+        if self.put_back.is_in_truce(world) && fault.takes_nodes_out_of_reach() {
+            return Ok(());
+        }
         if rng.random_bool(chance) {
             self.strike(fault, world, rng)?;
         }
@@ -191,6 +228,12 @@ impl Nemesis {
             }
             Fault::SlowDisk => world.slow_down_disk(victim, up_to(Duration::from_millis(80), rng)),
             Fault::Rot => rot(world, &victims, rng),
+
+            Fault::PutBack => {
+                if self.put_back.strike(victim, world) {
+                    self.begin_truce(world)?;
+                }
+            }
 
             Fault::Isolate => world.isolate(&victims),
             Fault::CutLink => {
@@ -246,6 +289,20 @@ impl Nemesis {
             let longest = if rng.random() { Duration::from_millis(300) } else { Duration::from_secs(6) };
             self.remedies.push((world.now + up_to(longest, rng), Remedy::Boot(id)));
         }
+    }
+
+    /// Brings every node that should be running back within reach.
+    fn begin_truce(&mut self, world: &mut World) -> Result<(), Failure> {
+        for (_, remedy) in self.remedies.drain(..) {
+            remedy.apply(world)?;
+        }
+        for id in world.node_ids() {
+            world.freeze(id, Duration::ZERO);
+            if world.map().node(id).is_some_and(|node| node.state != NodeState::Off) {
+                world.boot(id);
+            }
+        }
+        Ok(())
     }
 
     /// Ends every fault at once.

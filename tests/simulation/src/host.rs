@@ -4,7 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ebb_common::peer_message::Body;
-use ebb_common::{ClusterMap, DirtyAnswer, Epoch, Key, NodeClass, NodeId, PeerMessage, RequestId, Time, Token};
+use ebb_common::{
+    ClusterMap, DirtyAnswer, Epoch, Key, NodeClass, NodeId, PeerMessage, RequestId, Time, Token, Welcome,
+};
 use ebb_messages::v1::operate_request::Operation as Order;
 use ebb_replication::{DiskBatch, Effects, HandOverStatus, Input, Node, ReplyId, Request};
 use rand::RngExt;
@@ -36,6 +38,8 @@ pub(crate) struct Host {
     pub disk_writes: u64,
     /// Goes up at each crash. An event that was meant for an earlier run of the process is void.
     pub run: u64,
+    /// The mark that the disk had when the process last started.
+    pub found_mark: u64,
     /// The class that the node has in the first map that has it.
     pub class: NodeClass,
     /// The process handles no event before this time.
@@ -55,6 +59,10 @@ pub(crate) enum HostEvent {
     Request(ReplyId, Request),
     Promote(Key),
     DirtyAnswer(DirtyAnswer),
+    Welcome {
+        run: u64,
+        welcome: Welcome,
+    },
     DirtyNoted {
         run: u64,
         committed: bool,
@@ -101,6 +109,7 @@ impl World {
         let drift = DRIFT * f64::from(self.rng.random_range(-1..=1));
 
         let host = self.host_mut(id);
+        host.found_mark = host.disk.durable.mark;
         host.booted_at = now;
         host.frozen_until = now;
         host.next_tick = now;
@@ -186,10 +195,13 @@ impl World {
             HostEvent::Promote(key) => Some(Input::Promote(key)),
             HostEvent::DirtyAnswer(answer) => Some(Input::DirtyAnswer(answer)),
             HostEvent::DirtyNoted { run, committed } if run == host.run => Some(Input::DirtyNoted { committed }),
+            HostEvent::Welcome { run, welcome } if run == host.run => Some(Input::Welcome(welcome)),
             HostEvent::DiskWork { run } if run == host.run => self.work_disk(id)?,
             HostEvent::Tick if now >= host.next_tick => None,
             // These are void.
-            HostEvent::DirtyNoted { .. } | HostEvent::DiskWork { .. } | HostEvent::Tick => return Ok(()),
+            HostEvent::DirtyNoted { .. } | HostEvent::Welcome { .. } | HostEvent::DiskWork { .. } | HostEvent::Tick => {
+                return Ok(());
+            }
         };
         self.step(id, input)
     }

@@ -15,6 +15,7 @@ mod network;
 mod objects;
 mod oracle;
 mod paths;
+mod put_back;
 pub mod random;
 mod world;
 

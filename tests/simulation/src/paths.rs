@@ -44,6 +44,10 @@ paths! {
     MoveAborted,
     /// A copy has missed tombstones that are purged, so it is sent whole.
     CopyBelowPurgeFloor,
+    /// The coordinators tell a node that its disk was put back.
+    PutBackNoticedByMark,
+    /// A reader whose disk was put back is found to have a gap, and stops being a reader.
+    ReaderFoundBehind,
     /// A node is taken out of the map.
     NodeLeft,
     Repair,

@@ -77,7 +77,12 @@ fn reports(map: &ClusterMap) -> Reports {
             && let Some(leader) = reports.get_mut(&partition.leader)
         {
             let current = partition.write.iter().copied().filter(|&id| partition.is_kept_current_on(id)).collect();
-            leader.progress.push(PartitionProgress { range, generation: partition.generation, current });
+            leader.progress.push(PartitionProgress {
+                range,
+                generation: partition.generation,
+                current,
+                behind: Vec::new(),
+            });
         }
     }
     reports

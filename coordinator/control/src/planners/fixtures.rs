@@ -36,6 +36,7 @@ pub fn apply(map: &mut ClusterMap, action: Action) {
 /// Records every generation as started, with all its holders current.
 pub fn catch_up(map: &mut ClusterMap) {
     let all_current = |partition: &Partition| PartitionProgress {
+        behind: Vec::new(),
         range: partition.range,
         generation: partition.generation,
         current: partition.write.clone(),

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
-use ebb_common::{ClusterMap, Epoch, Node, NodeClass, NodeId, NodeState, OperationKind};
+use ebb_common::{ClusterMap, Epoch, Node, NodeClass, NodeId, NodeState, OperationKind, Report};
 use ebb_messages::v1::NodeStatus;
 
 use super::{View, version};
@@ -35,7 +35,7 @@ pub(super) enum Step<'a> {
     NotAnswering,
     HandingOver,
     DueToSleep,
-    /// The partitions that the node led before its restart have yet to get new generations.
+    /// The partitions that the node had a part in before its restart have yet to get new generations.
     Restarting,
     DeletingLeftovers,
     ComingBack,
@@ -84,7 +84,7 @@ impl<'a> View<'a> {
             (NodeState::On, None) => Some(Step::NotAnswering),
             (NodeState::On, Some(report)) if report.hand_over.is_some() => Some(Step::HandingOver),
             (NodeState::On, _) if !is_wanted => Some(Step::DueToSleep),
-            (NodeState::On, Some(report)) if report.renew_through.is_some() => Some(Step::Restarting),
+            (NodeState::On, Some(report)) if is_restarting(report) => Some(Step::Restarting),
             (NodeState::On, Some(report)) if report.sweeping => Some(Step::DeletingLeftovers),
             (NodeState::Down | NodeState::Unwoken, Some(report)) => {
                 // A node with an older map may not have tried the right peers yet.
@@ -125,6 +125,7 @@ impl<'a> View<'a> {
                 capacity: node.capacity,
                 release: version(controller.releases.of_node(map, node.id)),
                 note: notes.get(&node.id).map(Note::to_string).unwrap_or_default(),
+                scrubbed_unix_seconds: tally.scrubbed_unix_seconds(),
                 address: node.address.clone(),
                 zone: node.zone.clone(),
                 replicas: partitions_held.get(&node.id).copied().unwrap_or(0),
@@ -139,6 +140,10 @@ impl<'a> View<'a> {
         }
         rows
     }
+}
+
+fn is_restarting(report: &Report) -> bool {
+    report.renew_through.is_some() || report.run.is_some_and(|run| run.wants_welcome)
 }
 
 /// One line of `waiting` for each step that is pending, with all the nodes that are at it. The lines are

@@ -2,7 +2,7 @@
 
 use bytesize::ByteSize;
 use ebb_common::limits::MAX_NAME_BYTES;
-use ebb_common::{ClusterMap, Epoch, Node, NodeClass, NodeState};
+use ebb_common::{ClusterMap, Epoch, Node, NodeClass, NodeState, Run};
 
 use super::View;
 
@@ -25,6 +25,12 @@ impl View<'_> {
                 let free = ByteSize(report.room.free_bytes);
                 warnings.push(format!("{name} is full, with {free} free on its disk: delete keys, or add space"));
             }
+            if report.run.is_some_and(|run| self.is_behind_after_put_back(node, run)) {
+                warnings.push(format!(
+                    "{name} has a data directory that was put back to an earlier state; it catches up once the \
+                     other holders of its partitions answer"
+                ));
+            }
             if report.damaged {
                 let warning = format!("{name} has a damaged store, and starts anew once other nodes have all its data");
                 warnings.push(warning);
@@ -35,6 +41,12 @@ impl View<'_> {
             warnings.push(about_outsider(self.map, &outsider.node));
         }
         warnings
+    }
+
+    fn is_behind_after_put_back(&self, node: &Node, run: Run) -> bool {
+        let is_catching_up =
+            || self.map.partitions.iter().any(|partition| partition.catching_up().any(|id| id == node.id));
+        run.was_put_back && (!run.has_rejoined || is_catching_up())
     }
 }
 

@@ -13,7 +13,7 @@ use ebb_common::replication::Step;
 use ebb_common::{Epoch, Fence, Generation, NodeId, Partition, Tail, Tails, Time, Token, TokenRange, Version};
 use tracing::debug;
 
-use super::validate;
+use super::{second_opinion, validate};
 use crate::context::Context;
 use crate::invariants::assert_invariant;
 
@@ -50,9 +50,12 @@ struct Retry {
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Preference {
     /// The last generation that the log's sender took part in. Any log with the highest has every committed write,
-    /// so only this field matters for safety.
+    /// unless it is from a data directory that was put back.
     joined: Epoch,
-    /// Of those logs, the previous leader's also has the writes that clients wait for.
+    /// Where the log ends. The logs of one generation differ only in that, so one that was put back comes no further
+    /// than one that was not.
+    last: Version,
+    /// The previous leader's log has all the writes that clients wait for.
     is_previous_leaders: bool,
     is_own: bool,
 }
@@ -82,6 +85,11 @@ impl Candidate {
         let mut is_all_fenced = true;
         for earlier in generations_to_fence(partition) {
             if self.has_fenced(earlier) {
+                for holder in second_opinion::still_needed(earlier, &self.promises, cx.now.since(began), partition, cx)
+                {
+                    is_all_fenced = false;
+                    self.ask_for_promise(holder, partition, cx);
+                }
                 continue;
             }
             is_all_fenced = false;
@@ -148,7 +156,7 @@ impl Candidate {
             }
             tails.push(tail);
         }
-        if tails.is_empty() { None } else { Some(Tails { tails }) }
+        if tails.is_empty() { None } else { Some(Tails { tails, doubt: None }) }
     }
 
     /// Cuts the partition wherever a promised tail begins. That leaves it whole, except after a merge, when each
@@ -173,6 +181,7 @@ impl Candidate {
         let offers = || self.promised_tails().filter(|(_, tail)| tail.range.contains(range.start));
         let (sender, best) = offers().max_by_key(|&(sender, tail)| Preference {
             joined: tail.joined,
+            last: last_version_in(tail, range),
             is_previous_leaders: sender == self.previous_leader,
             is_own: sender == me,
         })?;
@@ -192,6 +201,12 @@ impl Candidate {
     fn promised_tails(&self) -> impl Iterator<Item = (NodeId, &Tail)> {
         self.promises.iter().flat_map(|(&sender, promise)| promise.tails.iter().map(move |tail| (sender, tail)))
     }
+}
+
+/// The version at which the part of a tail that lies in `range` ends.
+fn last_version_in(tail: &Tail, range: TokenRange) -> Version {
+    let writes = tail.writes.iter().filter(|write| range.contains(write.key.token()));
+    writes.map(|write| write.version).fold(tail.stable, Version::max)
 }
 
 /// The earlier generations that may still be running.

@@ -169,7 +169,7 @@ impl Ledger {
             let writes = self.log.iter().filter(|write| piece.range.contains(write.key.token())).cloned().collect();
             tails.push(Tail { range: piece.range, joined: piece.joined, stable: piece.stable, writes });
         }
-        Tails { tails }
+        Tails { tails, doubt: None }
     }
 
     /// Joins the partition's generation, by replacing the log and the stable version with those of its leader.

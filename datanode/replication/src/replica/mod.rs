@@ -22,6 +22,7 @@ mod promotions;
 mod rate;
 mod read;
 mod requests;
+mod second_opinion;
 mod validate;
 mod write;
 
@@ -29,7 +30,9 @@ use std::collections::BTreeMap;
 
 use ebb_common::planted::Bug;
 use ebb_common::replication::Step;
-use ebb_common::{Epoch, FetchReply, Key, NodeId, Partition, PartitionProgress, Replication, Tails, Token};
+use ebb_common::{
+    Epoch, FeatureLevel, FetchReply, Key, NodeId, Partition, PartitionProgress, Replication, Tails, Token,
+};
 use tracing::debug;
 
 use self::admission::Admission;
@@ -62,8 +65,8 @@ enum Role {
     Candidate(Candidate),
     /// The node has fenced the earlier generations, and puts the writes in order.
     Leader(Leader),
-    /// The map names the node as leader of a generation from before its restart. It may have given out versions that
-    /// it has forgotten, so it does not lead, and asks the coordinators for a new generation.
+    /// The map gives the node a part in a generation that may be from before its restart. It may have forgotten what
+    /// it did in that, so it neither leads nor follows, and asks the coordinators for a new generation.
     Restarted,
 }
 
@@ -123,15 +126,24 @@ impl Replica {
     /// The role that this node starts a new generation with.
     fn role_in(&self, next: &Partition, cx: &Context) -> Role {
         if next.leader == cx.me {
-            if next.generation <= cx.boot_epoch {
-                Role::Restarted
-            } else {
+            if cx.restart.may_lead(next.generation, cx.map) {
                 Role::Candidate(Candidate::new(self.partition.leader))
+            } else {
+                Role::Restarted
             }
-        } else if next.followers().any(|id| id == cx.me) {
+        } else if !next.followers().any(|id| id == cx.me) {
+            Role::Parked
+        } else if cx.restart.may_follow(next.generation, cx.map) {
             Role::Follower(Follower::default())
         } else {
-            Role::Parked
+            Role::Restarted
+        }
+    }
+
+    /// Takes up the node's part in a generation that it heard of before the coordinators' welcome, if that is new.
+    pub fn on_welcome(&mut self, cx: &Context) {
+        if matches!(self.role, Role::Restarted) {
+            self.role = self.role_in(&self.partition, cx);
         }
     }
 
@@ -241,6 +253,11 @@ impl Replica {
     /// This node's promise to the present generation, which carries its log. Returns `None` while some node could
     /// still use a lease from this one to read in an earlier generation.
     fn promise(&self, cx: &Context) -> Option<Tails> {
+        // The promise must say whether the log is in doubt, which the coordinators have yet to tell this node.
+        if !cx.restart.is_up_to_date(cx.map) {
+            return None;
+        }
+
         let generation = self.partition.generation;
         for reader in self.partition.lease_holders() {
             if Bug::ForgetExtraReaders.is_planted() && !self.partition.has_copy_on(reader) {
@@ -256,7 +273,7 @@ impl Replica {
             cx.leases.denies_peers_older_than(generation),
             "a node that promises generation {generation} would still grant leases for earlier ones"
         );
-        Some(self.ledger.tails())
+        Some(Tails { doubt: cx.restart.doubt_about(&self.ledger, cx.map), ..self.ledger.tails() })
     }
 
     /// Turns a candidate into the leader, if it has the promises that it needs.
@@ -271,7 +288,7 @@ impl Replica {
         let generation = self.partition.generation;
         assert_invariant!(
             UniqueVersions,
-            generation > cx.boot_epoch,
+            cx.restart.is_new_to_its_disk(generation),
             "an earlier run of this node may have led generation {generation}"
         );
         self.ledger.join(&self.partition, first_log, cx.me, cx.out);
@@ -297,30 +314,34 @@ impl Replica {
         if !self.outbox.is_empty() {
             return true;
         }
-        let writes_are_dirty = matches!(self.role, Role::Leader(_)) && self.partition.has_an_absent_home();
+        let writes_are_dirty = matches!(self.role, Role::Leader(_)) && self.partition.makes_writes_dirty();
         writes_are_dirty && self.ledger.stable() < self.ledger.last()
     }
 
-    /// The present generation, if this node cannot lead it because it has restarted.
-    pub fn generation_to_renew(&self) -> Option<Epoch> {
+    /// The present generation, if this node knows that it can have no part in it because it has restarted.
+    pub fn generation_to_renew(&self, cx: &Context) -> Option<Epoch> {
         match self.role {
-            Role::Restarted => Some(self.partition.generation),
+            Role::Restarted if cx.restart.is_up_to_date(cx.map) => Some(self.partition.generation),
             _ => None,
         }
     }
 
-    /// What this node knows as leader and the map does not say yet: that the generation has started, or that a copy
-    /// has caught up.
-    pub fn progress_to_report(&self, me: NodeId) -> Option<PartitionProgress> {
+    /// What this node knows as leader and the map does not say yet: that the generation has started, that a copy
+    /// has caught up, or that a reader is behind.
+    pub fn progress_to_report(&self, cx: &Context) -> Option<PartitionProgress> {
         let Role::Leader(leader) = &self.role else { return None };
         if !leader.has_started() {
             return None;
         }
 
-        let current: Vec<NodeId> = leader.current_copies(&self.partition, &self.ledger, me).collect();
-        if !self.partition.learns_from(&current) {
+        let current: Vec<NodeId> = leader.current_copies(&self.partition, &self.ledger, cx.me).collect();
+        let mut behind = Vec::new();
+        if cx.map.feature_level() >= FeatureLevel::RECORDED_RELEASES {
+            behind.extend(self.partition.read.iter().filter(|reader| !current.contains(reader)));
+        }
+        if !self.partition.learns_from(&current) && behind.is_empty() {
             return None;
         }
-        Some(PartitionProgress { range: self.partition.range, generation: self.partition.generation, current })
+        Some(PartitionProgress { range: self.partition.range, generation: self.partition.generation, current, behind })
     }
 }

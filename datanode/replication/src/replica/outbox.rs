@@ -1,7 +1,8 @@
 //! The dirty keys that a leader has not yet shipped to the coordinators. See "Catch-up" in `docs/protocol.md`.
 //!
-//! A key is *dirty* if it was written while one of the partition's homes was absent. The coordinators' dirty table
-//! lists such keys, so that a home that returns can fetch just those and need not have the whole partition scanned.
+//! A key is *dirty* if it was written while one of the partition's homes was absent or catching up. The coordinators'
+//! dirty table lists such keys, so that a home that returns can fetch just those and need not have the whole partition
+//! scanned.
 //!
 //! The outbox lives in memory only, and losing it is safe. Each shipment names the span of versions that it accounts
 //! for, so the dirty table sees by itself when a crash has left some out, and catch-up then scans. After an overflow
@@ -19,7 +20,7 @@ const MEMORY_BYTES: usize = 32 << 20;
 /// One partition's unshipped dirty keys.
 #[derive(Default)]
 pub(crate) struct Outbox {
-    /// The versions that the outbox accounts for: every dirty write in this span is in `keys`. Its end moves on as
+    /// The versions that the outbox accounts for: every write in this span is in `keys`. Its end moves on as
     /// writes become stable, and its start as shipments arrive.
     span: Span,
     /// The keys with the versions that made them dirty, oldest first.
@@ -52,15 +53,10 @@ impl Outbox {
         }
         self.span.through = write.version;
 
-        // Every home is current, so none will ask about this write or an earlier one. The exception is a home whose
-        // disk has lost them, and that must scan anyway.
-        if partition.all_homes_are_current() {
+        // No home will ask about this write or an earlier one, unless its data directory is put back. The span must
+        // not reach across a write that it leaves out, or such a home would take the list for all that it lacks.
+        if !partition.makes_writes_dirty() {
             self.restart_after(write.version);
-            return;
-        }
-
-        // Some home is catching up, but all are holders and have this write.
-        if !partition.has_an_absent_home() {
             return;
         }
 

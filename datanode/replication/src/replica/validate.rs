@@ -98,7 +98,7 @@ mod tests {
 
     #[test]
     fn a_join_may_have_writes_of_its_own_generation_but_a_promise_may_not() {
-        let log = |write| Tails { tails: vec![tail(0, u64::MAX, vec![write])] };
+        let log = |write| Tails { tails: vec![tail(0, u64::MAX, vec![write])], doubt: None };
         assert_eq!(promise(&log(write(4, 1)), &partition()), Ok(()));
         assert_eq!(promise(&log(write(5, 1)), &partition()), Err(Malformed::VersionFromTheFuture));
         assert_eq!(join(&log(write(5, 1)), &partition()), Ok(()));
@@ -107,7 +107,7 @@ mod tests {
 
     #[test]
     fn the_ranges_of_a_log_are_in_order_and_hold_their_writes() {
-        let check = |tails| join(&Tails { tails }, &partition());
+        let check = |tails| join(&Tails { tails, doubt: None }, &partition());
         assert_eq!(check(vec![tail(0, 9, vec![]), tail(10, u64::MAX, vec![])]), Ok(()));
         assert_eq!(check(vec![tail(0, 10, vec![]), tail(10, u64::MAX, vec![])]), Err(Malformed::BadRange));
         assert_eq!(check(vec![tail(9, 0, vec![])]), Err(Malformed::BadRange));

@@ -6,7 +6,7 @@
 mod at_rest;
 mod rare_paths;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use ebb_checker::Content;
 use ebb_common::map::Rejection;
@@ -38,6 +38,9 @@ pub enum Failure {
 pub struct Oracle {
     /// Every write that any node has settled.
     pub(crate) committed: BTreeMap<Key, BTreeMap<Version, Commit>>,
+    /// The nodes whose disks have been put back. They may lack what they have acknowledged, and what the map says
+    /// that they have.
+    pub(crate) put_back: BTreeSet<NodeId>,
     /// How many batches the nodes have sent to their disks.
     batches: u64,
     /// How often each rare path has been taken. A path that has never been taken has no entry.
@@ -145,10 +148,13 @@ impl World {
         partitions.map(|partition| partition.write.len()).min().unwrap_or(0)
     }
 
-    /// How many ranked nodes would have this write, or a later one of its key, after a power cut.
+    /// How many ranked nodes would have this write, or a later one of its key, after a power cut. A node whose
+    /// disk was put back counts too, since it may have acknowledged the write before that.
     fn durable_copies(&self, key: &Key, version: Version) -> usize {
-        let ranked = self.hosts.iter().filter(|host| host.class == NodeClass::Ranked);
-        ranked.filter(|host| has_write(&host.disk.durable, key, version)).count()
+        let ranked = self.node_ids().filter(|&id| self.host(id).class == NodeClass::Ranked);
+        ranked
+            .filter(|id| self.oracle.put_back.contains(id) || has_write(&self.host(*id).disk.durable, key, version))
+            .count()
     }
 
     /// The partition of `token` in the map that node `id` has, if that node is running.
@@ -172,7 +178,7 @@ impl World {
         // Both maps must agree, since a node that is behind may not know that it has been replaced.
         let is_home = has_established_home(self.partition_known_to(id, start), id)
             && has_established_home(self.map().partition_of(start), id);
-        if is_home && had_writes {
+        if is_home && had_writes && !self.oracle.put_back.contains(&id) {
             let floor = new.leftovers_through;
             return broken(format!("tombstones up to {floor} were purged before node {id}, a home, had them"));
         }
@@ -189,7 +195,7 @@ impl World {
             }
 
             let Some(partition) = self.map().partition_of(key.token()) else { continue };
-            for id in partition.established_homes() {
+            for id in partition.established_homes().filter(|id| !self.oracle.put_back.contains(id)) {
                 let record = self.host(id).disk.durable.records.get(key);
                 let has_deleted_value = record.is_some_and(|record| record.version < version && record.value.is_some());
                 if has_deleted_value {
@@ -242,7 +248,7 @@ impl World {
 
     /// A reader's copy has no gap, even after a power cut (invariant 7).
     fn check_readers_have_no_gap(&self, partition: &Partition) -> Result<(), Failure> {
-        for &id in &partition.read {
+        for &id in partition.read.iter().filter(|id| !self.oracle.put_back.contains(id)) {
             let states = self.host(id).disk.durable.states.values();
             for piece in states.filter(|state| state.range.overlap(partition.range).is_some()) {
                 if let Some(gap) = piece.coverage.first_gap(piece.stable) {

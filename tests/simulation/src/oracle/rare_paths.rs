@@ -52,6 +52,9 @@ impl Oracle {
     fn notice_change(&mut self, change: &Change, before: &ClusterMap) {
         match &change.action {
             Some(Action::Renew(_)) => self.count(Path::LeaderRenewed, true),
+            Some(Action::RecordProgress(progress)) => {
+                self.count(Path::ReaderFoundBehind, progress.partitions.iter().any(|report| !report.behind.is_empty()));
+            }
             Some(Action::SteerPowerLevel(_)) => self.count(Path::Steered, true),
             Some(Action::Repair(_)) => self.count(Path::Repair, true),
             Some(Action::Replace(_)) => self.count(Path::Replaced, true),

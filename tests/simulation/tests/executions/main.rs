@@ -5,6 +5,7 @@ mod guards;
 mod healing;
 mod liveness;
 mod purges;
+mod put_back;
 mod replication;
 mod reshaping;
 mod upkeep;

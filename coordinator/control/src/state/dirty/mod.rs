@@ -1,4 +1,4 @@
-//! The dirty table: the keys written while a home was absent, oldest first, one entry per key.
+//! The dirty table: the keys written while a home was absent or catching up, oldest first, one entry per key.
 //!
 //! Each partition's leader ships its dirty keys here, and a home that comes back asks which keys it has
 //! missed. For each partition the table knows the span of versions that it lists in full. It answers only
