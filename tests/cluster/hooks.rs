@@ -1,10 +1,12 @@
 //! Power hooks that fail, and the examples that ship, against stand-ins for the programs that they call.
 
 use std::fs::{self, Permissions};
+use std::net::{Ipv4Addr, SocketAddr};
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
 use tempfile::TempDir;
+use tokio::net::TcpSocket;
 
 use crate::harness::load::Load;
 use crate::harness::programs::{attempt, in_repository};
@@ -41,32 +43,91 @@ impl Machine {
     }
 }
 
+/// Spares the tests the hooks' pauses.
+const NO_SLEEP: (&str, &str) = ("sleep", "");
+
 #[test]
 fn the_ssh_and_wake_on_lan_hooks_switch_a_machine_and_can_run_twice() {
-    let keyscan = ("ssh-keyscan", "[ ! -e on ] || echo key");
-    let machine = Machine::with(&[keyscan, ("ssh", "rm on; exit 255"), ("wakeonlan", "touch on")]);
+    let ssh = r#"[ -e on ] || { echo "ssh: connect to host n4 port 22: Connection timed out" >&2; exit 255; }
+        case "$*" in *suspend) rm on; exit 255 ;; esac"#;
+    let machine = Machine::with(&[("ssh", ssh), ("wakeonlan", "touch on"), NO_SLEEP]);
     assert!(machine.run("ssh-suspend n4").unwrap().contains("-l ebbpower -- n4 sudo -n systemctl suspend"));
     assert!(!machine.is_on() && !machine.run("ssh-suspend n4").unwrap().contains("suspend"));
     assert!(
         machine.run("wake-on-lan 02:00:00:00:00:04 192.0.2.255").unwrap().contains("-i 192.0.2.255 02:00:00:00:00:04")
     );
     assert!(machine.is_on());
-
-    let locked = Machine::with(&[keyscan, ("ssh", "echo Permission denied >&2; exit 255")]);
-    assert_eq!(locked.run("ssh-suspend n4").unwrap_err(), "Permission denied\nn4 has not suspended\n");
 }
 
 #[test]
-fn the_ipmi_hook_presses_the_button_only_when_that_is_due() {
-    let ipmitool = r#"case "$*" in *status) [ -e on ] && echo "Chassis Power is on" || echo "Chassis Power is off" ;; *soft) rm on ;; *on) touch on ;; esac"#;
-    let machine = Machine::with(&[("ipmitool", ipmitool)]);
+fn the_ssh_hook_fails_unless_the_machine_falls_silent() {
+    let complaints = [
+        "ebbpower@n4: Permission denied (publickey).",
+        "kex_exchange_identification: read: Connection reset by peer",
+        "Connection closed by 192.0.2.4 port 22",
+        "Connection timed out during banner exchange",
+        "ssh: connect to host n4 port 22: Connection refused",
+        "ssh: connect to host n4 port 22: Network is unreachable",
+        "ssh: Could not resolve hostname n4: Name or service not known",
+    ];
+    for complaint in complaints {
+        let machine = Machine::with(&[("ssh", &format!("echo '{complaint}' >&2; exit 255")), NO_SLEEP]);
+        assert_eq!(machine.run("ssh-suspend n4").unwrap_err(), format!("{complaint}\nn4 has not suspended\n"));
+    }
+
+    let ignores_the_order = Machine::with(&[("ssh", ""), NO_SLEEP]);
+    assert_eq!(ignores_the_order.run("ssh-suspend n4").unwrap_err(), "n4 has not suspended\n");
+}
+
+#[tokio::test]
+async fn the_wake_on_lan_hook_fails_if_no_packet_goes_out_or_the_node_stays_away() {
+    let machine = Machine::with(&[("wakeonlan", ""), NO_SLEEP]);
+    assert_eq!(machine.run("wake-on-lan n4").unwrap_err(), "n4 is not a MAC address\n");
+    let complains = Machine::with(&[("wakeonlan", "echo no socket >&2"), NO_SLEEP]);
+    assert_eq!(complains.run("wake-on-lan 02:00:00:00:00:04").unwrap_err(), "wakeonlan has failed: no socket\n");
+
+    // The port is this test's own throughout, and takes connections only once it listens.
+    let socket = TcpSocket::new_v4().unwrap();
+    socket.bind(SocketAddr::from((Ipv4Addr::LOCALHOST, 0))).unwrap();
+    let node = socket.local_addr().unwrap();
+    let line = format!("wake-on-lan 02:00:00:00:00:04 192.0.2.255 {node}");
+    assert_eq!(machine.run(&line).unwrap_err(), format!("{node} has not woken\n"));
+    let _listener = socket.listen(1).unwrap();
+    machine.run(&line).unwrap();
+}
+
+#[test]
+fn the_ipmi_hook_works_for_an_operator_and_presses_the_button_only_when_that_is_due() {
+    let ipmitool = r#"case "$*" in *"-L OPERATOR"*) ;; *) echo "Unable to establish a session" >&2; exit 1 ;; esac
+        case "$*" in
+            *status) [ -e on ] && echo "Chassis Power is on" || echo "Chassis Power is off" ;;
+            *soft) rm on ;;
+            *on) touch on ;;
+        esac"#;
+    let machine = Machine::with(&[("ipmitool", ipmitool), NO_SLEEP]);
     for (switch, order) in [("off", "soft"), ("on", "on")] {
         let line = format!("ipmi-power {switch} bmc4");
-        let order = format!("-H bmc4 -U ebbstore -f /etc/ebbstore/power/ipmi-password chassis power {order}");
+        let order =
+            format!("-H bmc4 -U ebbstore -L OPERATOR -f /etc/ebbstore/power/ipmi-password chassis power {order}");
         assert_eq!([(); 2].map(|()| machine.run(&line).unwrap().contains(&order)), [true, false]);
         assert_eq!(machine.is_on(), switch == "on");
     }
-    assert!(Machine::with(&[("ipmitool", "exit 1")]).run("ipmi-power off bmc4").is_err());
+}
+
+#[test]
+fn the_ipmi_hook_fails_unless_the_bmc_shows_the_wanted_state() {
+    let cases = [
+        ("exit 1", "bmc4 does not say whether the power is on\n"),
+        ("echo Node busy", "bmc4 gives no state of the power, but: Node busy\n"),
+        (
+            r#"case "$*" in *status) echo Chassis Power is on ;; esac"#,
+            "bmc4 has taken the order, but the power is not off\n",
+        ),
+    ];
+    for (ipmitool, complaint) in cases {
+        let machine = Machine::with(&[("ipmitool", ipmitool), NO_SLEEP]);
+        assert_eq!(machine.run("ipmi-power off bmc4").unwrap_err(), complaint);
+    }
 }
 
 #[test]
