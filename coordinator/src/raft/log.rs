@@ -15,6 +15,9 @@ use super::disk::{COMMITTED, Disk, Durability, PURGED, VOTE, entry_key};
 use super::unknown::decode_entry;
 use super::wire::{Entry, LogId, Vote, Wire};
 
+/// The most bytes of entries in one append. An entry that is larger than this goes alone.
+pub(super) const APPEND_BYTES: usize = 256 << 10;
+
 /// The log as openraft reads and writes it.
 #[derive(Clone)]
 pub(super) struct Log {
@@ -24,13 +27,21 @@ pub(super) struct Log {
 impl Log {
     /// The entries from `start` up to but not including `end`.
     fn entries(&self, start: u64, end: u64, mode: IteratorMode) -> impl Iterator<Item = io::Result<Entry>> {
+        self.encoded_entries(start, end, mode).map(|encoded| decode(encoded?))
+    }
+
+    fn encoded_entries(&self, start: u64, end: u64, mode: IteratorMode) -> impl Iterator<Item = io::Result<Bytes>> {
         let mut options = ReadOptions::default();
         options.set_iterate_range(entry_key(start)..entry_key(end.max(start)));
         self.disk.database.iterator_opt(mode, options).map(|stored| {
             let (_key, bytes) = stored.map_err(io::Error::other)?;
-            Entry::from_wire(decode_entry(Bytes::copy_from_slice(&bytes))?)
+            Ok(Bytes::from(bytes))
         })
     }
+}
+
+fn decode(encoded: Bytes) -> io::Result<Entry> {
+    Entry::from_wire(decode_entry(encoded)?)
 }
 
 impl RaftLogReader<Types> for Log {
@@ -49,6 +60,21 @@ impl RaftLogReader<Types> for Log {
             Bound::Unbounded => u64::MAX,
         };
         self.entries(start, end, IteratorMode::Start).collect()
+    }
+
+    /// Reads the entries for one append.
+    async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> io::Result<Vec<Entry>> {
+        let mut entries = Vec::new();
+        let mut bytes = 0;
+        for encoded in self.encoded_entries(start, end, IteratorMode::Start) {
+            let encoded = encoded?;
+            bytes += encoded.len();
+            if bytes > APPEND_BYTES && !entries.is_empty() {
+                break;
+            }
+            entries.push(decode(encoded)?);
+        }
+        Ok(entries)
     }
 
     async fn read_vote(&mut self) -> io::Result<Option<Vote>> {

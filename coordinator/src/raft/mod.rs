@@ -87,12 +87,14 @@ impl Consensus {
             election_timeout_min: 600,
             election_timeout_max: 1000,
             install_snapshot_timeout: 30_000,
-            // Entries are capped by count alone, and one can hold 256 KiB of dirty keys.
-            max_payload_entries: 16,
+            // The log bounds an append in bytes too.
+            max_payload_entries: 256,
             snapshot_policy: SnapshotPolicy::LogsSinceLast(snapshot_every),
             max_in_snapshot_log_to_keep: snapshot_every / 4,
             enable_pre_vote: Some(true),
             enable_leader_restore: Some(false),
+            // A follower whose directory was put back is sent what it has lost. Without this the leader would panic.
+            allow_log_reversion: Some(true),
             ..Config::default()
         };
         let config = Arc::new(config.validate().map_err(io::Error::other)?);

@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 use std::io;
+use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
 use ebb_common::limits::BATCH_BYTES;
@@ -26,6 +27,8 @@ use super::wire::{Vote, Wire};
 
 /// The largest snapshot that is taken in. It has room for the largest dirty table that the settings allow.
 const MAX_SNAPSHOT_BYTES: u64 = 2 << 30;
+/// The slowest rate, in bytes a second, at which a peer is expected to receive and store what it is sent.
+const SLOWEST_RATE: f64 = (1 << 20) as f64;
 /// The header that has the id of the coordinator that a call is meant for. A wiped coordinator at a member's address
 /// has forgotten that member's votes, so it must not answer for it.
 const TO_HEADER: &str = "ebb-to";
@@ -84,7 +87,9 @@ impl RaftNetworkV2<Types> for Connection {
         request: AppendEntriesRequest<Types>,
         option: RPCOption,
     ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
-        let call = self.call(option, request.to_wire(), |mut peer, request| async move { peer.append(request).await });
+        let message = request.to_wire();
+        let option = with_time_for(message.encoded_len(), &option);
+        let call = self.call(option, message, |mut peer, request| async move { peer.append(request).await });
         Ok(call.await?)
     }
 
@@ -125,6 +130,7 @@ impl RaftNetworkV2<Types> for Connection {
         cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
         option: RPCOption,
     ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
+        let option = with_time_for(snapshot.snapshot.len(), &option);
         let chunks = futures::stream::iter(into_chunks(vote, snapshot));
         let call = self.call(option, chunks, |mut peer, request| async move { peer.install_snapshot(request).await });
         tokio::select! {
@@ -132,6 +138,12 @@ impl RaftNetworkV2<Types> for Connection {
             closed = cancel => Err(closed.into()),
         }
     }
+}
+
+/// Adds to a call's time limit what its bytes may take. An entry or a snapshot cannot be sent in parts, so under a fixed
+/// limit a large one would be sent again and again, and nothing after it would ever commit.
+pub(super) fn with_time_for(bytes: usize, option: &RPCOption) -> RPCOption {
+    RPCOption::new(option.hard_ttl() + Duration::from_secs_f64(bytes as f64 / SLOWEST_RATE))
 }
 
 /// Encodes a snapshot, and cuts it into pieces that each fit in a message.
