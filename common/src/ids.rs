@@ -1,6 +1,7 @@
 //! Identifiers and ordered numbers. Their protobuf form is in `proto/ebb/model/ids.proto`.
 
 use std::fmt;
+use std::hash::{Hash, Hasher};
 use std::str::FromStr;
 
 use prost::Message;
@@ -30,9 +31,17 @@ impl Epoch {
 }
 
 /// A point in the hash space.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Message)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Message)]
 #[prost(skip_debug)]
 pub struct Token(#[prost(fixed64, required, tag = "1")] pub u64);
+
+/// The bounds of partitions differ only in their highest bits, which a fast hasher hardly mixes into the bits that pick
+/// a bucket. Without the reversal, a table of many partitions would crowd them into a few buckets.
+impl Hash for Token {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        state.write_u64(self.0.reverse_bits());
+    }
+}
 
 impl Token {
     /// The hash space is cut into this many equal cells. Partitions begin and end at their edges,
@@ -168,6 +177,15 @@ shown_as!(Version, version => "{}-{}", version.generation, version.sequence);
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_ranges_of_many_partitions_spread_over_the_buckets_of_a_hash_table() {
+        use std::hash::BuildHasher;
+
+        let bucket_of = |range: TokenRange| rustc_hash::FxBuildHasher.hash_one(range) % 65_536;
+        let buckets: std::collections::BTreeSet<u64> = TokenRange::equal_parts(32_768).map(bucket_of).collect();
+        assert!(buckets.len() > 16_384, "only {} buckets are used", buckets.len());
+    }
 
     #[test]
     fn equal_parts_cover_the_space() {

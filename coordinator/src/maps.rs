@@ -47,7 +47,10 @@ impl Follower {
             }
             if map.epoch > self.epoch {
                 self.epoch = map.epoch;
-                return Some(MapUpdate { digest: map.digest(), update: Some(Update::Whole(ClusterMap::clone(&map))) });
+                return Some(MapUpdate {
+                    digest: self.replicated.digest_of(&map),
+                    update: Some(Update::Whole(ClusterMap::clone(&map))),
+                });
             }
 
             let Ok(Ok(())) = tokio::time::timeout(QUIET_LIMIT, recent.changed()).await else {

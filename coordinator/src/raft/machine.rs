@@ -6,7 +6,7 @@ use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use bytes::Bytes;
 use ebb_common::command::Kind;
-use ebb_common::{Change, Command, Epoch, StateImage};
+use ebb_common::{Change, ClusterMap, Command, Epoch, StateImage};
 use ebb_control::state::State;
 use ebb_proto::raft as pb;
 use ebb_proto::v1::MapUpdate;
@@ -16,6 +16,7 @@ use openraft::storage::{EntryResponder, RaftStateMachine};
 use openraft::{BasicNode, EntryPayload, RaftSnapshotBuilder};
 use prost::Message;
 use tokio::sync::{Mutex, watch};
+use tokio::task::spawn_blocking;
 
 use super::disk::{Disk, Durability, SNAPSHOT};
 use super::unknown::{check_level, decode_image};
@@ -41,6 +42,8 @@ pub struct Replicated {
 pub struct RecentChange {
     /// The epoch of the map that the change applies to.
     pub parent: Epoch,
+    /// The epoch of the map that it leads to.
+    epoch: Epoch,
     pub update: MapUpdate,
 }
 
@@ -54,24 +57,38 @@ impl Replicated {
         self.state.write().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn apply(&self, command: Command) -> Applied {
-        self.state_mut().apply(&command)?;
+    fn apply(&self, command: &Command) -> Applied {
+        // This also keeps a large map from being freed under the lock.
         let map = self.state().map.clone();
-        if let Some(Kind::Change(change)) = command.kind {
-            self.publish(change, map.digest());
-        }
-        Ok(map.epoch)
+        let Some(Kind::Change(change)) = &command.kind else {
+            self.state_mut().apply(command)?;
+            return Ok(map.epoch);
+        };
+
+        // Heartbeats wait while the state is locked, so what takes long for a large map is done before. Nothing else
+        // changes the state meanwhile, since openraft applies entries and installs snapshots one at a time.
+        let next = Arc::new(map.apply(change)?);
+        let digest = next.digest();
+        self.state_mut().apply_with(command, Some(next.clone()))?;
+        self.publish(change.clone(), next.epoch, digest);
+        Ok(next.epoch)
     }
 
-    /// Offers a change to the map's followers, with the digest of the map that it has led to.
-    fn publish(&self, change: Change, digest: u32) {
+    /// The digest of a map that this coordinator has applied. It takes long to work out, and is mostly known already.
+    pub fn digest_of(&self, map: &ClusterMap) -> u32 {
+        let known = self.recent.borrow().back().filter(|last| last.epoch == map.epoch).map(|last| last.update.digest);
+        known.unwrap_or_else(|| map.digest())
+    }
+
+    /// Offers a change to the map's followers, with the epoch and the digest of the map that it has led to.
+    fn publish(&self, change: Change, epoch: Epoch, digest: u32) {
         let parent = change.parent;
         let update = MapUpdate { update: Some(Update::Change(change)), digest };
         self.recent.send_modify(|recent| {
             if recent.len() >= RECENT_CHANGES {
                 recent.pop_front();
             }
-            recent.push_back(RecentChange { parent, update });
+            recent.push_back(RecentChange { parent, epoch, update });
         });
     }
 
@@ -138,14 +155,15 @@ impl Machine {
 pub(super) struct SnapshotBuilder {
     snapshots: Snapshots,
     meta: SnapshotMeta,
-    image: StateImage,
+    image: Arc<StateImage>,
 }
 
 impl RaftSnapshotBuilder<Types> for SnapshotBuilder {
     type SnapshotData = Bytes;
 
     async fn build_snapshot(&mut self) -> io::Result<Snapshot> {
-        let image = Bytes::from(self.image.encode_to_vec());
+        let image = self.image.clone();
+        let image = Bytes::from(spawn_blocking(move || image.encode_to_vec()).await?);
         self.snapshots.save(&self.meta, image.clone()).await?;
         Ok(Snapshot { meta: self.meta.clone(), snapshot: image })
     }
@@ -166,7 +184,11 @@ impl RaftStateMachine<Types> for Machine {
         while let Some((entry, responder)) = entries.try_next().await? {
             self.applied.last_log_id = Some(entry.log_id);
             let applied = match entry.payload {
-                EntryPayload::Normal(Proposal(command)) => Some(self.replicated.apply(command)),
+                EntryPayload::Normal(Proposal(command)) => {
+                    // A large map, or a wait for the lock, must not hold up the thread that carries Raft's calls.
+                    let replicated = self.replicated.clone();
+                    Some(spawn_blocking(move || replicated.apply(&command)).await?)
+                }
                 EntryPayload::Membership(membership) => {
                     self.applied.last_membership = StoredMembership::new(Some(entry.log_id), membership);
                     None
@@ -187,12 +209,13 @@ impl RaftStateMachine<Types> for Machine {
         SnapshotBuilder {
             snapshots: self.snapshots.clone(),
             meta: self.applied.clone(),
-            image: self.replicated.state().image(),
+            image: Arc::new(self.replicated.state().image()),
         }
     }
 
     async fn install_snapshot(&mut self, meta: &SnapshotMeta, image: Bytes) -> io::Result<()> {
-        let state = State::from_image(decode_image(image.clone())?);
+        let encoded = image.clone();
+        let state = spawn_blocking(move || decode_image(encoded).map(State::from_image)).await??;
         self.snapshots.save(meta, image).await?;
         self.replicated.replace(state);
         self.applied = meta.clone();

@@ -52,9 +52,18 @@ pub fn extend_timeline(timeline: &mut Timeline, sample: Sample) {
 impl State {
     /// Applies one command of the Raft log. A command that is rejected changes nothing.
     pub fn apply(&mut self, command: &Command) -> Result<(), Rejection> {
+        self.apply_with(command, None)
+    }
+
+    /// Like [`Self::apply`]. For a change, `next_map` may be what [`ClusterMap::apply`] has made of this state's map
+    /// and that change. That takes long for a large map, so a caller that locks the state does it beforehand.
+    pub fn apply_with(&mut self, command: &Command, next_map: Option<Arc<ClusterMap>>) -> Result<(), Rejection> {
         let Some(kind) = &command.kind else { return Err(Rejection::UnknownAction) };
         match kind {
-            Kind::Change(change) => self.change_map(change)?,
+            Kind::Change(change) => match next_map {
+                Some(next) => self.change_map(change, next),
+                None => self.change_map(change, Arc::new(self.map.apply(change)?)),
+            },
             Kind::NoteDirty(dirty) => self.dirty.note_all(&dirty.lists, &self.map),
             Kind::SaveTallies(saved) => self.tallies.extend(saved.tallies.iter().map(|tally| (tally.node, *tally))),
             Kind::NoteSample(sample) => extend_timeline(&mut self.timeline, *sample),
@@ -69,8 +78,8 @@ impl State {
         Ok(())
     }
 
-    fn change_map(&mut self, change: &Change) -> Result<(), Rejection> {
-        let next = self.map.apply(change)?;
+    fn change_map(&mut self, change: &Change, next: Arc<ClusterMap>) {
+        assert_eq!(change.parent, self.map.epoch, "the next map was made from this state's map");
 
         // The phases of sleep all show as "asleep", so a step from one to the next adds no table.
         let states_look_the_same = shown_states(&next).eq(shown_states(&self.map));
@@ -78,9 +87,8 @@ impl State {
             self.add_membership_table(&next, &change.reason);
         }
 
-        self.map = Arc::new(next);
+        self.map = next;
         self.dirty.fit_to(&self.map);
-        Ok(())
     }
 
     fn add_membership_table(&mut self, map: &ClusterMap, reason: &str) {
