@@ -12,6 +12,7 @@ pub mod planted;
 mod record;
 mod release;
 pub mod schedule;
+pub mod scrub;
 pub mod settings;
 pub mod text;
 mod time;

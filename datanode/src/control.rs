@@ -12,6 +12,7 @@ use tokio::task::JoinSet;
 
 use crate::inbox::{Event, Inbox};
 use crate::processor::Processor;
+use crate::scrubber::scrub_state;
 use crate::storage::Storage;
 use crate::view::View;
 use crate::vitals::{HeartbeatTrouble, Vitals};
@@ -135,6 +136,7 @@ impl Heartbeats {
         report.reclaimable_bytes = Some(self.store.survey().reclaimable_bytes());
         report.cpu_percent = processor.percent();
         report.room = self.vitals.room();
+        report.scrub = self.vitals.scrub().map(|scrub| scrub_state(&scrub, report.stored_bytes, &self.view.settings()));
         report.damaged = self.store.damage().is_some();
 
         let is_member = self.view.map().node(report.node).is_some();

@@ -1,12 +1,13 @@
-//! Paces the scrub, which `docs/disk-faults.md` describes. It goes on only while the node is in use, so that an idle
-//! disk can spin down.
+//! Paces the scrub, which `docs/disk-faults.md` describes. Each pass is one sitting, so that an idle disk can spin
+//! down between two.
 
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
-use ebb_common::Settings;
+use ebb_common::scrub::{Urgency, urgency};
+use ebb_common::{ScrubState, Settings};
 use ebb_store::Scrub;
 use jiff::Timestamp;
 use tokio::time::sleep;
@@ -61,6 +62,7 @@ impl Scrubber {
 
     async fn scrub_until_error(&self) -> Result<Infallible, StorageError> {
         let mut scrub = self.load().await?;
+        self.vitals.set_scrub(scrub.clone());
         let mut last_activity = self.activity();
         let mut in_use_until = Instant::now();
         let mut unsaved_bytes = 0;
@@ -76,8 +78,12 @@ impl Scrubber {
             let map = self.view.map();
             let rate = map.settings.scrub_rate;
             let now = Timestamp::now().as_second();
-            let is_in_use = Instant::now() < in_use_until && map.is_on(self.view.id());
-            if rate == 0 || !is_in_use || !is_due(&scrub, now, &map.settings) {
+            let should_read = match urgency_of(&scrub, now, self.store.stored_bytes(), &map.settings) {
+                Urgency::NotDue => false,
+                Urgency::IfAwake => Instant::now() < in_use_until,
+                Urgency::Now => true,
+            };
+            if !should_read || !map.is_on(self.view.id()) {
                 pause = IDLE_PAUSE;
                 continue;
             }
@@ -94,6 +100,7 @@ impl Scrubber {
                 unsaved_bytes = 0;
                 self.save(&scrub).await?;
             }
+            self.vitals.set_scrub(scrub.clone());
         }
     }
 
@@ -128,7 +135,16 @@ impl Scrubber {
     }
 }
 
-/// Whether a pass is under way or should begin. `now` is in seconds since 1970.
-fn is_due(scrub: &Scrub, now: i64, settings: &Settings) -> bool {
-    scrub.is_under_way() || now.abs_diff(scrub.finished) >= settings.scrub_interval_ms / 1000
+/// How pressing it is to read on. A pass that has begun goes on to its end. `now` is in seconds since 1970.
+fn urgency_of(scrub: &Scrub, now: i64, stored_bytes: u64, settings: &Settings) -> Urgency {
+    if scrub.is_under_way() && settings.scrub_rate > 0 {
+        return Urgency::Now;
+    }
+    urgency(scrub.finished, now, stored_bytes, settings)
+}
+
+/// What a heartbeat says about the scrub.
+pub(crate) fn scrub_state(scrub: &Scrub, stored_bytes: u64, settings: &Settings) -> ScrubState {
+    let is_due = urgency_of(scrub, Timestamp::now().as_second(), stored_bytes, settings) != Urgency::NotDue;
+    ScrubState { finished_unix_seconds: scrub.finished, is_due }
 }

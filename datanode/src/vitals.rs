@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Instant;
 
 use ebb_common::Room;
+use ebb_store::Scrub;
 use tokio::sync::watch;
 
 /// A stretch of time in which no heartbeat has got through.
@@ -26,6 +27,8 @@ pub(crate) struct Vitals {
     trouble: watch::Sender<Option<HeartbeatTrouble>>,
     /// The gets and stats that the node has answered since it started.
     reads: AtomicU64,
+    /// Set when the scrub's place has been loaded, and after each of its steps.
+    scrub: watch::Sender<Option<Scrub>>,
 }
 
 impl Vitals {
@@ -44,6 +47,14 @@ impl Vitals {
 
     pub fn set_heartbeat_trouble(&self, trouble: Option<HeartbeatTrouble>) {
         self.trouble.send_replace(trouble);
+    }
+
+    pub fn scrub(&self) -> Option<Scrub> {
+        self.scrub.borrow().clone()
+    }
+
+    pub fn set_scrub(&self, scrub: Scrub) {
+        self.scrub.send_replace(Some(scrub));
     }
 
     pub fn reads(&self) -> u64 {

@@ -20,7 +20,8 @@ pub async fn status(cluster: &Cluster, out: Output) -> Result<()> {
     lost::name_objects(cluster, &mut status).await;
     out.print(&status, || {
         let overview: Vec<String> = overview_lines(&status).iter().map(|line| printable(line)).collect();
-        let headings = [">RANK", "NAME", "ROLE", "STATE", ">REPLICAS", ">STORED", ">TO FREE", ">READS", "RELEASE", ""];
+        let headings =
+            [">RANK", "NAME", "ROLE", "STATE", ">REPLICAS", ">STORED", ">TO FREE", ">READS", "SCRUBBED", "RELEASE", ""];
         let nodes = table(headings, status.nodes.iter().map(node_row));
         format!("{}\n\n{nodes}", overview.join("\n"))
     })
@@ -87,7 +88,7 @@ fn describe_releases(status: &Status) -> String {
     format!("level {}; the coordinators run {}", status.feature_level, coordinators.join(", "))
 }
 
-fn node_row(node: &NodeStatus) -> [String; 10] {
+fn node_row(node: &NodeStatus) -> [String; 11] {
     // A fast or an extension node has no rank.
     let rank = if node.rank > 0 { node.rank.to_string() } else { String::new() };
     [
@@ -99,9 +100,18 @@ fn node_row(node: &NodeStatus) -> [String; 10] {
         size(node.bytes),
         size(node.reclaimable_bytes),
         node.reads.to_string(),
+        day_of_last_scrub(node),
         node.release.clone(),
         node.note.clone(),
     ]
+}
+
+/// The day in UTC, or nothing if the coordinators do not know it.
+fn day_of_last_scrub(node: &NodeStatus) -> String {
+    match Timestamp::from_second(node.scrubbed_unix_seconds) {
+        Ok(time) if node.scrubbed_unix_seconds != 0 => time.strftime("%F").to_string(),
+        _ => String::new(),
+    }
 }
 
 pub async fn partitions(cluster: &Cluster, out: Output) -> Result<()> {

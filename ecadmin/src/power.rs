@@ -161,7 +161,8 @@ async fn set_level(cluster: &Cluster, level: u32, timeout: Duration, out: Output
 fn has_reached(status: &Status, level: u32) -> Result<bool> {
     ensure!(status.power_level == level, "the power level has been set to {} meanwhile", status.power_level);
 
-    let on = status.nodes_on;
+    // A scrub can take hours, and its node then sleeps again by itself.
+    let on = status.nodes_on.saturating_sub(status.nodes_on_for_scrub);
     if status.settled {
         ensure!(on == level, "{on} nodes are on instead of {level}; {}", status.summary);
     }

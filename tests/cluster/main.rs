@@ -29,6 +29,7 @@ mod power;
 mod put_back;
 mod releases;
 mod s3;
+mod scrub;
 mod security;
 mod simulate;
 mod slow_disks;

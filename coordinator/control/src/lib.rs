@@ -17,6 +17,7 @@ mod progress;
 mod recent_samples;
 mod releases;
 mod restarts;
+mod scrub_sittings;
 pub mod state;
 mod status;
 mod tallies;
@@ -42,6 +43,7 @@ pub use power_phases::{Hook, Switch};
 use progress::ProgressRecorder;
 pub use recent_samples::RecentSamples;
 use releases::HeardReleases;
+use scrub_sittings::ScrubSittings;
 use tallies::LiveTallies;
 
 use crate::state::State;
@@ -60,6 +62,7 @@ pub struct Controller {
     level_chooser: LevelChooser,
     progress: ProgressRecorder,
     loans: LoanScheduler,
+    scrubs: ScrubSittings,
     /// The recent samples of power and load, which the dashboard shows.
     pub recent_samples: RecentSamples,
 }
@@ -84,6 +87,7 @@ impl Controller {
             level_chooser: LevelChooser::default(),
             progress: ProgressRecorder::new(now),
             loans: LoanScheduler::default(),
+            scrubs: ScrubSittings::default(),
             recent_samples: RecentSamples::new(now),
         }
     }
@@ -139,6 +143,9 @@ impl Controller {
 
         let loads = self.recent_loads(map, now);
         let moves = balance::plan(map, &loads);
+
+        let tally_of = |id| self.tallies.get(state, id);
+        self.scrubs.plan(map, tally_of, &self.observations, calendar.unix_seconds, now);
 
         // Power comes before progress, of which a long catch-up has more to record at every turn.
         let wanted = self.wanted(map, &moves, now);
@@ -225,6 +232,7 @@ impl Controller {
         }
 
         wanted.extend(self.loans.out_of_wake_ups(map, now));
+        wanted.extend(self.scrubs.wanted());
 
         // Asleep, a full extension node could not say that it is full, and would be woken for the next loan.
         for node in &map.extra_nodes {

@@ -15,7 +15,7 @@ pub mod autopilot;
 pub mod balance;
 pub mod consolidation;
 #[cfg(test)]
-mod fixtures;
+pub(crate) mod fixtures;
 pub mod power;
 pub mod sharding;
 pub(crate) mod wake_ups;

@@ -89,6 +89,7 @@ impl Controller {
             healing_rewrites: self.tallies.sum_of(state, |counts| counts.rewritten_families.unwrap_or(0)),
             healing_nodes: view.nodes_healing() as u32,
             nodes_on: map.nodes_on().count() as u32,
+            nodes_on_for_scrub: map.nodes_on().filter(|node| view.is_on_for_scrub(node)).count() as u32,
             layout: map.layout.word().to_owned(),
             operations: operations.iter().map(|operation| operation.status(map, &view.loads)).collect(),
             nodes,
@@ -129,10 +130,15 @@ impl<'a> View<'a> {
     fn is_as_the_level_asks(&self, node: &Node) -> bool {
         let is_in_level = self.in_level.contains(&node.id);
         match node.state {
-            NodeState::On => is_in_level && self.answering.contains(&node.id),
+            NodeState::On => (is_in_level || self.is_on_for_scrub(node)) && self.answering.contains(&node.id),
             NodeState::Off | NodeState::Down | NodeState::Unwoken | NodeState::Lost => !is_in_level,
             NodeState::Stopping | NodeState::Starting => false,
         }
+    }
+
+    /// Whether a node that is on is above the power level, and wanted for a scrub.
+    fn is_on_for_scrub(&self, node: &Node) -> bool {
+        !self.in_level.contains(&node.id) && self.controller.scrubs.wanted() == Some(node.id)
     }
 
     fn power_reason(&self) -> String {

@@ -18,6 +18,8 @@ pub(super) enum Note<'a> {
     Pending(Step<'a>),
     /// The node is ranked above the power level, but is needed all the same.
     KeptOn,
+    /// The node would sleep, but its scrub cannot wait.
+    OnForScrub,
     /// The node's loss has been accepted.
     Lost,
     /// The node is down although it runs, because it cannot reach some other node.
@@ -60,6 +62,7 @@ impl<'a> View<'a> {
             return Some(Note::Pending(step));
         }
         match node.state {
+            NodeState::On if self.is_on_for_scrub(node) => Some(Note::OnForScrub),
             NodeState::On if node.class == NodeClass::Ranked && !self.in_level.contains(&node.id) => Some(Note::KeptOn),
             NodeState::Lost => Some(Note::Lost),
             NodeState::Down | NodeState::Unwoken if self.recent_report(node).is_some() => Some(Note::CutOff),
@@ -202,6 +205,7 @@ impl fmt::Display for Note<'_> {
         match self {
             Note::Pending(step) => write!(f, "{step}"),
             Note::KeptOn => f.write_str("kept on for an operation, or for data that no other node can serve"),
+            Note::OnForScrub => f.write_str("on for its scrub"),
             Note::Lost => f.write_str("given up for good"),
             Note::CutOff => f.write_str("running, but cannot reach every other node"),
             Note::StaysDown(obstacle) => write!(f, "{obstacle}"),
