@@ -142,7 +142,8 @@ async fn the_scrub_keeps_to_its_rate_and_finds_damage_that_nobody_reads() {
         assert!(scrubbed <= (start.elapsed().as_secs_f64() + 1.0) * 204_800.0, "{scrubbed} bytes");
         cluster.count("healed_values") == 1
     });
-    cluster.run("settings set scrub_interval=7d");
+    // This also lets the sleeper go, if it has been woken for its own scrub.
+    cluster.run("settings set scrub_rate=0");
     cluster.wait_until_healthy();
     cluster.assert_holds(&stored).await;
     assert_eq!(cluster.identity("node-1"), old_id);

@@ -7,7 +7,7 @@ use tonic_health::pb::HealthCheckRequest;
 use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::health_client::HealthClient;
 
-use crate::harness::programs::{curl, in_repository, shell};
+use crate::harness::programs::{curl, in_repository, metric, shell};
 use crate::harness::{Cluster, NO_FAILOVER, contents, eventually};
 
 fn addresses(cluster: &Cluster) -> Vec<String> {
@@ -56,8 +56,14 @@ async fn promtool_accepts_the_metrics_and_the_rules_and_the_manual_lists_every_m
 #[tokio::test(flavor = "multi_thread")]
 async fn an_idle_cluster_that_is_watched_leaves_its_data_disks_alone_and_wakes_nobody() {
     let cluster = Cluster::up(&format!("--nodes 5 --set initial_partitions=16 --set scrub_interval=1s {NO_FAILOVER}"));
-    cluster.run("power set 3");
     cluster.store(&contents("k", 200, 1000, 0)).await;
+
+    // The time that is watched lies between two scrubs.
+    let page = format!("http://{}/metrics", cluster.address("node-1"));
+    eventually("the scrub has run", || metric(&curl(&[&page]).unwrap(), "scrubbed_bytes_total") > 0.0);
+    cluster.run("settings set scrub_interval=1h");
+    cluster.run("power set 3");
+    cluster.store(&contents("k", 200, 1000, 1)).await;
     cluster.wait();
     let addresses = addresses(&cluster);
     let pids = [1, 2, 3].map(|rank| cluster.process(&format!("node-{rank}"))["pid"].clone());
