@@ -12,6 +12,11 @@ use crate::trial::PAGE;
 /// The header that says that a signed request has no body. Older releases of curl do not add it themselves.
 const EMPTY_BODY: &str = "x-amz-content-sha256: e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855";
 
+/// A page that takes more seconds than this counts as never coming.
+const PATIENCE_SECONDS: &str = "30";
+/// The code with which curl then exits.
+const TIMED_OUT: i32 = 28;
+
 /// A bucket whose keys take turns among a page of folders. So each folder grows with the store, and new keys fall all
 /// over the order of names.
 pub struct Foldered(pub Bucket);
@@ -55,9 +60,12 @@ impl Gateway {
         let mut curl = Command::new("curl");
         curl.args(["--silent", "--show-error", "--noproxy", "*", "--write-out", "\n%{time_total}"]);
         curl.args(["--aws-sigv4", &format!("aws:amz:{}:s3", self.region), "--user", &self.credentials]);
-        curl.args(["--header", EMPTY_BODY]).env("LC_ALL", "C");
+        curl.args(["--header", EMPTY_BODY, "--max-time", PATIENCE_SECONDS]).env("LC_ALL", "C");
         curl.arg(format!("{}/load?delimiter=%2F&list-type=2&max-keys={PAGE}", self.endpoint));
         let output = curl.output().context("cannot run curl")?;
+        if output.status.code() == Some(TIMED_OUT) {
+            return Ok(f64::INFINITY);
+        }
         ensure!(output.status.success(), "curl failed: {}", String::from_utf8_lossy(&output.stderr));
 
         let text = String::from_utf8(output.stdout)?;
