@@ -9,7 +9,8 @@ use crate::{Attributes, Condition, Error, Stat};
 
 /// One version of a key's value.
 ///
-/// If the key is overwritten or deleted, this version can still be read for the setting `collect_after`.
+/// If the key is overwritten or deleted, this version can still be read for the setting `collect_after`, unless
+/// the cluster is full.
 pub struct Object(pub(crate) ebb_router::Object);
 
 impl Object {

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use ebb_common::command::Kind;
 use ebb_common::map::FENCED;
-use ebb_common::{Command, DirtyAnswer, DirtyLists, DirtyQuery, Epoch, Node, Report, Welcome};
-use ebb_proto::internal::Done;
+use ebb_common::{Command, DirtyAnswer, DirtyLists, DirtyQuery, Epoch, Node, Report};
 use ebb_proto::internal::control_server::Control;
+use ebb_proto::internal::{Done, HeartbeatReply};
 use tonic::{Request, Response, Status};
 
 use crate::fence::Fence;
@@ -49,7 +49,7 @@ impl ControlService {
 
 #[tonic::async_trait]
 impl Control for ControlService {
-    async fn heartbeat(&self, request: Request<Report>) -> Result<Response<Welcome>, Status> {
+    async fn heartbeat(&self, request: Request<Report>) -> Result<Response<HeartbeatReply>, Status> {
         let report = request.into_inner();
         self.check_not_an_old_copy(&report).await?;
 
@@ -77,7 +77,13 @@ impl Control for ControlService {
         if has_news || !is_on {
             self.leadership.wake_reconciler();
         }
-        Ok(Response::new(welcome))
+
+        let reply = self.leadership.as_leader(|controller, state, now| HeartbeatReply {
+            welcome: Some(welcome),
+            short_of_space: controller.is_short_of_space(&state.map, now),
+            uncollected_bytes: controller.uncollected_bytes(&state.map, now),
+        })?;
+        Ok(Response::new(reply))
     }
 
     async fn note_dirty(&self, request: Request<DirtyLists>) -> Result<Response<Done>, Status> {

@@ -9,26 +9,34 @@ use ebb_common::{ClusterMap, Key, NodeId, Time, Token, Write};
 use ebb_disk::DiskError;
 use ebb_net::{Coordinators, MapFollower};
 use ebb_objects::Clock;
-use ebb_objects::collector::{self, DataNode, Failure};
+use ebb_objects::collector::{self, DataNode, Failure, Notices};
 use ebb_router::Router;
 use ebb_store::Store;
-use tokio::sync::watch;
 use tokio::time::Instant;
+
+use crate::view::View;
+
+/// Has the store tell the collector of its writes. This must come before the first of them.
+pub(crate) fn watch(store: &mut Store) -> Arc<Notices> {
+    let notices = Arc::new(Notices::default());
+    let watching = notices.clone();
+    store.watch(move |key, old_label, new_label| watching.note(key, old_label, new_label));
+    notices
+}
 
 /// Runs the collector for as long as it is polled.
 pub(crate) async fn collect(
-    id: NodeId,
+    view: Arc<View>,
     store: Arc<Store>,
-    map: watch::Receiver<Arc<ClusterMap>>,
+    notices: Arc<Notices>,
     coordinators: Coordinators,
 ) -> Infallible {
-    collector::run(ThisNode { id, store, map, coordinators, started: Instant::now() }).await
+    collector::run(ThisNode { view, store, coordinators, started: Instant::now() }, notices).await
 }
 
 struct ThisNode {
-    id: NodeId,
+    view: Arc<View>,
     store: Arc<Store>,
-    map: watch::Receiver<Arc<ClusterMap>>,
     coordinators: Coordinators,
     /// The origin of the collector's clock.
     started: Instant,
@@ -64,11 +72,11 @@ impl DataNode for ThisNode {
     type Cluster = Router;
 
     fn id(&self) -> NodeId {
-        self.id
+        self.view.id()
     }
 
     fn map(&self) -> Arc<ClusterMap> {
-        self.map.borrow().clone()
+        self.view.map()
     }
 
     fn connect(&self) -> Router {
@@ -77,6 +85,14 @@ impl DataNode for ThisNode {
 
     fn store_changes(&self) -> u64 {
         self.store.batches()
+    }
+
+    fn is_short_of_space(&self) -> bool {
+        self.view.garbage.is_cluster_short_of_space()
+    }
+
+    fn set_uncollected_bytes(&self, bytes: u64) {
+        self.view.garbage.set_uncollected_bytes(bytes);
     }
 
     async fn list_keys(
@@ -90,16 +106,12 @@ impl DataNode for ThisNode {
         Ok(listed.into_iter().map(|(key, _)| key).collect())
     }
 
-    async fn read_records(&self, keys: Vec<Key>) -> Result<Vec<Write>, Failure> {
-        let read = move |store: &Store| keys.iter().filter_map(|key| store.record(key).transpose()).collect();
-        self.read_store(read).await
+    async fn read_record(&self, key: Key) -> Result<Option<Write>, Failure> {
+        self.read_store(move |store| store.record(&key)).await
     }
 
-    async fn read_labels(&self, keys: Vec<Key>) -> Result<Vec<Bytes>, Failure> {
-        self.read_store(move |store| keys.iter().map(|key| label_of(store, key)).collect()).await
+    async fn read_label(&self, key: Key) -> Result<Bytes, Failure> {
+        let head = self.read_store(move |store| store.head(&key)).await?;
+        Ok(head.map(|head| head.label).unwrap_or_default())
     }
-}
-
-fn label_of(store: &Store, key: &Key) -> Result<Bytes, DiskError> {
-    Ok(store.head(key)?.map(|head| head.label).unwrap_or_default())
 }

@@ -111,10 +111,11 @@ impl Heartbeats {
             let report = &report;
             let call = |link| async move { ControlClient::new(link).heartbeat(report.clone()).await };
             match coordinators.call(HEARTBEAT_TIMEOUT, Duration::ZERO, call).await {
-                Ok(welcome) => {
+                Ok(reply) => {
+                    self.view.garbage.take_reply(&reply);
                     self.note_success();
                     if report.run.is_some_and(|run| run.wants_welcome) {
-                        inbox.tell(Input::Welcome(welcome)).await;
+                        inbox.tell(Input::Welcome(reply.welcome.unwrap_or_default())).await;
                     }
                 }
                 Err(error) => match error.needed_level() {
@@ -137,6 +138,7 @@ impl Heartbeats {
         report.cpu_percent = processor.percent();
         report.room = self.vitals.room();
         report.scrub = self.vitals.scrub().map(|scrub| scrub_state(&scrub, report.stored_bytes, &self.view.settings()));
+        self.view.garbage.add_to(report);
         report.damaged = self.store.damage().is_some();
 
         let is_member = self.view.map().node(report.node).is_some();

@@ -16,6 +16,7 @@ mod data;
 mod driver;
 mod ending;
 mod fast;
+mod garbage;
 mod gauges;
 mod inbox;
 mod links;
@@ -109,7 +110,8 @@ pub async fn run(
     let coordinators = Coordinators::new(dialer.clone(), &config.coordinators)?;
     let min_free = config.min_free.map(|size| size.0);
     let cache_bytes = config.cache_size.map_or(ebb_store::DEFAULT_CACHE_BYTES, |size| size.0);
-    let (store, recovered) = Store::open_with_cache(&config.dir.join(STORE_DIR), min_free, cache_bytes)?;
+    let (mut store, recovered) = Store::open_with_cache(&config.dir.join(STORE_DIR), min_free, cache_bytes)?;
+    let notices = collector::watch(&mut store);
     let store = Arc::new(store);
 
     let listen = config.listen.clone().unwrap_or_else(|| format!("127.0.0.1:{}", Config::PORT));
@@ -140,7 +142,7 @@ pub async fn run(
         never = parts.scrubber().run() => match never {},
         never = parts.compact_markers() => match never {},
         never = parts.keep_up_fast_tier() => match never {},
-        never = collector::collect(id, store.clone(), view.subscribe(), coordinators.clone()) => match never {},
+        never = collector::collect(view.clone(), store.clone(), notices, coordinators.clone()) => match never {},
         ending = shutdown.run(stop.clone()) => match ending {
             Ending::Stopped { last_sync } => last_sync.map_err(Error::from),
             Ending::StoreGivenUp { damage } => return Err(DiskError::Damaged(damage).into()),

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use bytesize::ByteSize;
 use ebb_common::ClusterMap;
 use ebb_disk::DiskError;
 use ebb_proto::v1::Refused;
@@ -38,8 +39,9 @@ pub(crate) fn by_server(view: &View, refusal: &ServerRefusal) -> Refused {
 /// What a client is told of a refusal by the state machine.
 pub(crate) fn by_protocol(view: &View, refusal: Refusal) -> Refused {
     let map = view.map();
+    let uncollected_bytes = view.garbage.uncollected_in_cluster();
     Refused {
-        reason: Explanation { refusal, me: &view.identity.name, map: &map }.to_string(),
+        reason: Explanation { refusal, me: &view.identity.name, map: &map, uncollected_bytes }.to_string(),
         epoch: map.epoch.0,
         full: matches!(refusal, Refusal::Full(_)),
         ..Refused::default()
@@ -52,11 +54,13 @@ struct Explanation<'a> {
     /// The name of this node.
     me: &'a str,
     map: &'a ClusterMap,
+    /// What the collectors have yet to delete in the whole cluster.
+    uncollected_bytes: u64,
 }
 
 impl fmt::Display for Explanation<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Explanation { refusal, me, map } = *self;
+        let Explanation { refusal, me, map, uncollected_bytes } = *self;
         match refusal {
             Refusal::NotReader => write!(f, "{me} is not a reader of the partition"),
             Refusal::NotLeader => write!(f, "{me} does not lead the partition"),
@@ -67,7 +71,12 @@ impl fmt::Display for Explanation<'_> {
             Refusal::HandingOver => write!(f, "{me} is handing over its partitions"),
             Refusal::NoLease(peer) => write!(f, "{me} is waiting to hear from {}", map.name(peer)),
             Refusal::Full(holder) => {
-                write!(f, "{} is full: puts are refused, while reads and deletes go on", map.name(holder))
+                write!(f, "{} is full: puts are refused, while reads and deletes go on", map.name(holder))?;
+                if uncollected_bytes > 0 {
+                    let size = ByteSize(uncollected_bytes);
+                    write!(f, "; {size} of unused chunks are being freed, so try again in a few seconds")?;
+                }
+                Ok(())
             }
         }
     }

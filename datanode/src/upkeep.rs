@@ -85,6 +85,7 @@ impl Upkeep {
         let identity = &self.view.identity;
         let room = Room { free_bytes: free.bytes, full: free.is_past_watermark || stored >= identity.capacity };
         self.gauges.set_own(meter.read(identity, stored, room));
+        self.view.garbage.note_room(room);
         let before = self.vitals.replace_room(room);
         if room.full != before.full {
             self.inbox.tell(Input::LowOnSpace(room.full)).await;

@@ -7,6 +7,8 @@ use ebb_common::{ClusterMap, Epoch, Node, NodeId, Settings, Token};
 use ebb_replication::Recovered;
 use tokio::sync::watch;
 
+use crate::garbage::Garbage;
+
 /// The damaged store of an identity that this node has given up.
 #[derive(Clone, Debug)]
 pub struct SetAside {
@@ -16,12 +18,14 @@ pub struct SetAside {
     pub dir: PathBuf,
 }
 
-/// The node's identity, and the map that its state machine acts on. Only the driver changes it.
+/// The node's identity, and the map that its state machine acts on. Only the driver changes the map.
 pub(crate) struct View {
     /// The node as its configuration describes it. The map has its rank and its state.
     pub identity: Node,
     /// The damaged stores that were in the data directory at the start.
     pub set_aside: Vec<SetAside>,
+    /// What is known of the cluster's unused chunks.
+    pub garbage: Garbage,
     /// Changes whenever the state machine adopts a map.
     map: watch::Sender<Arc<ClusterMap>>,
     /// The node has promised a restore to ignore every map below this epoch.
@@ -33,6 +37,7 @@ impl View {
         View {
             identity,
             set_aside,
+            garbage: Garbage::default(),
             map: watch::Sender::new(Arc::new(recovered.map.clone())),
             sealed: watch::Sender::new(recovered.sealed),
         }

@@ -38,11 +38,7 @@ fn overview_lines(status: &Status) -> Vec<String> {
     // A leader of release 0.1.0 reports no feature level, releases or totals of space.
     if status.feature_level > 0 {
         lines.push(format!("features {}", describe_releases(status)));
-        lines.push(format!(
-            "space    {} live, {} to be freed",
-            size(status.live_bytes),
-            size(status.reclaimable_bytes)
-        ));
+        lines.push(format!("space    {}", describe_space(status)));
     }
     if status.loans > 0 {
         lines.push(format!("loans    {}", status.loans));
@@ -60,6 +56,14 @@ fn overview_lines(status: &Status) -> Vec<String> {
         lines.push(format!("advice   {advice}"));
     }
     lines
+}
+
+fn describe_space(status: &Status) -> String {
+    let text = format!("{} live, {} to be freed", size(status.live_bytes), size(status.reclaimable_bytes));
+    if status.uncollected_bytes == 0 {
+        return text;
+    }
+    format!("{text}; {} of the live bytes are unused chunks, yet to be collected", size(status.uncollected_bytes))
 }
 
 fn describe_power(status: &Status) -> String {

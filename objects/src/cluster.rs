@@ -136,8 +136,8 @@ pub enum Changed {
 /// What to list.
 #[derive(Clone, Debug)]
 pub enum Listing {
-    /// The records of `bucket` whose names start with `prefix`. If they are known to share a token, `token` names it,
-    /// and only its partition is asked.
+    /// The records of `bucket` whose names start with `prefix`. With a `token`, only its partition is asked, and
+    /// gives all such records that it has.
     Records { bucket: String, prefix: String, token: Option<Token> },
     /// Like `Records`, but all the records of a [folder](crate::folder_of) count as one, whose name is the folder's.
     /// Any one of them stands for it in the answer.

@@ -17,6 +17,8 @@ use crate::{Attributes, Bucket, Client, Cluster, Condition, Error, Stage, Upload
 
 /// How often a writer shows that it is alive, within each `collect_after`.
 const HEARTBEATS_PER_WAIT: u32 = 4;
+/// How often a writer looks whether `collect_after` has changed, and repeats a heartbeat that has failed.
+const HEARTBEAT_POLL: Duration = Duration::from_millis(250);
 /// How many ids are tried for a new upload, while the outcome of writing its intent is unknown.
 const CREATE_TRIES: u32 = 3;
 
@@ -101,6 +103,28 @@ impl<C: Cluster> IntentRecord<C> {
         }
     }
 
+    /// Writes a closed intent for the object of `key`, which upload `id` has made, unless that has an intent. Only an
+    /// accepted loss leaves an object without one.
+    pub async fn restore(bucket: &Bucket<C>, key: &str, id: UploadId) -> Result<(), Error> {
+        let intents = bucket.client.any_bucket(INTENTS);
+        let is_of_this_key = id.token == bucket.key(key)?.token();
+        if !is_of_this_key || intents.stat_record(&id.intent_name()).await?.is_some() {
+            return Ok(());
+        }
+
+        let intent = Intent {
+            bucket: bucket.name.clone(),
+            key: key.to_owned(),
+            stage: Stage::Closed,
+            attributes: Attributes::new(),
+            runs: Vec::new(),
+        };
+        match intents.change(&id.intent_name(), Some(intent.to_value()?), Some(Condition::Absent), None).await {
+            Ok(_) | Err(Error::ConditionFailed { .. }) => Ok(()),
+            Err(error) => Err(error),
+        }
+    }
+
     /// The upload's intent as it is now, or `None` if it has none.
     pub async fn read(client: &Client<C>, id: UploadId) -> Result<Option<IntentRecord<C>>, Error> {
         let client = client.for_one_operation();
@@ -146,15 +170,19 @@ impl<C: Cluster> IntentRecord<C> {
         self.client.any_bucket(&self.intent.bucket)
     }
 
+    /// Whether the object's key holds this upload's manifest.
+    pub async fn is_committed(&self) -> Result<bool, Error> {
+        let described = self.bucket().stat_record(&self.intent.key).await?;
+        Ok(described.is_some_and(|stored| stored.label.names(self.id)))
+    }
+
     /// The record of the object's key, if it holds this upload's manifest.
     pub async fn committed(&self) -> Result<Option<Stored>, Error> {
-        let bucket = self.bucket();
         // A stat comes first, since the key may hold a large value that is none of this upload's business.
-        let described = bucket.stat_record(&self.intent.key).await?;
-        if !described.is_some_and(|stored| stored.label.names(self.id)) {
+        if !self.is_committed().await? {
             return Ok(None);
         }
-        let stored = bucket.get_record(&self.intent.key).await?;
+        let stored = self.bucket().get_record(&self.intent.key).await?;
         Ok(stored.filter(|stored| stored.label.names(self.id)))
     }
 
@@ -172,11 +200,21 @@ impl<C: Cluster> IntentRecord<C> {
     /// finds that the upload has been aborted.
     pub async fn keep_alive(self) {
         let cluster = self.client.cluster();
+        let mut last_heartbeat = cluster.now();
         loop {
-            let collect_after = Duration::from_millis(cluster.map().settings.collect_after_ms);
-            cluster.sleep(collect_after / HEARTBEATS_PER_WAIT).await;
-            if self.reread_and_advance(Stage::Streaming).await == Err(Error::Aborted) {
-                return;
+            let gap = Duration::from_millis(cluster.map().settings.collect_after_ms) / HEARTBEATS_PER_WAIT;
+            let now = cluster.now();
+            let time_left = gap.saturating_sub(now.since(last_heartbeat));
+            if !time_left.is_zero() {
+                cluster.sleep(time_left.min(HEARTBEAT_POLL)).await;
+                continue;
+            }
+
+            match self.reread_and_advance(Stage::Streaming).await {
+                // The gap counts from here, so that on a slow disk a commit finds a moment when its guard holds.
+                Ok(()) => last_heartbeat = cluster.now(),
+                Err(Error::Aborted) => return,
+                Err(_) => cluster.sleep(HEARTBEAT_POLL).await,
             }
         }
     }

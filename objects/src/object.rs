@@ -10,9 +10,13 @@ use crate::error::invalid;
 use crate::records::Stored;
 use crate::{Bucket, CHUNKS_AT_ONCE, Cluster, Error, Manifest, Slice, Stat, UploadId};
 
+const CHUNK_IS_GONE: &str = "a chunk is gone; it may have been replaced or deleted meanwhile, and its chunks are then \
+    kept for collect_after, or for a second while a node is full";
+
 /// One version of a key's value.
 ///
-/// If the key is overwritten or deleted, this version can still be read for the setting `collect_after`.
+/// If the key is overwritten or deleted, this version can still be read for the setting `collect_after`, unless
+/// the cluster is short of space.
 pub struct Object<C> {
     stat: Stat,
     content: Content<C>,
@@ -100,6 +104,6 @@ fn read_slices<C: Cluster>(
 async fn read_slice<C: Cluster>(chunks: Bucket<C>, slice: Slice) -> Result<Bytes, Error> {
     match chunks.get_record(&slice.chunk.name(slice.choice)).await? {
         Some(stored) if stored.bytes.len() == slice.chunk_size => Ok(stored.bytes.slice(slice.wanted)),
-        _ => Err(Error::Incomplete("a chunk is gone; it may have been replaced or deleted meanwhile".to_owned())),
+        _ => Err(Error::Incomplete(CHUNK_IS_GONE.to_owned())),
     }
 }

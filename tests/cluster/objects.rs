@@ -118,18 +118,79 @@ async fn chunks_are_collected_once_nothing_can_name_them_and_never_before() {
     assert!(holds(&bucket, "kept", &value).await && holds(&bucket, "slow", &value).await);
 }
 
+/// What the error of a full cluster says if space is about to come back.
+const PROMISE: &str = "of unused chunks are being freed";
+
+async fn fill_until_nothing_is_promised(bucket: &Bucket) {
+    let value = Bytes::from(noise(MIB, 4));
+    let start = Instant::now();
+    loop {
+        match bucket.put(&format!("filler {}", rand::random::<u64>()), value.clone()).await {
+            Err(Error::Full(why)) if !why.contains(PROMISE) => return,
+            Ok(_) | Err(Error::Full(_)) => assert!(start.elapsed() < PATIENCE, "the cluster does not stay full"),
+            Err(other) => panic!("{other}"),
+        }
+    }
+}
+
+/// Puts a small value until that works, and returns the refusals.
+async fn wait_for_room(bucket: &Bucket) -> Vec<String> {
+    let mut refusals = Vec::new();
+    let start = Instant::now();
+    while let Err(refusal) = bucket.put("small", "value").await {
+        assert!(matches!(refusal, Error::Full(_)) && start.elapsed() < PATIENCE, "{refusal}");
+        refusals.push(refusal.to_string());
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
+    refusals
+}
+
 #[tokio::test(flavor = "multi_thread")]
-async fn a_full_cluster_gets_its_room_back_from_a_deleted_object() {
-    let cluster = Cluster::up(&format!("--nodes 3 --capacity 12MiB {NO_FAILOVER}"));
+async fn a_full_cluster_gets_its_room_back_from_deleted_objects_without_waiting_for_their_readers() {
+    let cluster = Cluster::up(&format!("--nodes 3 --capacity 100MiB --set collect_after=1h {NO_FAILOVER}"));
     let bucket = cluster.bucket().await;
-    let value = noise(5 * MIB, 3);
-    write(&bucket, "large", &value).await.unwrap();
-    let small = Bytes::from(noise(MIB, 4));
-    while bucket.put(&rand::random::<u32>().to_string(), small.clone()).await.is_ok() {}
-    assert!(matches!(write(&bucket, "more", &value).await, Err(Error::Full(_))));
-    cluster.run("settings set collect_after=1s");
-    bucket.delete("large").await.unwrap();
-    wait_for(&cluster, CHUNKS, |count| count == 0).await;
+    let value = noise(11 * MIB, 3);
+    let under_way = bucket.upload("under way", &value[..5 * MIB]).await.unwrap();
+
+    // While there is room, a deleted object waits for its readers, and the status counts its three copies.
+    write(&bucket, "early", &value).await.unwrap();
+    let early = bucket.open("early").await.unwrap().unwrap();
+    bucket.delete("early").await.unwrap();
+    eventually("the status counts it", || cluster.count("uncollected_bytes") == 3 * value.len() as u64);
+    let status = String::from_utf8(cluster.output(&["status"], b"").stdout).unwrap();
+    assert!(status.contains("33.0 MiB of the live bytes are unused chunks"), "{status}");
+    assert!(read(&early, ..).await.unwrap() == value);
+
+    let mut keys = Vec::new();
+    let refusal = loop {
+        let key = keys.len().to_string();
+        match write(&bucket, &key, &value).await {
+            Ok(_) => keys.push(key),
+            Err(refusal) => break refusal,
+        }
+    };
+    assert!(matches!(refusal, Error::Full(_)), "{refusal}");
+    eventually("it is collected", || cluster.count("uncollected_bytes") == 0);
+    assert!(matches!(read(&early, ..).await, Err(Error::Incomplete(_))));
+
+    // A refusal promises space only from a delete until a put works. That time is short, so a put may miss it.
+    wait_for(&cluster, INTENTS, |count| count == keys.len() + 1).await;
+    let mut was_promised = false;
+    for key in &keys {
+        if !was_promised {
+            fill_until_nothing_is_promised(&bucket).await;
+        }
+        bucket.delete(key).await.unwrap();
+        was_promised |= wait_for_room(&bucket).await.iter().any(|refusal| refusal.contains(PROMISE));
+    }
+    assert!(was_promised);
+
+    // All the space comes back, and not only enough for one put.
+    wait_for(&cluster, INTENTS, |count| count == 1).await;
+    eventually("no node is full", || cluster.nodes().iter().all(|node| node["full"] == false));
+    under_way.commit(None).await.unwrap();
+    write(&bucket, "again", &value).await.unwrap();
+    assert!(holds(&bucket, "under way", &value[..5 * MIB]).await && holds(&bucket, "again", &value).await);
 }
 
 #[tokio::test(flavor = "multi_thread")]

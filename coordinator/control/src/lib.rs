@@ -5,6 +5,7 @@
 //! it lists the kinds of change by urgency, and each kind has a module. See `docs/architecture.md`.
 
 mod detector;
+mod garbage;
 mod lending;
 mod observations;
 mod operations;

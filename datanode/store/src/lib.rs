@@ -17,6 +17,7 @@
 //! | `upgrade` | adds what a store of format 1 lacks |
 //! | `byte_counts`, `scrub` | count the bytes in use, and look for damage |
 //! | `garbage`, `reclaim_plan`, `reclaim` | estimate the space of dead records, decide what is worth freeing, and free it |
+//! | `watcher` | shows the collector of chunks which records are replaced |
 //! | `hits`, `heat` | a fast node's counts of reads, and its choice of what to evict |
 
 mod byte_counts;
@@ -46,6 +47,7 @@ mod tests;
 mod transaction;
 mod upgrade;
 mod values;
+mod watcher;
 mod writer;
 
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -112,6 +114,8 @@ pub struct Store {
     markers: Markers,
     /// The number of calls of [`Store::commit`] since the store was opened.
     batches: AtomicU64,
+    /// Who is told of each record that is written.
+    watcher: Option<watcher::Watcher>,
 }
 
 impl Store {

@@ -89,6 +89,7 @@ impl Store {
             damage: OnceLock::new(),
             markers: Markers::default(),
             batches: AtomicU64::new(0),
+            watcher: None,
         };
         store.resume_garbage(garbage)?;
         recovered.log = store.recover_log()?;

@@ -257,6 +257,7 @@ impl<'a> Transaction<'a> {
 
     fn replace_record(&mut self, entry: Entry, old: Option<Head>, new: Head) -> Result<()> {
         let key = entry.key.clone();
+        self.store.tell_watcher(&key, old.as_ref(), &new);
         self.release_record_file(&key, old.as_ref())?;
         if new.is_large() {
             self.record_files.insert(key.clone(), entry.file);

@@ -1,27 +1,69 @@
-//! Deletes what no object needs, by the same requests as any client.
+//! Looks at uploads and deletes what no object needs, by the same requests as any client.
 //!
 //! Every step may be repeated, and may be done by several collectors at once. Nothing here relies on the caller being
-//! right that an upload is due: the cluster's records decide.
+//! right that an upload is due: the cluster's records decide. A record that cannot be read ends the step with an error.
 
+use ebb_common::Version;
 use ebb_common::limits::MAX_LIST_PAGE;
 use ebb_common::planted::Bug;
 use futures::{StreamExt, TryStreamExt, stream};
 
+use super::case::Finding;
 use crate::intent::IntentRecord;
 use crate::names::{CHUNKS, INTENTS, PARTS, number_in};
 use crate::{Bucket, Client, Cluster, Error, Manifest, RECORDS_AT_ONCE, Stage, UploadId};
 
-/// What became of chunks that were checked against their upload's intent.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Strays {
-    /// Those that the upload has no use for are deleted.
-    Settled,
-    /// The upload is being collected or trimmed, which may have passed them by. They must be checked again.
-    Undecided,
+/// Reads an upload's intent, and then its object's key. In that order, a closed upload that the key does not name has
+/// no object and never will.
+pub(super) async fn look<C: Cluster>(client: &Client<C>, id: UploadId) -> Result<Finding, Error> {
+    let Some(record) = IntentRecord::read(client, id).await? else { return Ok(Finding::NothingToDo) };
+    let version = record.version.0;
+    let stage = record.intent.stage;
+    if record.is_committed().await? {
+        return Ok(match stage {
+            Stage::Streaming | Stage::Trimmed => Finding::NothingToDo,
+            Stage::Open | Stage::Closed | Stage::Aborted => Finding::Untrimmed,
+        });
+    }
+    Ok(match stage {
+        Stage::Streaming => Finding::Streaming(version),
+        Stage::Open => Finding::Open(version),
+        Stage::Closed | Stage::Trimmed => Finding::Unused(version),
+        Stage::Aborted => Finding::Aborted(version),
+    })
+}
+
+/// Adds up the sizes of an upload's chunks.
+pub(super) async fn measure<C: Cluster>(client: &Client<C>, id: UploadId) -> Result<u64, Error> {
+    let client = client.for_one_operation();
+    let listing = client.any_bucket(CHUNKS).listing(&id.to_string(), None)?;
+    let mut bytes = 0;
+    let mut next = Some(String::new());
+    while let Some(after) = next {
+        let page = client.list_page(listing.clone(), &after, MAX_LIST_PAGE).await?;
+        bytes += page.records.iter().map(|chunk| chunk.size).sum::<u64>();
+        next = page.next;
+    }
+    Ok(bytes)
+}
+
+/// Makes sure that an upload takes no commit any more, unless its intent has changed from `version`.
+pub(super) async fn close<C: Cluster>(client: &Client<C>, id: UploadId, version: Version) -> Result<(), Error> {
+    let Some(record) = IntentRecord::read(client, id).await? else { return Ok(()) };
+    if record.version.0 != version {
+        return Ok(());
+    }
+
+    let was_open = record.intent.stage == Stage::Open;
+    let closed = record.close().await?;
+    if was_open {
+        closed.delete_marker().await?;
+    }
+    Ok(())
 }
 
 /// Deletes an upload, unless its intent has changed from `version` or its object turns out to exist.
-pub async fn collect<C: Cluster>(client: &Client<C>, id: UploadId, version: ebb_common::Version) -> Result<(), Error> {
+pub(super) async fn collect<C: Cluster>(client: &Client<C>, id: UploadId, version: Version) -> Result<(), Error> {
     let Some(record) = IntentRecord::read(client, id).await? else { return Ok(()) };
     if record.version.0 != version {
         return Ok(());
@@ -29,7 +71,7 @@ pub async fn collect<C: Cluster>(client: &Client<C>, id: UploadId, version: ebb_
 
     // The key is read only after the close, so that no commit can slip in after the read.
     let mut record = if Bug::CollectWithoutClosing.is_planted() { record } else { record.close().await? };
-    if record.committed().await?.is_some() {
+    if record.is_committed().await? {
         return Ok(());
     }
 
@@ -42,41 +84,28 @@ pub async fn collect<C: Cluster>(client: &Client<C>, id: UploadId, version: ebb_
 }
 
 /// Deletes the parts of a committed multipart upload, and the chunks of those that its object has left out.
-pub async fn trim<C: Cluster>(client: &Client<C>, id: UploadId) -> Result<(), Error> {
+pub(super) async fn trim<C: Cluster>(client: &Client<C>, id: UploadId) -> Result<(), Error> {
     let Some(record) = IntentRecord::read(client, id).await? else { return Ok(()) };
-    if record.committed().await?.is_none() {
+    if !record.is_committed().await? {
         return Ok(());
     }
 
     // Until the upload is closed, another list of parts may be committed. So the manifest is read again after that.
     let mut record = record.close().await?;
     let Some(stored) = record.committed().await? else { return Ok(()) };
-    let manifest: Manifest = stored.decode()?;
 
-    record.intent.runs = manifest.runs.iter().map(|run| run.id).collect();
-    record.intent.runs.sort_unstable();
+    record.intent.runs = run_ids(&stored.decode()?);
     record.intent.attributes.clear();
     clear(&record, &record.intent.runs).await?;
     record.advance(Stage::Trimmed).await?;
     Ok(())
 }
 
-/// Deletes those of these chunks that arrived after their upload was collected or trimmed. All the names must be of
-/// one upload.
-pub async fn delete_strays<C: Cluster>(client: &Client<C>, names: &[String]) -> Result<Strays, Error> {
-    let Some(id) = names.first().and_then(|name| UploadId::of_record(name)) else { return Ok(Strays::Settled) };
-    let client = client.for_one_operation();
-    let kept_runs = match IntentRecord::read(&client, id).await? {
-        // An intent is written before its first chunk, so one that is absent has been collected.
-        None => Vec::new(),
-        Some(record) => match record.intent.stage {
-            Stage::Streaming | Stage::Open => return Ok(Strays::Settled),
-            Stage::Closed | Stage::Aborted => return Ok(Strays::Undecided),
-            Stage::Trimmed => record.intent.runs,
-        },
-    };
-    delete_all(&client.any_bucket(CHUNKS), unneeded(names.to_vec(), &kept_runs)).await?;
-    Ok(Strays::Settled)
+/// The ids of the runs that an object is made of, sorted.
+pub(super) fn run_ids(manifest: &Manifest) -> Vec<u64> {
+    let mut ids: Vec<u64> = manifest.runs.iter().map(|run| run.id).collect();
+    ids.sort_unstable();
+    ids
 }
 
 /// Deletes an upload's marker, its parts, and the chunks of all but `kept_runs`.
@@ -111,12 +140,12 @@ pub(crate) async fn delete_chunks<C: Cluster>(
 }
 
 /// Leaves the names of the chunks that belong to none of `kept_runs`, which is sorted.
-fn unneeded(mut chunk_names: Vec<String>, kept_runs: &[u64]) -> Vec<String> {
+pub(super) fn unneeded(mut chunk_names: Vec<String>, kept_runs: &[u64]) -> Vec<String> {
     chunk_names.retain(|name| number_in(name).is_some_and(|run| kept_runs.binary_search(&run).is_err()));
     chunk_names
 }
 
-async fn delete_all<C: Cluster>(bucket: &Bucket<C>, names: Vec<String>) -> Result<(), Error> {
+pub(super) async fn delete_all<C: Cluster>(bucket: &Bucket<C>, names: Vec<String>) -> Result<(), Error> {
     let deletes = stream::iter(names).map(|name| async move { bucket.delete(&name).await });
     deletes.buffer_unordered(RECORDS_AT_ONCE).try_collect().await
 }

@@ -34,7 +34,7 @@ pub(crate) struct Host {
     /// The node's collector, while the node runs, and if nodes have collectors in this run.
     pub collector: Option<ProcessId>,
     pub disk: Disk,
-    /// How many batches have changed the disk. The collector makes a pass when this has moved.
+    /// How many batches have changed the disk. The collector tells by this that the disk is awake.
     pub disk_writes: u64,
     /// Goes up at each crash. An event that was meant for an earlier run of the process is void.
     pub run: u64,
@@ -289,6 +289,7 @@ impl World {
 
     /// Has the disk do its oldest batch, and gives the input that tells the state machine so.
     fn work_disk(&mut self, id: NodeId) -> Result<Option<Input>, Failure> {
+        self.notice_next_batch(id);
         let host = self.host_mut(id);
         if host.disk.queue.front().is_some_and(|batch| !batch.operations.is_empty()) {
             host.disk_writes += 1;

@@ -97,6 +97,7 @@ impl Controller {
             warnings: lost_keys.warning().into_iter().chain(view.warnings()).collect(),
             lost_key_count: lost_keys.count,
             lost_keys: lost_keys.named,
+            uncollected_bytes: self.uncollected_bytes(map, now),
         }
     }
 }

@@ -1,8 +1,10 @@
 //! Follows every committed write of an object's records, and checks the promises of `docs/objects.md`.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
-use ebb_common::{Key, Value, Write};
+use ebb_common::{Key, NodeId, Time, Value, Write};
+use ebb_objects::collector::SHORT_GRACE;
 use ebb_objects::names::{CHUNKS, INTENTS};
 use ebb_objects::{Intent, Label, Manifest, Stage, UploadId};
 use ebb_replication::{DiskBatch, Operation};
@@ -14,6 +16,8 @@ use crate::{Failure, Path, World};
 pub const OBJECT_BUCKET: &str = "objects";
 /// The attribute in which a writer repeats all the bytes of its object, so that any reader can check them.
 pub(super) const CONTENT: &str = "content";
+/// The share of a wait that is sure to have passed when a clock that runs fast says that all of it has.
+const SURE_SHARE: f64 = 0.95;
 
 /// The records of objects as they have committed.
 #[derive(Default)]
@@ -22,6 +26,8 @@ pub(super) struct Records {
     latest: BTreeMap<Key, Write>,
     /// The objects that are in chunks and are the current value of their key.
     objects: BTreeMap<Key, ChunkedObject>,
+    /// The chunks of the objects that have been replaced or deleted, and when that was.
+    replaced_at: BTreeMap<Key, Time>,
     /// The uploads whose manifest has ever committed.
     committed: BTreeSet<UploadId>,
     /// The attribute [`CONTENT`] of every object that has ever committed.
@@ -63,13 +69,15 @@ impl Records {
     }
 
     /// Takes a write that is newer than the latest of its key.
-    fn apply(&mut self, write: &Write) {
+    fn apply(&mut self, write: &Write, now: Time) {
         self.latest.insert(write.key.clone(), write.clone());
         if write.key.is_internal() {
             return;
         }
 
-        self.objects.remove(&write.key);
+        if let Some(replaced) = self.objects.remove(&write.key) {
+            self.replaced_at.extend(replaced.chunks.into_iter().map(|chunk| (chunk, now)));
+        }
         let Some(value) = &write.value else { return };
         if let Some(content) = Label::read(value.label.clone()).attributes.remove(CONTENT) {
             self.committed_contents.insert(content);
@@ -142,16 +150,49 @@ impl World {
             if let Some(path) = records.rare_path(write) {
                 self.oracle.count(path, true);
             }
-            records.apply(write);
+            records.apply(write, self.now);
             records.check_whole()?;
+            self.check_grace(write)?;
         }
         Ok(())
     }
 
+    /// The chunks of an object outlast it by the time that its readers are promised.
+    fn check_grace(&self, write: &Write) -> Result<(), Failure> {
+        let Some(&replaced_at) = self.objects.records.replaced_at.get(&write.key) else { return Ok(()) };
+        let waited = self.now.since(replaced_at);
+        if write.value.is_none() && waited < self.least_grace().mul_f64(SURE_SHARE) {
+            return Err(Failure::Broken(format!("the chunk {} outlasted its object by {waited:?}", write.key.name())));
+        }
+        Ok(())
+    }
+
+    /// The shortest wait for readers that a collector may have gone by in this run.
+    fn least_grace(&self) -> Duration {
+        let settings = self.coordinator.maps.iter().map(|map| map.settings.collect_after_ms);
+        let collect_after = Duration::from_millis(settings.min().unwrap_or_default());
+        if self.objects.collectors.was_short_of_space { collect_after.min(SHORT_GRACE) } else { collect_after }
+    }
+
+    /// After an accepted loss of the only partition, the writes that `survivor` lacks count as never made.
+    pub fn keep_only_the_writes_on(&mut self, survivor: NodeId) {
+        let kept = self.disk(survivor).records.clone();
+        self.oracle.forget_writes_above(|key| kept.get(key).map(|write| write.version));
+        self.objects.records = Records::default();
+        for write in kept.values() {
+            self.objects.records.apply(write, self.now);
+        }
+    }
+
+    /// The keys of the records in one of the internal buckets.
+    pub fn keys_in(&self, bucket: &str) -> Vec<Key> {
+        let live = self.objects.records.latest.values().filter(|write| write.value.is_some());
+        live.filter(|write| write.key.bucket() == bucket).map(|write| write.key.clone()).collect()
+    }
+
     /// How many records one of the internal buckets holds.
     pub fn count_records(&self, bucket: &str) -> usize {
-        let live = self.objects.records.latest.values().filter(|write| write.value.is_some());
-        live.filter(|write| write.key.bucket() == bucket).count()
+        self.keys_in(bucket).len()
     }
 
     /// Waits until the collectors have left no chunk, part, marker or intent that no current object needs.

@@ -1,14 +1,13 @@
-//! The simulated cluster as `ebb-objects` sees it. This takes the place of `ebb-router`, and of the data node's
-//! adapter for the collector.
+//! The simulated cluster as `ebb-objects` sees it. This takes the place of `ebb-router`.
 
+use std::collections::BTreeSet;
 use std::pin::pin;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::Bytes;
-use ebb_common::{ClusterMap, Key, NodeId, Partition, Time, Token, TokenRange, Write};
+use ebb_common::{ClusterMap, Key, NodeId, Partition, Time, TokenRange, Write};
 use ebb_objects::cluster::{Call, Change, Changed, Expected, Found, Listed, ListedPage, Listing, Read};
-use ebb_objects::collector::{DataNode, Failure};
 use ebb_objects::{Clock, Cluster, Error, Policy};
 use ebb_replication::{Answer, Condition, Refusal, Request};
 use futures::FutureExt;
@@ -46,8 +45,8 @@ impl Process {
         self.in_world(move |world| world.freeze_process(id, duration)).await;
     }
 
-    /// Freezes this process until some collector is in the middle of its work, which is the worst moment to go on.
-    /// If none is within `longest`, it goes on anyway.
+    /// Freezes this process for `collect_after`, and then until some collector is in the middle of its work, which is
+    /// the worst moment to go on. If none is within `longest`, it goes on anyway.
     pub(super) async fn freeze_until_a_collector_acts(&self, longest: Duration) {
         let id = self.id;
         self.in_world(move |world| world.freeze_until_a_collector_acts(id, longest)).await;
@@ -81,7 +80,7 @@ impl Process {
         let is_collector = self.node.is_some();
         let reply = self.wait_for(move |world, asker| {
             if is_collector {
-                world.notice_collector_at_work();
+                world.notice_collector_at_work(&request);
             }
             world.send_object_request(node, request, asker);
         });
@@ -128,6 +127,16 @@ impl Process {
         }
     }
 
+    /// Lists all the users' buckets above `after` that hold a key, in one page.
+    async fn list_buckets(&self, call: Call, after: &str) -> Result<ListedPage, Error> {
+        let writes = self.retry(call, || self.try_scan(TokenRange::ALL)).await?;
+        let live = writes.iter().filter(|write| write.value.is_some() && !write.key.is_internal());
+        let names: BTreeSet<String> = live.map(|write| write.key.bucket().into_owned()).collect();
+        let listed = |name| Listed { name, version: Default::default(), size: 0, label: Bytes::new() };
+        let records = names.into_iter().filter(|name| name.as_str() > after).map(listed).collect();
+        Ok(ListedPage { records, next: None })
+    }
+
     /// Repeats `attempt` until it succeeds or the call's time is up.
     async fn retry<T, F>(&self, call: Call, attempt: impl Fn() -> F) -> Result<T, Error>
     where
@@ -143,12 +152,6 @@ impl Process {
             }
             self.sleep(RETRY_PAUSE).await;
         }
-    }
-
-    /// Reads the disk of the node that this process is the collector of.
-    async fn read_disk<T: Send + 'static>(&self, read: impl FnOnce(&crate::disk::Image) -> T + Send + 'static) -> T {
-        let node = DataNode::id(self);
-        self.in_world(move |world| read(world.disk(node))).await
     }
 }
 
@@ -194,8 +197,10 @@ impl Cluster for Process {
     }
 
     async fn list(&self, call: Call, listing: Listing, after: String, limit: usize) -> Result<ListedPage, Error> {
-        let Listing::Records { bucket, prefix, token } = listing else {
-            return Err(Error::Invalid("the simulation lists neither buckets nor folders".into()));
+        let (bucket, prefix, token) = match listing {
+            Listing::Records { bucket, prefix, token } => (bucket, prefix, token),
+            Listing::Buckets => return self.list_buckets(call, &after).await,
+            Listing::Folded { .. } => return Err(Error::Invalid("the simulation does not list folders".into())),
         };
         let tokens = token.map_or(TokenRange::ALL, |token| TokenRange { start: token, end: token });
 
@@ -232,58 +237,5 @@ impl Cluster for Process {
 
     fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
         locked(&self.mailbox).spawned.push(task.boxed());
-    }
-}
-
-impl DataNode for Process {
-    type Cluster = Process;
-
-    fn id(&self) -> NodeId {
-        assert!(self.node.is_some(), "only a node's process runs a collector");
-        self.node.unwrap_or_default()
-    }
-
-    fn map(&self) -> Arc<ClusterMap> {
-        self.current_map()
-    }
-
-    fn connect(&self) -> Process {
-        self.clone()
-    }
-
-    fn store_changes(&self) -> u64 {
-        locked(&self.mailbox).store_changes
-    }
-
-    async fn list_keys(
-        &self,
-        prefix: Vec<u8>,
-        after: Vec<u8>,
-        limit: usize,
-        wanted: impl Fn(Token) -> bool + Send + 'static,
-    ) -> Result<Vec<Key>, Failure> {
-        let is_listed =
-            move |key: &Key| key.path().starts_with(&prefix) && key.path() > &after[..] && wanted(key.token());
-        let mut keys: Vec<Key> = self
-            .read_disk(move |disk| {
-                let live = disk.records.values().filter(|write| write.value.is_some());
-                live.map(|write| &write.key).filter(|key| is_listed(key)).cloned().collect()
-            })
-            .await;
-        keys.sort_by(|one, other| one.path().cmp(other.path()));
-        keys.truncate(limit);
-        Ok(keys)
-    }
-
-    async fn read_records(&self, keys: Vec<Key>) -> Result<Vec<Write>, Failure> {
-        Ok(self.read_disk(move |disk| keys.iter().filter_map(|key| disk.records.get(key)).cloned().collect()).await)
-    }
-
-    async fn read_labels(&self, keys: Vec<Key>) -> Result<Vec<Bytes>, Failure> {
-        let label_of = |record: Option<&Write>| match record {
-            Some(Write { value: Some(value), .. }) => value.label.clone(),
-            _ => Bytes::new(),
-        };
-        Ok(self.read_disk(move |disk| keys.iter().map(|key| label_of(disk.records.get(key))).collect()).await)
     }
 }

@@ -45,6 +45,8 @@ pub(super) struct Mailbox {
     pub map: Arc<ClusterMap>,
     /// For a collector, how often its node's disk has been written.
     pub store_changes: u64,
+    /// For a collector, whether the cluster is short of space.
+    pub is_short_of_space: bool,
     pub rng: SmallRng,
     /// What the task that is being polled has asked for.
     pub errands: Vec<Errand>,
@@ -167,6 +169,7 @@ impl World {
             wall_ms: 0,
             map: self.coordinator.state.map.clone(),
             store_changes: 0,
+            is_short_of_space: false,
             rng: SmallRng::seed_from_u64(self.objects.rng.random()),
             errands: Vec::new(),
             spawned: Vec::new(),
@@ -192,6 +195,13 @@ impl World {
     /// Drops all the tasks of a process. The requests that it has sent still arrive.
     pub(crate) fn kill_process(&mut self, process: ProcessId) {
         self.objects.executor.processes.remove(&process);
+    }
+
+    /// Sets the wall clock of every running collector forward.
+    pub fn step_collectors_wall_clocks(&mut self, step: Duration) {
+        for running in self.objects.executor.processes.values_mut().filter(|running| running.node.is_some()) {
+            running.wall_start_ms += step.as_millis() as u64;
+        }
     }
 
     /// Has a client do nothing until `duration` from now, in place of any freeze that it was in.
@@ -242,6 +252,7 @@ impl World {
                 let host = self.host(node);
                 mailbox.now = host.clock(self.now);
                 mailbox.store_changes = host.disk_writes;
+                mailbox.is_short_of_space = self.objects.collectors.is_short_of_space;
                 if let Some(state_machine) = &host.process {
                     mailbox.map = state_machine.map().clone();
                 }

@@ -30,6 +30,8 @@ const DEATH_CHANCE: f64 = 0.15;
 const LATE_CHANCE: f64 = 0.03;
 /// The same for the put of a chunk. It is higher, since few late chunks outlast their whole upload.
 const LATE_CHUNK_CHANCE: f64 = 0.15;
+/// The chance that a shortage of space begins or ends at a step of the run. About half of all runs have one.
+const SHORTAGE_CHANCE: f64 = 0.001;
 /// The longest that a writer freezes before its commit. Any upload is due for collection well within this.
 const LONGEST_FREEZE: Duration = Duration::from_secs(5);
 
@@ -103,8 +105,11 @@ impl ObjectLoad {
         Ok(ObjectLoad { rng, settings, jobs: Vec::new() })
     }
 
-    /// Now and then starts a client.
+    /// Now and then starts a client, or begins or ends a shortage of space.
     pub fn step(&mut self, world: &mut World) {
+        if self.rng.random_bool(SHORTAGE_CHANCE) {
+            world.set_short_of_space(!world.objects.collectors.is_short_of_space);
+        }
         if !self.rng.random_bool(START_CHANCE) {
             return;
         }
@@ -144,6 +149,7 @@ impl ObjectLoad {
         }
 
         world.wait_until_collected()?;
+        world.run_until("no bytes count as uncollected", |world| world.uncollected_bytes() == 0)?;
         for job in self.jobs {
             // Under faults, any call may fail.
             if let Some(Ok(report)) = job.take_result() {

@@ -2,10 +2,12 @@
 //! each data node. `docs/objects.md` has the rules that are checked here.
 //!
 //! That code is async. `executor` polls it in a fixed order, `cluster` is the cluster as it sees it, and `requests`
-//! carries its requests to the simulated nodes. `load` is what random seeds do with it, and `checks` watches.
+//! carries its requests to the simulated nodes. `collectors` is a node as its collector sees it. `load` is what random
+//! seeds do with it all, and `checks` watches.
 
 mod checks;
 mod cluster;
+mod collectors;
 mod executor;
 pub(crate) mod load;
 mod requests;
@@ -14,7 +16,6 @@ use std::time::Duration;
 
 pub use checks::OBJECT_BUCKET;
 pub use cluster::Process;
-use ebb_common::NodeId;
 use ebb_replication::Request;
 pub use executor::Job;
 pub(crate) use executor::ProcessId;
@@ -35,8 +36,7 @@ pub(crate) struct Objects {
     executor: executor::Executor,
     requests: requests::Requests,
     records: checks::Records,
-    /// Whether each node runs a collector from the moment that it boots.
-    has_collectors: bool,
+    collectors: collectors::Collectors,
     /// Objects draw their own random numbers, so they change no other draw of a seed.
     rng: SmallRng,
 }
@@ -47,7 +47,7 @@ impl Objects {
             executor: executor::Executor::default(),
             requests: requests::Requests::default(),
             records: checks::Records::default(),
-            has_collectors: false,
+            collectors: collectors::Collectors::default(),
             rng: SmallRng::seed_from_u64(seed.rotate_left(32)),
         }
     }
@@ -65,16 +65,6 @@ pub(crate) enum ObjectEvent {
 }
 
 impl World {
-    /// Has every node run the collector from now on, as a real one does.
-    pub fn start_collectors(&mut self) {
-        self.objects.has_collectors = true;
-        for id in self.node_ids() {
-            if self.is_running(id) {
-                self.start_collector(id);
-            }
-        }
-    }
-
     /// Runs `work` in a client process of its own.
     pub fn start_client<T, F>(&mut self, work: impl FnOnce(ObjectClient) -> F) -> Job<T>
     where
@@ -82,14 +72,6 @@ impl World {
         F: Future<Output = T> + Send + 'static,
     {
         self.start_process(None, |process| work(ObjectClient::new(process)))
-    }
-
-    /// Starts the collector of a node that has just booted, if nodes have collectors in this run.
-    pub(crate) fn start_collector(&mut self, id: NodeId) {
-        if self.objects.has_collectors {
-            let job = self.start_process(Some(id), ebb_objects::collector::run);
-            self.host_mut(id).collector = Some(job.process);
-        }
     }
 
     pub(crate) fn on_object_event(&mut self, event: ObjectEvent) {

@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use ebb_common::{Epoch, NodeId, Write};
+use ebb_common::{Epoch, NodeId, Time, Write};
+use ebb_objects::names::INTENTS;
 use ebb_replication::{Answer, ReplyId, Request};
 use futures::channel::oneshot;
 use rand::RngExt;
@@ -15,8 +16,11 @@ use crate::world::Event;
 
 /// The ids from here on are those of object requests. The lower ones are places in the history of plain requests.
 const FIRST_ID: u64 = 1 << 32;
-/// The chance that a request of a collector wakes the clients that wait for a bad moment.
-const WAKING_CHANCE: f64 = 0.3;
+/// The chance that a collector's write of an intent wakes the clients that wait for a bad moment. Their commits then
+/// race with that write.
+const WAKING_CHANCE_AT_AN_INTENT: f64 = 0.8;
+/// The same for any other request of a collector.
+const WAKING_CHANCE: f64 = 0.02;
 
 /// What comes back from a node.
 pub(crate) enum Reply {
@@ -40,8 +44,8 @@ pub(super) struct Requests {
     /// How many have been sent.
     sent: u64,
     delay: Option<Delay>,
-    /// The clients that are frozen until a collector acts.
-    waiting_for_a_collector: Vec<ProcessId>,
+    /// The clients that are frozen until a collector acts, each with the earliest time at which it may wake.
+    waiting_for_a_collector: BTreeMap<ProcessId, Time>,
 }
 
 impl World {
@@ -82,13 +86,22 @@ impl World {
 
     pub(super) fn freeze_until_a_collector_acts(&mut self, process: ProcessId, longest: Duration) {
         self.freeze_process(process, longest);
-        self.objects.requests.waiting_for_a_collector.push(process);
+        let earliest = self.now + Duration::from_millis(self.map().settings.collect_after_ms);
+        self.objects.requests.waiting_for_a_collector.insert(process, earliest);
     }
 
     /// A collector is sending a request, so this may be the moment for the waiting clients to wake.
-    pub(super) fn notice_collector_at_work(&mut self) {
-        if self.objects.rng.random_bool(WAKING_CHANCE) {
-            for process in std::mem::take(&mut self.objects.requests.waiting_for_a_collector) {
+    pub(super) fn notice_collector_at_work(&mut self, request: &Request) {
+        self.objects.collectors.work += 1;
+        let chance = match request {
+            Request::Write(change) if change.key.bucket() == INTENTS => WAKING_CHANCE_AT_AN_INTENT,
+            _ => WAKING_CHANCE,
+        };
+        if self.objects.rng.random_bool(chance) {
+            let now = self.now;
+            let waiting = &mut self.objects.requests.waiting_for_a_collector;
+            let woken: Vec<_> = waiting.extract_if(.., |_, earliest| *earliest <= now).collect();
+            for (process, _) in woken {
                 self.freeze_process(process, Duration::ZERO);
             }
         }
@@ -98,6 +111,7 @@ impl World {
     fn read_store(&self, node: NodeId, generation: Epoch, request: &Request) -> Reply {
         let records = &self.disk(node).records;
         let (token, found) = match request {
+            Request::Read(key) if self.objects.collectors.unreadable.contains(key) => return Reply::Unserved,
             Request::Read(key) => (key.token(), Vec::from_iter(records.get(key).cloned())),
             Request::Scan(range) => {
                 let in_range = records.values().filter(|write| range.contains(write.key.token()));

@@ -60,6 +60,13 @@ fn broken<T>(message: String) -> Result<T, Failure> {
 }
 
 impl Oracle {
+    /// Forgets the writes of each key above the version that `kept` gives for it, or all of them if it gives none.
+    pub(crate) fn forget_writes_above(&mut self, kept: impl Fn(&Key) -> Option<Version>) {
+        for (key, writes) in &mut self.committed {
+            writes.retain(|&version, _| Some(version) <= kept(key));
+        }
+    }
+
     /// What the write of `key` with this version stored, if such a write has committed.
     pub(crate) fn content_at(&self, key: &Key, version: Version) -> Option<Content> {
         let commit = self.committed.get(key)?.get(&version)?;

@@ -1,47 +1,14 @@
-//! Scripts the races between writers and collectors that `docs/objects.md` rules out.
-//!
-//! In each of these, the world also checks at every write that no current object lacks a chunk.
+//! The races between writers and collectors.
 
 use std::time::Duration;
 
-use ebb_common::Layout;
 use ebb_objects::names::{CHUNKS, INTENTS, OPEN, PARTS};
 use ebb_objects::{Attributes, Clock, Error, Multipart};
 use ebb_replication::Request;
-use ebb_simulation::{Failure, OBJECT_BUCKET, ObjectClient, Path, Setup, World};
+use ebb_simulation::{OBJECT_BUCKET, Path, World};
 use futures::TryStreamExt;
 
-const KEY: &str = "film";
-/// In the simulation, this makes three chunks.
-const CONTENT: &[u8] = b"three chunks";
-/// Several times `collect_after`, and longer than `multipart_expiry`.
-const LONG: Duration = Duration::from_secs(6);
-
-fn world() -> Result<World, Failure> {
-    let settings = ["initial_partitions=4", "collect_after=1s", "multipart_expiry=2s"].map(str::to_owned).to_vec();
-    let mut world =
-        World::new(&Setup { seed: 1, nodes: 3, spares: 0, replicas: 2, layout: Layout::Uniform, settings })?;
-    world.settle()?;
-    world.start_collectors();
-    Ok(world)
-}
-
-fn run<T: Send + 'static, F>(world: &mut World, work: impl FnOnce(ObjectClient) -> F) -> Result<T, Failure>
-where
-    F: Future<Output = T> + Send + 'static,
-{
-    let job = world.start_client(work);
-    world.finish(&job)
-}
-
-async fn write(client: ObjectClient) -> Result<(), Error> {
-    client.bucket(OBJECT_BUCKET)?.upload(KEY, CONTENT).await?.commit(None).await?;
-    Ok(())
-}
-
-async fn read(client: ObjectClient) -> Result<Option<Vec<u8>>, Error> {
-    Ok(client.bucket(OBJECT_BUCKET)?.get(KEY).await?.map(|record| record.value.to_vec()))
-}
+use crate::{CONTENT, KEY, LONG, read, run, world, write};
 
 /// Holds up by [`LONG`] the first put in `bucket`.
 fn delay_first_put(world: &mut World, bucket: &'static str) {
@@ -113,8 +80,6 @@ fn a_chunk_that_arrives_after_the_collection_is_deleted_too() {
 fn a_deleted_object_can_be_read_until_it_is_collected() {
     let mut world = world().unwrap();
     run(&mut world, write).unwrap().unwrap();
-    // The collector must have seen the object, or it would count the wait from the time of the upload.
-    world.run_for(Duration::from_secs(1)).unwrap();
 
     let reads = run(&mut world, |client| async move {
         let bucket = client.bucket(OBJECT_BUCKET)?;
