@@ -21,6 +21,7 @@ mod healing;
 mod hooks;
 mod identities;
 mod limits;
+mod listings;
 mod loans;
 mod logs;
 mod monitoring;

@@ -17,9 +17,9 @@ pub(crate) enum Family {
     /// Maps a token and a path to the [`Entry`] of the key's latest settled write. Since the token comes first, a
     /// partition's records lie together.
     Records,
-    /// Maps a path to the record's [`Head`], so it is in listing order.
+    /// Maps a path to the [`Head`] of a live record, so it is in listing order.
     Index,
-    /// Maps a token and a path to the version of a delete, so that a purge need not read the records.
+    /// Maps a token and a path to the version of a delete, which keeps deleted keys out of the index.
     Tombstones,
     /// On a fast node, maps a path to the `Heat` of a record that has been read.
     Heat,
@@ -163,13 +163,17 @@ impl Head {
         let version = write.version;
         match &write.value {
             Some(value) => Head { version, size: Some(value.bytes.len() as u64), label: value.label.clone() },
-            None => Head { version, size: None, label: Bytes::new() },
+            None => Head::tombstone(version),
         }
     }
 
     /// The live record of `key` with this head, as it is described once its value is lost.
     pub(crate) fn lost_value(&self, key: &Key) -> LostValue {
         LostValue { key: key.clone(), version: self.version, size: self.size.unwrap_or(0), label: self.label.clone() }
+    }
+
+    pub(crate) fn tombstone(version: Version) -> Head {
+        Head { version, size: None, label: Bytes::new() }
     }
 
     pub(crate) fn is_live(&self) -> bool {

@@ -30,8 +30,11 @@ impl Cached<'_> {
 
     /// Like [`Store::head`].
     pub fn head(&self, key: &Key) -> Option<Result<Option<Head>>> {
-        let found = self.get(Family::Index, key.path())?;
-        decode_head(found).ok().map(Ok)
+        let head = match self.get(Family::Index, key.path())? {
+            Some(bytes) => decode(&*bytes).map(Some),
+            None => decode_tombstone(self.get(Family::Tombstones, &record_key(key))?),
+        };
+        head.ok().map(Ok)
     }
 
     fn get(&self, family: Family, key: &[u8]) -> Option<Option<DBPinnableSlice<'_>>> {
@@ -43,10 +46,10 @@ fn decode_entry(key: &Key, found: Option<DBPinnableSlice<'_>>) -> Result<Option<
     found.map(|bytes| Entry::decode_for(key, &bytes)).transpose()
 }
 
-/// Decodes what RocksDB has found in the index.
-fn decode_head(found: Option<DBPinnableSlice<'_>>) -> Result<Option<Head>> {
+/// Decodes what RocksDB has found among the tombstones.
+fn decode_tombstone(found: Option<DBPinnableSlice<'_>>) -> Result<Option<Head>> {
     let Some(bytes) = found else { return Ok(None) };
-    decode(&*bytes).map(Some)
+    Ok(Some(Head::tombstone(decode(&*bytes)?)))
 }
 
 impl Store {
@@ -75,9 +78,18 @@ impl Store {
 
     /// The key's record without its value, from the index unless that is damaged. It may be a tombstone.
     pub fn head(&self, key: &Key) -> Result<Option<Head>> {
-        match self.get(Family::Index, key.path()).and_then(decode_head) {
+        match self.indexed_head(key) {
             Err(error) if error.damage().is_some() => self.snapshot()?.head(key),
             outcome => outcome,
+        }
+    }
+
+    /// A deleted key that is put again between the two lookups is found in neither. To a client that is the same as
+    /// deleted, and a writer has the lock that keeps it from happening.
+    fn indexed_head(&self, key: &Key) -> Result<Option<Head>> {
+        match self.get(Family::Index, key.path())? {
+            Some(bytes) => decode(&*bytes).map(Some),
+            None => decode_tombstone(self.get(Family::Tombstones, &record_key(key))?),
         }
     }
 

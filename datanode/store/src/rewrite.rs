@@ -29,6 +29,9 @@ pub(crate) struct Place {
     /// The keys come from the index, in path order. Otherwise they come in token order.
     #[prost(bool, tag = "2")]
     is_by_path: bool,
+    /// All of the index has been copied, and the keys come from `tombstones`, in token order.
+    #[prost(bool, tag = "3")]
+    is_past_the_index: bool,
 }
 
 /// The place of each family's rewrite, in the order of [`Family::ALL`]. It means nothing without a fresh edition.
@@ -108,14 +111,18 @@ impl Store {
         };
 
         copy(&snapshot, &run, family, &mut transaction)?;
-        let Some(last) = run.stopped_at else {
-            transaction.commit(true)?;
-            // The files of the old edition are deleted when its last handle goes, which must not hold up the writers.
-            let _old = self.family(family)?;
-            return self.finish(family);
+        let next = match run.stopped_at {
+            Some(last) => Place { after: Some(last), ..*place },
+            None if place.is_by_path && !place.is_past_the_index => {
+                Place { after: None, is_by_path: true, is_past_the_index: true }
+            }
+            None => {
+                transaction.commit(true)?;
+                // The old edition's files are deleted when its last handle goes, which must not hold up the writers.
+                let _old = self.family(family)?;
+                return self.finish(family);
+            }
         };
-
-        let next = Place { after: Some(last), ..*place };
         transaction.put(Family::Meta, &place_key(family), &next)?;
         transaction.commit(false)?;
         *place = next;
@@ -127,7 +134,7 @@ impl Store {
         if family != Family::Heads || place.is_by_path {
             return self.give_up(family, &format!("no family can tell all the keys: {cause}"));
         }
-        *place = Place { after: None, is_by_path: true };
+        *place = Place { is_by_path: true, ..Place::default() };
         Ok(())
     }
 
@@ -166,6 +173,9 @@ fn next_run(snapshot: &Snapshot<'_>, family: Family, place: &Place) -> Result<Ru
     if family == Family::Heat {
         return Ok(Run::default());
     }
+    if place.is_past_the_index {
+        return snapshot.run_of_tombstones(place.after.as_ref(), one_step(family));
+    }
     if place.is_by_path {
         return snapshot.run_by_path(place.after.as_ref(), one_step(family));
     }
@@ -179,7 +189,7 @@ fn copy(snapshot: &Snapshot<'_>, run: &Run, family: Family, transaction: &mut Tr
     }
     for (key, head) in &run.heads {
         match family {
-            Family::Index => transaction.put_fresh(family, key.path(), head)?,
+            Family::Index if head.is_live() => transaction.put_fresh(family, key.path(), head)?,
             Family::Heads => transaction.put_fresh(family, &record_key(key), &head_and_file(snapshot, key, head)?)?,
             Family::Tombstones if head.is_tombstone() => {
                 transaction.put_fresh(family, &record_key(key), &head.version)?;

@@ -1,8 +1,8 @@
 //! Reads the store as it was at one moment, and gets around damage on the way.
 //!
-//! Each key's head is stored in the index and in `heads`, and its entry in `records` has it a third time. Where one of
-//! them cannot be read, another answers. RocksDB fails a read that needs a bad block, and never answers from an older
-//! table instead, so an answer from any of the three is the current one.
+//! Each key's head is stored in `heads`, and in the index if the key is live or else among the tombstones. Its entry in
+//! `records` has it a third time. Where one of them cannot be read, another answers. RocksDB fails a read that needs a
+//! bad block, and never answers from an older table instead, so an answer from any of the three is the current one.
 
 use bytes::Bytes;
 use ebb_common::{Key, TokenRange};
@@ -21,10 +21,11 @@ const MOST_KEYS: usize = 2048;
 pub(crate) struct Snapshot<'a> {
     store: &'a Store,
     snapshot: SnapshotWithThreadMode<'a, Rocks>,
-    /// The count of mended families at that moment. The three handles are of the editions that were live then.
+    /// The count of mended families at that moment. The handles are of the editions that were live then.
     switches: u64,
     heads: Handle<'a>,
     index: Handle<'a>,
+    tombstones: Handle<'a>,
     records: Handle<'a>,
 }
 
@@ -66,6 +67,7 @@ impl Store {
                 switches,
                 heads: self.family(Family::Heads)?,
                 index: self.family(Family::Index)?,
+                tombstones: self.family(Family::Tombstones)?,
                 records: self.family(Family::Records)?,
             };
             // An edition that became live only after that moment may not have been complete at it.
@@ -91,9 +93,12 @@ impl Snapshot<'_> {
         from_entry.map_err(|_| cause)
     }
 
-    /// The key's head as the index has it.
+    /// The key's head as the index or the tombstones have it.
     pub fn indexed_head(&self, key: &Key) -> Result<Option<Head>> {
-        self.get(Family::Index, &self.index, key.path())
+        match self.get(Family::Index, &self.index, key.path())? {
+            Some(head) => Ok(Some(head)),
+            None => Ok(self.get(Family::Tombstones, &self.tombstones, &record_key(key))?.map(Head::tombstone)),
+        }
     }
 
     /// The file of the key's record. If damage hides the number, the file is never deleted.
@@ -144,7 +149,7 @@ impl Snapshot<'_> {
         self.go_on_by_records(Run::default(), within(TokenRange::ALL, after), head_of, is_enough)
     }
 
-    /// The next keys of the whole store in path order, from nothing but the index.
+    /// The next live keys of the whole store in path order, from nothing but the index.
     pub fn run_by_path(&self, after: Option<&Key>, mut is_enough: impl FnMut(&Key, &Head) -> bool) -> Result<Run> {
         let mut options = ReadOptions::default();
         options.fill_cache(false);
@@ -156,6 +161,23 @@ impl Snapshot<'_> {
         for item in self.snapshot.iterator_cf_opt(&self.index, options, IteratorMode::Start) {
             let (path, head) = item.map_err(|error| self.failed_in(Family::Index, error))?;
             if run.add(Key::from_path(path.into()), decode(&*head)?, &mut is_enough) {
+                break;
+            }
+        }
+        Ok(run)
+    }
+
+    /// The next deleted keys of the whole store in token order, from nothing but `tombstones`.
+    pub fn run_of_tombstones(
+        &self,
+        after: Option<&Key>,
+        mut is_enough: impl FnMut(&Key, &Head) -> bool,
+    ) -> Result<Run> {
+        let mut run = Run::default();
+        for item in self.snapshot.iterator_cf_opt(&self.tombstones, within(TokenRange::ALL, after), IteratorMode::Start)
+        {
+            let (key, version) = item.map_err(|error| self.failed_in(Family::Tombstones, error))?;
+            if run.add(key_of_record(&key), Head::tombstone(decode(&*version)?), &mut is_enough) {
                 break;
             }
         }

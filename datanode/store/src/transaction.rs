@@ -124,7 +124,6 @@ impl<'a> Transaction<'a> {
         self.release_record_file(key, old.as_ref())?;
         self.unmark(key, LossChange::Gone)?;
         self.delete(Family::Records, &record_key(key))?;
-        self.delete(Family::Index, key.path())?;
         self.delete(Family::Heads, &record_key(key))?;
 
         let has_heat = self.store.heat(key)?.last_read_ms > 0;
@@ -132,7 +131,9 @@ impl<'a> Transaction<'a> {
             self.delete(Family::Heat, key.path())?;
         }
         let was_live = old.as_ref().is_some_and(Head::is_live);
-        if !was_live {
+        if was_live {
+            self.delete(Family::Index, key.path())?;
+        } else {
             self.delete(Family::Tombstones, &record_key(key))?;
         }
 
@@ -265,12 +266,18 @@ impl<'a> Transaction<'a> {
 
         let record_key = record_key(&key);
         self.put(Family::Records, &record_key, &entry)?;
-        self.put(Family::Index, key.path(), &new)?;
         self.put(Family::Heads, &record_key, &HeadAndFile::new(&new, entry.file))?;
+        // A key is either in the index or among the tombstones, so that a listing does not meet the deleted ones.
         if new.is_tombstone() {
             self.put(Family::Tombstones, &record_key, &new.version)?;
-        } else if old.as_ref().is_some_and(Head::is_tombstone) {
-            self.delete(Family::Tombstones, &record_key)?;
+            if old.as_ref().is_some_and(Head::is_live) {
+                self.delete(Family::Index, key.path())?;
+            }
+        } else {
+            self.put(Family::Index, key.path(), &new)?;
+            if old.as_ref().is_some_and(Head::is_tombstone) {
+                self.delete(Family::Tombstones, &record_key)?;
+            }
         }
 
         self.replace_head(key, old.as_ref(), Some(new));
@@ -365,7 +372,7 @@ impl<'a> Transaction<'a> {
         Ok(())
     }
 
-    fn delete(&mut self, family: Family, key: &[u8]) -> Result<()> {
+    pub fn delete(&mut self, family: Family, key: &[u8]) -> Result<()> {
         self.store.markers.count_deletion(family, key);
         self.batch.delete_cf(&self.store.family(family)?, key);
         if let Some(fresh) = self.store.families.fresh(&self.store.db, family)? {

@@ -1,4 +1,5 @@
-//! Fills `heads` in a store of format 1, which has no such family. That is done before the store serves.
+//! Fills `heads` in a store of format 1, which has no such family, and takes the tombstones out of its index. That is
+//! done before the store serves.
 
 use ebb_common::Key;
 use prost::Message;
@@ -57,6 +58,9 @@ impl Store {
 
         for (key, head) in &run.heads {
             transaction.put(Family::Heads, &record_key(key), &head_and_file(&snapshot, key, head)?)?;
+            if head.is_tombstone() {
+                transaction.delete(Family::Index, key.path())?;
+            }
         }
         let next = HeadsFilled { is_complete: run.stopped_at.is_none(), after: run.stopped_at, ..*filled };
         transaction.put(Family::Meta, &[meta::HEADS_FILLED], &next)?;

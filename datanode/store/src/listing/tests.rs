@@ -97,9 +97,12 @@ fn the_markers_of_many_deletes_are_compacted_before_any_listing_meets_them() {
     let (_dir, store) = open();
     put(&store, numbered("a/", 8000).chain(numbered("b/", 10)));
     delete(&store, numbered("a/", 8000));
-    assert_eq!(purge(&store), 8);
     assert!(store.compact_markers().unwrap() > 0);
-    assert_eq!(walk(&store, ALL).work, 10);
+    assert_eq!(walk(&store, ALL).work, 10, "the tombstones are in the way");
+
+    assert_eq!(purge(&store), 8);
+    assert_eq!(walk(&store, ALL).work, 10, "the purge has left markers in the index");
+    assert!(store.compact_markers().unwrap() > 0);
     assert!(!store.may_have_markers_to_compact());
 }
 

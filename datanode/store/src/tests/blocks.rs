@@ -9,7 +9,7 @@ use rocksdb::IteratorMode;
 
 use super::harm::{KEYS, Part, Spot, compact, damaged_store, flush, layered_store, mend_all, move_all_blobs};
 use super::{files, key, large, open, reopen, run, scrub_all, stored};
-use crate::layout::{Family, meta};
+use crate::layout::{Family, Head, meta};
 use crate::upgrade::HeadsFilled;
 
 #[test]
@@ -199,6 +199,11 @@ fn a_store_without_heads_gets_them_despite_a_restart_or_a_bad_index() {
     for has_a_bad_index in [false, true] {
         let (dir, store, model) = layered_store();
         let spot = Spot::find(dir.path(), &store, Family::Index, Part::Data);
+        // Format 1 has its tombstones in the index too.
+        for deleted in model.records.values().filter(|write| write.value.is_none()) {
+            let head = prost::Message::encode_to_vec(&Head::of(deleted));
+            store.db.put_cf(&store.family(Family::Index).unwrap(), deleted.key.path(), head).unwrap();
+        }
         store.db.drop_cf(Family::Heads.name()).unwrap();
         store.db.delete([meta::HEADS_FILLED]).unwrap();
         if !has_a_bad_index {

@@ -98,7 +98,8 @@ impl Model {
             entries.map(|entry| entry.unwrap().0.into_vec()).collect()
         };
         let by_token: Vec<Vec<u8>> = self.records.keys().map(record_key).collect();
-        let mut by_path: Vec<Vec<u8>> = self.records.keys().map(|key| key.path().to_vec()).collect();
+        let live = self.records.values().filter(|write| write.value.is_some());
+        let mut by_path: Vec<Vec<u8>> = live.map(|write| write.key.path().to_vec()).collect();
         by_path.sort();
         let deleted = self.records.values().filter(|write| write.value.is_none());
         assert!(keys_in(Family::Records) == by_token && keys_in(Family::Heads) == by_token);
