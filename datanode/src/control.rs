@@ -140,6 +140,10 @@ impl Heartbeats {
         report.scrub = self.vitals.scrub().map(|scrub| scrub_state(&scrub, report.stored_bytes, &self.view.settings()));
         self.view.garbage.add_to(report);
         report.damaged = self.store.damage().is_some();
+        report.counters.rewritten_families = Some(self.store.mended_families());
+        if self.store.is_mending() {
+            report.healing.get_or_insert_default().is_rewriting = true;
+        }
 
         let is_member = self.view.map().node(report.node).is_some();
         if !is_member {

@@ -54,7 +54,9 @@ impl Upkeep {
             while jobs.try_join_next().is_some() {}
 
             let map = self.view.map();
-            for unneeded in set_aside.extract_if(.., |store| may_be_deleted(store, &map, free)) {
+            // An old store may have the last good bytes of a value that the new one has not found anywhere.
+            let is_unneeded = |store: &mut SetAside| may_be_deleted(store, &map, free) && !self.store.has_lost_values();
+            for unneeded in set_aside.extract_if(.., is_unneeded) {
                 jobs.spawn_blocking(move || delete(&unneeded));
             }
 

@@ -9,6 +9,7 @@ use crate::harness::damage::{Harm, harm, newest_table, restart_twice, value_file
 use crate::harness::{Cluster, Contents, contents, eventually, texts};
 
 const MIB: usize = 1 << 20;
+const CHUNK_BYTES: usize = 2 * MIB;
 
 fn homes(cluster: &Cluster) -> Vec<String> {
     texts(&cluster.run("partitions")[0]["homes"])
@@ -53,11 +54,11 @@ async fn damaged_values_are_healed_from_their_good_copies_and_one_without_any_is
 
     // Now one key has no good copy, and neither has one chunk of an object.
     let lost = stored.remove("k0001").unwrap();
-    let object = contents("object", 1, 9 * MIB, 0);
+    let object = contents("object", 1, 5 * MIB, 0);
     assert!(cluster.output(&["put", "object0000"], &object["object0000"]).status.success());
     for home in &homes {
         damage_value(&cluster, home, &lost);
-        damage_value(&cluster, home, &object["object0000"].slice(..4 * MIB));
+        damage_value(&cluster, home, &object["object0000"].slice(..CHUNK_BYTES));
     }
     cluster.refuses("verify --repair", 1, "default/k0001: damaged on");
     eventually("both are named", || cluster.count("lost_key_count") == 2);

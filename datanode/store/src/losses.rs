@@ -36,6 +36,10 @@ impl Losses {
         self.marked.read().unwrap_or_else(PoisonError::into_inner).get(key).copied()
     }
 
+    fn is_empty(&self) -> bool {
+        self.marked.read().unwrap_or_else(PoisonError::into_inner).is_empty()
+    }
+
     pub fn are_too_many(&self) -> bool {
         self.marked.read().unwrap_or_else(PoisonError::into_inner).len() > MOST_LOST
     }
@@ -88,6 +92,11 @@ enum Attempt {
 }
 
 impl Store {
+    /// Whether any record is marked as lost. It never waits for the disk.
+    pub fn has_lost_values(&self) -> bool {
+        !self.losses.is_empty()
+    }
+
     /// Takes the changes to the set of lost values since the last call, oldest first. It never waits for the disk.
     pub fn take_loss_changes(&self) -> Vec<LossChange> {
         std::mem::take(&mut self.losses.journal())

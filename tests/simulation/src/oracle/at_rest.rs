@@ -20,6 +20,11 @@ impl World {
         if before != after {
             return broken(format!("at rest, the epoch and the disk batches went from {before:?} to {after:?}"));
         }
+
+        let is_purging = |id: NodeId| self.disk(id).states.values().any(|state| state.is_purging);
+        if let Some(node) = self.map().nodes_on().find(|node| is_purging(node.id)) {
+            return broken(format!("at rest, {} has not finished a purge", node.name));
+        }
         Ok(())
     }
 
@@ -42,7 +47,8 @@ impl World {
         if let Some(record) = self.disk(id).records.get(key)
             && record.value.is_none()
             && is_home
-            && state_of(self.disk(id), key).is_some_and(|state| record.version <= state.purge_floor)
+            && state_of(self.disk(id), key)
+                .is_some_and(|state| record.version <= state.purge_floor && !state.is_purging)
         {
             return broken(format!("at rest, node {id} has a tombstone of {} below its purge floor", key.name()));
         }
