@@ -92,7 +92,7 @@ fn assert_back_at_the_floor(cluster: &Cluster) {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn sleepers_are_woken_for_what_the_only_awake_home_has_lost_and_a_bad_block_hides_no_delete() {
-    let cluster = Cluster::up("--nodes 6 --set initial_partitions=16");
+    let cluster = Cluster::up("--nodes 6 --set initial_partitions=8 --set primaries=2");
     let large = contents("large", 12, MIB, 0);
     let mut stored: Contents = contents("k", 600, 1000, 0);
     stored.extend(large.clone());
