@@ -18,6 +18,8 @@ impl FeatureLevel {
     pub const FIRST: FeatureLevel = FeatureLevel(1);
     /// The map records each server's release, and the cluster's feature level.
     pub const RECORDED_RELEASES: FeatureLevel = FeatureLevel(2);
+    /// A node may be one disk of a machine, and power may go by disk.
+    pub const MACHINES: FeatureLevel = FeatureLevel(2);
     /// The highest level that this release knows.
     pub const CURRENT: FeatureLevel = FeatureLevel::RECORDED_RELEASES;
 }

@@ -1,11 +1,12 @@
-//! Runs the operator's commands that switch a node on and off. See `docs/power-hooks.md`.
+//! Runs the operator's commands that switch a machine or a disk on and off. See `docs/power-hooks.md`.
 
 use std::collections::BTreeMap;
 use std::process::Stdio;
 use std::time::Duration;
 
 use ebb_common::settings::parse_duration;
-use ebb_control::{Hook, Switch};
+use ebb_control::{Hook, Scope, Switch};
+use futures::future::join_all;
 use rustix::process::{Pid, Signal, kill_process_group};
 use serde::{Deserialize, Serialize};
 use tokio::io::AsyncReadExt;
@@ -26,15 +27,21 @@ const MESSAGE_WAIT: Duration = Duration::from_millis(100);
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct PowerHooks {
-    /// The hook that switches a node on.
+    /// The hook that switches a machine on.
     pub on: Vec<String>,
-    /// The hook that switches a node off.
+    /// The hook that switches a machine off.
     pub off: Vec<String>,
+    /// The hook that spins one disk up, where power goes by disk.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub disk_on: Vec<String>,
+    /// The hook that spins one disk down, where power goes by disk.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub disk_off: Vec<String>,
     /// How long one run of a hook may take before it is killed and counts as failed.
     pub timeout: Option<Timeout>,
     /// How many more times a hook is run after it fails.
     pub retries: Option<u32>,
-    /// For each node, by name, the value of each `{word}` in the arguments. `{name}` is always the node's name.
+    /// For each machine or node, by name, the value of each `{word}` in the arguments.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub nodes: BTreeMap<String, BTreeMap<String, String>>,
 }
@@ -58,15 +65,27 @@ impl From<Timeout> for String {
     }
 }
 
+/// What one run of a hook is about, which decides the values of the placeholders.
+#[derive(Clone, Copy)]
+struct Target<'a> {
+    /// The value of `{name}`: the machine's name for a machine's hook, and the node's for a disk's.
+    name: &'a str,
+    /// The value of `{machine}`. A disk has its machine's value for any word that it has none of its own for.
+    machine: &'a str,
+}
+
 impl PowerHooks {
     pub(crate) fn retries(&self) -> u32 {
         self.retries.unwrap_or(DEFAULT_RETRIES)
     }
 
-    /// Fails if a hook could not be run for the node, for lack of a value.
-    pub fn check_for(&self, node: &str) -> Result<(), String> {
+    /// Fails if a hook could not be run for the node or its machine, for lack of a value.
+    pub fn check_for(&self, node: &str, machine: &str) -> Result<(), String> {
         for argument in self.on.iter().chain(&self.off) {
-            self.fill_in(argument, node)?;
+            self.fill_in(argument, Target { name: machine, machine })?;
+        }
+        for argument in self.disk_on.iter().chain(&self.disk_off) {
+            self.fill_in(argument, Target { name: node, machine })?;
         }
         Ok(())
     }
@@ -74,28 +93,44 @@ impl PowerHooks {
     /// Runs a hook once, and succeeds at once if none is configured. An error is a message for the operator.
     /// Dropping the future kills the hook.
     pub(crate) async fn run(&self, hook: &Hook) -> Result<(), String> {
-        let command = match hook.switch {
-            Switch::On => &self.on,
-            Switch::Off => &self.off,
+        let (for_machine, for_disk) = match hook.switch {
+            Switch::On => (&self.on, &self.disk_on),
+            Switch::Off => (&self.off, &self.disk_off),
         };
+        let machine = &hook.machine;
+        match hook.scope {
+            Scope::Nothing => Ok(()),
+            Scope::Machine => self.run_command(for_machine, Target { name: machine, machine }).await,
+            Scope::MachineOrDisks if !for_machine.is_empty() => {
+                self.run_command(for_machine, Target { name: machine, machine }).await
+            }
+            Scope::Disks | Scope::MachineOrDisks => {
+                let runs =
+                    hook.nodes.iter().map(|node| self.run_command(for_disk, Target { name: &node.name, machine }));
+                join_all(runs).await.into_iter().collect()
+            }
+        }
+    }
+
+    async fn run_command(&self, command: &[String], target: Target<'_>) -> Result<(), String> {
         let Some((program, templates)) = command.split_first() else { return Ok(()) };
 
         let mut arguments = Vec::new();
         for template in templates {
-            arguments.push(self.fill_in(template, &hook.node.name)?);
+            arguments.push(self.fill_in(template, target)?);
         }
         let limit = self.timeout.clone().unwrap_or(Timeout(DEFAULT_TIMEOUT));
         run_program(program, arguments, limit).await
     }
 
-    /// Replaces each placeholder in an argument by its value for this node. Other braces stay as they are.
-    fn fill_in(&self, argument: &str, node: &str) -> Result<String, String> {
+    /// Replaces each placeholder in an argument by its value for the target. Other braces stay as they are.
+    fn fill_in(&self, argument: &str, target: Target) -> Result<String, String> {
         let mut pieces = argument.split('{');
         let mut filled = pieces.next().unwrap_or_default().to_owned();
         for after_brace in pieces {
             match after_brace.split_once('}') {
                 Some((word, rest)) if self.is_placeholder(word) => {
-                    filled.push_str(self.value_of(word, node)?);
+                    filled.push_str(self.value_of(word, target)?);
                     filled.push_str(rest);
                 }
                 _ => {
@@ -107,18 +142,20 @@ impl PowerHooks {
         Ok(filled)
     }
 
-    /// The placeholders are `name`, and every word that some node has a value for.
+    /// The placeholders are `name`, `machine`, and every word that some node has a value for.
     fn is_placeholder(&self, word: &str) -> bool {
-        word == "name" || self.nodes.values().any(|values| values.contains_key(word))
+        word == "name" || word == "machine" || self.nodes.values().any(|values| values.contains_key(word))
     }
 
-    fn value_of<'a>(&'a self, word: &str, node: &'a str) -> Result<&'a str, String> {
+    fn value_of<'a>(&'a self, word: &str, target: Target<'a>) -> Result<&'a str, String> {
         if word == "name" {
-            return Ok(node);
+            return Ok(target.name);
         }
-        match self.nodes.get(node).and_then(|values| values.get(word)) {
+        let value_for = |owner: &str| self.nodes.get(owner)?.get(word);
+        match value_for(target.name).or_else(|| value_for(target.machine)) {
             Some(value) => Ok(value),
-            None => Err(format!("[power.nodes.{node}] has no value for {{{word}}}")),
+            None if word == "machine" => Ok(target.machine),
+            None => Err(format!("[power.nodes.{}] has no value for {{{word}}}", target.name)),
         }
     }
 }
@@ -201,7 +238,8 @@ mod tests {
     async fn run_off(words: &[&str]) -> Result<(), String> {
         let off = words.iter().map(|&word| word.to_owned()).collect();
         let hooks = PowerHooks { off, timeout: Some(Timeout(Duration::from_secs(2))), ..PowerHooks::default() };
-        hooks.run(&Hook { node: Node { name: "node-7".to_owned(), ..Node::default() }, switch: Switch::Off }).await
+        let nodes = vec![Node::default()];
+        hooks.run(&Hook { machine: "node-7".to_owned(), nodes, switch: Switch::Off, scope: Scope::Machine }).await
     }
 
     #[tokio::test]
@@ -224,6 +262,16 @@ mod tests {
         assert!(locked.success());
     }
 
+    fn alone(name: &str) -> Target<'_> {
+        Target { name, machine: name }
+    }
+
+    #[test]
+    fn a_disk_has_the_values_of_its_machine() {
+        let disk = Target { name: "a-1", machine: "a" };
+        assert_eq!(with_mac("0:1").fill_in("{name} {machine} {mac}", disk).unwrap(), "a-1 a 0:1");
+    }
+
     fn with_mac(mac: &str) -> PowerHooks {
         let values = BTreeMap::from([("mac".to_owned(), mac.to_owned())]);
         PowerHooks { nodes: BTreeMap::from([("a".to_owned(), values)]), ..PowerHooks::default() }
@@ -231,8 +279,8 @@ mod tests {
 
     #[test]
     fn only_known_words_are_filled_in() {
-        assert_eq!(with_mac("0:1").fill_in("{name}={mac} ${HOME} {", "a").unwrap(), "a=0:1 ${HOME} {");
-        assert_eq!(with_mac("0:1").fill_in("{mac}", "b").unwrap_err(), "[power.nodes.b] has no value for {mac}");
+        assert_eq!(with_mac("0:1").fill_in("{name}={mac} ${HOME} {", alone("a")).unwrap(), "a=0:1 ${HOME} {");
+        assert_eq!(with_mac("0:1").fill_in("{mac}", alone("b")).unwrap_err(), "[power.nodes.b] has no value for {mac}");
     }
 
     proptest! {
@@ -240,7 +288,7 @@ mod tests {
 
         #[test]
         fn fuzz_a_value_is_filled_in_as_it_is(around in "[{}xé ]{0,6}", value in "([{}]|name|mac|.){0,6}") {
-            let filled = with_mac(&value).fill_in(&format!("{around}{{mac}}{around}"), "a");
+            let filled = with_mac(&value).fill_in(&format!("{around}{{mac}}{around}"), alone("a"));
             prop_assert_eq!(filled, Ok(format!("{around}{value}{around}")));
         }
     }

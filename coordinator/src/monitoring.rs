@@ -57,7 +57,7 @@ impl Monitored for Monitor {
 fn measure_cluster(status: &Status, metrics: &mut Metrics) {
     let health = HEALTH_WORDS.map(|word| ([word], f64::from(word == status.health)));
     metrics.gauges("health", "Which of its states the cluster is in.", ["state"], health);
-    metrics.gauge("power_level", "The data nodes that are wanted on.", status.power_level);
+    metrics.gauge("power_level", "The ranks that are wanted on.", status.power_level);
     metrics.gauge("loans", "Loans that serve or are being filled.", status.loans);
     metrics.gauge("partitions", "Partitions in the map.", status.partitions);
     metrics.gauge("partitions_unavailable", "Partitions that cannot be served.", status.unavailable_partitions);

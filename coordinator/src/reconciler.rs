@@ -138,7 +138,7 @@ impl Reconciler {
                 return Some(Ok(()));
             };
 
-            tracing::warn!(node = hook.node.name, attempt, "the power hook failed: {failure}");
+            tracing::warn!(node = hook.machine, attempt, "the power hook failed: {failure}");
             if attempt == self.hooks.retries() {
                 return Some(Err(failure));
             }
@@ -155,7 +155,7 @@ impl Reconciler {
         if self.consensus.term_led().ok() != Some(term) {
             return false;
         }
-        self.consensus.map().node(hook.node.id).is_some_and(|node| node.since == hook.node.since)
+        hook.is_still_due(&self.consensus.map())
     }
 }
 

@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 pub struct Config {
     pub cluster: ClusterId,
     pub name: String,
+    pub machine: Option<String>,
     pub zone: Option<String>,
     pub class: Option<Class>,
     pub dir: PathBuf,
@@ -60,6 +61,7 @@ impl Config {
         Config {
             cluster,
             name,
+            machine: None,
             zone: None,
             class: None,
             dir,

@@ -131,6 +131,7 @@ impl Heartbeats {
     /// Adds what the state machine cannot know.
     fn complete(&self, report: &mut Report, processor: &mut Processor) {
         report.address.clone_from(&self.view.identity.address);
+        report.machine.clone_from(&self.view.identity.machine);
         report.release = Some(Release::this());
         report.counters.reads = self.vitals.reads();
         self.store.measure(report);

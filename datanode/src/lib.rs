@@ -35,6 +35,7 @@ mod responses;
 mod scrubber;
 mod session;
 mod storage;
+mod unusable;
 mod upkeep;
 mod view;
 mod vitals;
@@ -55,6 +56,7 @@ use ebb_store::Store;
 use futures::FutureExt;
 use tokio::task::JoinSet;
 use tonic::service::Routes;
+pub use unusable::Complainer;
 pub use view::SetAside;
 
 use self::ending::{Ending, Shutdown};
@@ -186,6 +188,7 @@ fn identity(config: Config, id: NodeId, address: String) -> Node {
         id,
         name: config.name,
         address,
+        machine: config.machine,
         zone: config.zone.unwrap_or_default(),
         capacity,
         class: NodeClass::from(config.class.unwrap_or_default()),

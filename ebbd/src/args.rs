@@ -47,6 +47,10 @@ pub enum Role {
     Coordinator(Common),
     /// Store replicas and serve clients
     Datanode(Box<Datanode>),
+    /// Run a data node for each disk of a machine, as --config lists them
+    Machine(Machine),
+    /// Take empty directories into use as disks of a machine
+    Prepare(Prepare),
     /// Serve the cluster's objects to S3's clients
     Gateway(Box<Gateway>),
 }
@@ -104,6 +108,9 @@ pub struct Datanode {
     /// The node's name
     #[arg(long, env = "EBBD_NAME")]
     name: Option<String>,
+    /// The machine that it is one disk of; its directory must then be prepared
+    #[arg(long, env = "EBBD_MACHINE", value_name = "NAME")]
+    machine: Option<String>,
     /// The nodes that it fails together with
     #[arg(long, env = "EBBD_ZONE")]
     zone: Option<String>,
@@ -125,6 +132,32 @@ pub struct Datanode {
     #[command(flatten)]
     #[serde(flatten)]
     common: Common,
+    /// A directory whose lock shows that it runs, even while its disk is missing
+    #[arg(long, hide = true)]
+    #[serde(skip)]
+    pub lock_dir: Option<PathBuf>,
+}
+
+/// The flags with which a machine's service starts the process of one disk. The service itself takes none.
+#[derive(Args)]
+pub struct Machine {
+    /// The name of the disk's node
+    #[arg(long, hide = true, requires = "service_pid")]
+    pub disk: Option<String>,
+    /// The process of the service, which this one must not outlive
+    #[arg(long, hide = true)]
+    pub service_pid: Option<i32>,
+}
+
+/// The arguments of `prepare`.
+#[derive(Args)]
+pub struct Prepare {
+    /// The cluster's name
+    #[arg(long, env = "EBBD_CLUSTER", value_name = "NAME")]
+    pub cluster: String,
+    /// The directories, each with its disk mounted
+    #[arg(required = true, value_name = "DIR")]
+    pub dirs: Vec<PathBuf>,
 }
 
 /// The flags of an S3 gateway.
@@ -193,7 +226,7 @@ fn absolute(path: &str) -> std::io::Result<PathBuf> {
 }
 
 /// The directory at which the file's relative paths start, wherever the server is started from.
-fn base_dir(file: Option<&Path>) -> &Path {
+pub fn base_dir(file: Option<&Path>) -> &Path {
     file.and_then(Path::parent).unwrap_or(Path::new(""))
 }
 

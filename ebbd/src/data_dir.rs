@@ -110,6 +110,18 @@ impl DataDir {
         Ok(DataDir { id, path: dir.to_owned() })
     }
 
+    /// Gives an empty directory the identity of a data node, and does nothing to one that has it already.
+    ///
+    /// The directory must exist, so that a mistyped path is not made on the root disk.
+    pub fn prepare(dir: &Path, cluster: &ClusterId) -> Result<()> {
+        prepare(dir, cluster).with_context(|| format!("cannot prepare {}", dir.display()))
+    }
+
+    /// Whether the directory has an identity. It fails if the disk cannot tell.
+    pub fn is_prepared(dir: &Path) -> std::io::Result<bool> {
+        dir.join(IDENTITY_FILE).try_exists()
+    }
+
     /// Takes the directory's lock, or fails if another process has it.
     ///
     /// The lock is never given back, since RocksDB's threads may touch the store until the process ends.
@@ -140,6 +152,9 @@ impl DataDir {
     ///
     /// Returns the folder that the store is then in.
     pub fn set_store_aside(&self) -> Result<PathBuf> {
+        // A store also looks damaged once its disk is unmounted, and then nothing may be written in its place.
+        ensure!(DataDir::is_prepared(&self.path)?, "{} has lost its {IDENTITY_FILE}", self.path.display());
+
         let aside = DataDir::aside_dir(&self.path, self.id);
         make_private_dir(&aside)?;
         sync_dir(&self.path.join(DAMAGED_DIR))?;
@@ -170,6 +185,21 @@ impl DataDir {
         }
         stores
     }
+}
+
+/// Does the work of [`DataDir::prepare`].
+fn prepare(dir: &Path, cluster: &ClusterId) -> Result<()> {
+    // No server locks a directory without an identity as a disk, so this only keeps two of these calls apart.
+    let one_at_a_time = File::open(dir)?;
+    one_at_a_time.lock()?;
+
+    if DataDir::is_prepared(dir)? {
+        Identity::read(dir, Kind::Datanode, cluster)?;
+        return Ok(());
+    }
+    ensure_empty(dir)?;
+    create_identity(dir, Kind::Datanode, cluster)?;
+    Ok(())
 }
 
 /// Does the work of [`DataDir::open`], and returns the server's id.

@@ -7,8 +7,10 @@
 
 mod args;
 pub mod data_dir;
+mod disk;
 pub mod files;
 mod logging;
+pub mod machine;
 mod process;
 mod serve;
 mod stop;
@@ -50,7 +52,7 @@ fn run(daemon: &Daemon) -> Result<()> {
     logging::start(&daemon.log, daemon.log_format)?;
 
     let runtime = build_runtime(&daemon.role)?;
-    let next = runtime.block_on(serve(&daemon.role, daemon.config.as_deref()));
+    let next = runtime.block_on(serve(daemon));
     // Dropping the runtime would wait for threads that may be stuck on a failed disk.
     std::mem::forget(runtime);
 
@@ -62,7 +64,7 @@ fn run(daemon: &Daemon) -> Result<()> {
 
 fn build_runtime(role: &Role) -> std::io::Result<Runtime> {
     let mut builder = tokio::runtime::Builder::new_multi_thread();
-    if matches!(role, Role::Datanode(_)) {
+    if matches!(role, Role::Datanode(_) | Role::Machine(_)) {
         // The other half of the processors is for the disk thread, reads from disk and compaction.
         let processors = std::thread::available_parallelism().map_or(1, |count| count.get());
         builder.worker_threads(processors.div_ceil(2));

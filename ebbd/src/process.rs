@@ -4,7 +4,9 @@ use std::os::unix::process::CommandExt;
 use std::process::Command;
 
 use rustix::fs::Mode;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit, umask};
+use rustix::process::{
+    Pid, Resource, Rlimit, Signal, getppid, getrlimit, set_parent_process_death_signal, setrlimit, umask,
+};
 use sd_notify::NotifyState;
 
 /// Makes a panic in any task end the process.
@@ -27,6 +29,13 @@ pub fn keep_new_files_private() {
 pub fn raise_open_file_limit() {
     let maximum = getrlimit(Resource::Nofile).maximum;
     setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).ok();
+}
+
+/// Has the kernel kill this process when its parent ends. It fails if that has happened already.
+pub fn end_with_parent(parent: Option<Pid>) -> anyhow::Result<()> {
+    set_parent_process_death_signal(Some(Signal::KILL))?;
+    anyhow::ensure!(getppid() == parent, "the machine's service has ended");
+    Ok(())
 }
 
 /// Tells systemd that the server listens. Without systemd it does nothing.

@@ -3,16 +3,18 @@
 //! `docs/disk-faults.md` describes the restarts, after a full disk and after damage.
 
 use std::cell::Cell;
-use std::path::Path;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use ebb_common::NodeId;
 use ebb_disk::DiskError;
+use ebb_net::ClusterId;
+use rustix::process::Pid;
 
-use crate::args::Role;
+use crate::args::{Daemon, Prepare, Role};
 use crate::data_dir::{DataDir, Kind};
-use crate::process;
+use crate::disk::{Disk, Ended};
 use crate::stop::StopSignal;
+use crate::{machine, process};
 
 /// What the process does after its server has ended.
 pub enum Next {
@@ -21,12 +23,30 @@ pub enum Next {
     Restart,
 }
 
-/// `file` is the configuration file, if there is one.
-pub async fn serve(role: &Role, file: Option<&Path>) -> Result<Next> {
+/// Does what the command line asks for.
+pub async fn serve(daemon: &Daemon) -> Result<Next> {
+    let file = daemon.config.as_deref();
     let run = ServerRun { stop: StopSignal::listen()?, was_ready: Cell::new(false) };
-    match role {
+    match &daemon.role {
         Role::Coordinator(flags) => run.coordinator(flags.over(file)?).await,
-        Role::Datanode(flags) => run.datanode(flags.over(file)?).await,
+        Role::Datanode(flags) => {
+            if let Some(dir) = &flags.lock_dir {
+                DataDir::lock(dir)?;
+            }
+            let config = flags.over(file)?;
+            if config.machine.is_some() { run.disk(config).await } else { run.datanode(config).await }
+        }
+        Role::Machine(flags) => {
+            let disks = machine::read_disks(file.context("--config must name the file that lists the disks")?)?;
+            let Some(name) = &flags.disk else {
+                machine::run(&disks, daemon.log_format, &run.stop).await?;
+                return Ok(Next::Exit);
+            };
+            process::end_with_parent(flags.service_pid.filter(|&pid| pid > 0).and_then(Pid::from_raw))?;
+            let config = disks.into_iter().find(|disk| disk.name == *name);
+            run.disk(config.with_context(|| format!("the configuration has no disk {name}"))?).await
+        }
+        Role::Prepare(arguments) => prepare(arguments),
         Role::Gateway(flags) => {
             if let Some(dir) = &flags.lock_dir {
                 DataDir::lock(dir)?;
@@ -34,6 +54,15 @@ pub async fn serve(role: &Role, file: Option<&Path>) -> Result<Next> {
             run.gateway(flags.over(file)?).await
         }
     }
+}
+
+fn prepare(arguments: &Prepare) -> Result<Next> {
+    let cluster = ClusterId::try_from(arguments.cluster.clone()).map_err(|error| anyhow!(error))?;
+    for dir in &arguments.dirs {
+        DataDir::prepare(dir, &cluster)?;
+        tracing::info!("{} is prepared", dir.display());
+    }
+    Ok(Next::Exit)
 }
 
 /// The one run of a server in this process.
@@ -85,6 +114,15 @@ impl ServerRun {
                 self.restart_unless_stopped().await
             }
             Err(error) => Err(error.into()),
+        }
+    }
+
+    /// Runs a data node that is one disk of a machine.
+    async fn disk(&self, config: ebb_datanode::Config) -> Result<Next> {
+        let disk = Disk::new(&config)?;
+        match disk.run(self.datanode(config), &self.stop).await? {
+            Ended::As(next) => Ok(next),
+            Ended::WithoutItsDisk => self.restart_unless_stopped().await,
         }
     }
 

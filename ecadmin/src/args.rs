@@ -266,7 +266,7 @@ pub struct OperationOptions {
 /// The subcommands of `ranks`.
 #[derive(Subcommand)]
 pub enum Ranks {
-    /// Give a node another rank, and shift those between
+    /// Give a node or a machine another rank, and shift those between
     Set {
         name: String,
         rank: u32,

@@ -2,8 +2,8 @@
 
 use anyhow::{Context, Result, ensure};
 use bytesize::ByteSize;
-use ebb_common::placement::shares;
-use ebb_common::{ClusterMap, Layout};
+use ebb_common::Layout;
+use ebb_common::placement::{Quota, quotas};
 use serde::Serialize;
 
 use crate::cluster::Cluster;
@@ -19,9 +19,9 @@ const DEFAULT_SIZE_COUNT: u32 = 4;
 #[derive(Serialize)]
 struct RankDisk {
     rank: usize,
-    /// The node that has the rank.
+    /// The node that has the rank, or one of those that share it.
     name: String,
-    /// The rank's share of the data, with the headroom.
+    /// The node's share of the data, with the headroom.
     needs: u64,
     /// The smallest disk on offer that holds that much.
     disk: u64,
@@ -44,13 +44,19 @@ pub async fn show(cluster: &Cluster, data: Option<ByteSize>, sizes: &[ByteSize],
         Some(data) => data.0,
         None => fetch_partitions(cluster, None).await?.iter().map(|partition| partition.bytes).sum(),
     };
-    let needs = needs_by_rank(&map, data);
+    let settings = &map.settings;
+    let quotas =
+        quotas(&Vec::from_iter(&map.nodes), settings.power_by(), settings.primaries as usize, map.replicas as usize);
+    let need = |quota: &Quota| (quota.share * data as f64 * HEADROOM).ceil() as u64;
+    let needs: Vec<u64> = quotas.iter().map(need).collect();
     let disks = round_up(&needs, sizes)?;
 
     let mut ranks = Vec::new();
-    for (index, node) in map.nodes.iter().enumerate() {
+    let in_rank_order =
+        (1..).zip(map.ranks()).flat_map(|(rank, nodes)| nodes.into_iter().map(move |node| (rank, node)));
+    for (index, (rank, node)) in in_rank_order.enumerate() {
         ranks.push(RankDisk {
-            rank: index + 1,
+            rank,
             name: node.name.clone(),
             needs: needs[index],
             disk: disks[index],
@@ -61,14 +67,6 @@ pub async fn show(cluster: &Cluster, data: Option<ByteSize>, sizes: &[ByteSize],
         let table = table([">RANK", "NAME", ">NEEDS", ">DISK", ">HAS"], ranks.iter().map(RankDisk::row));
         format!("for {} of data, with a quarter to spare\n\n{table}", size(data))
     })
-}
-
-/// The bytes of disk that each rank needs for its share of `data` bytes.
-fn needs_by_rank(map: &ClusterMap, data: u64) -> Vec<u64> {
-    // In the equal-work layout a share depends on the rank alone, so any capacities will do.
-    let capacities = vec![1; map.nodes.len()];
-    let shares = shares(&capacities, map.settings.primaries as usize, map.replicas as usize);
-    shares.into_iter().map(|share| (share * data as f64 * HEADROOM).ceil() as u64).collect()
 }
 
 /// Picks for each need the smallest of `sizes` that holds it.

@@ -67,9 +67,9 @@ fn describe_space(status: &Status) -> String {
 }
 
 fn describe_power(status: &Status) -> String {
-    let Status { nodes_on, power_level, power_floor, power_mode, power_reason, .. } = status;
-    let nodes = status.ranked_nodes();
-    let text = format!("{nodes_on} of {nodes} nodes on (level {power_level}, floor {power_floor}), {power_mode}");
+    let Status { power_level, power_floor, power_mode, power_reason, .. } = status;
+    let on = format!("{} of {} {} on", status.level_on(), status.highest_level(), status.level_unit());
+    let text = format!("{on} (level {power_level}, floor {power_floor}), {power_mode}");
     if power_reason.is_empty() { text } else { format!("{text}: {power_reason}") }
 }
 
@@ -93,11 +93,13 @@ fn describe_releases(status: &Status) -> String {
 }
 
 fn node_row(node: &NodeStatus) -> [String; 11] {
+    let is_on_a_named_machine = !node.machine.is_empty() && node.machine != node.name;
+    let name = if is_on_a_named_machine { format!("{} on {}", node.name, node.machine) } else { node.name.clone() };
     // A fast or an extension node has no rank.
     let rank = if node.rank > 0 { node.rank.to_string() } else { String::new() };
     [
         rank,
-        node.name.clone(),
+        name,
         node.role.clone(),
         node.state.clone(),
         node.replicas.to_string(),

@@ -143,17 +143,18 @@ async fn request_level(cluster: &Cluster, request: PowerRequest) -> Result<Power
     Ok(cluster.admin(|mut admin| async move { admin.set_power(request).await }).await?)
 }
 
-/// Sets the power level, and waits until exactly that many ranked nodes are on.
+/// Sets the power level, and waits until exactly that many ranks are on.
 async fn set_level(cluster: &Cluster, level: u32, timeout: Duration, out: Output) -> Result<()> {
     let start = Instant::now();
     let plan = request_level(cluster, PowerRequest { level, dry_run: false }).await?;
     let status = watch(cluster, Some(timeout), |status| has_reached(&status.reply, level)).await?.reply;
 
     out.print(&plan, || {
-        let total = status.ranked_nodes();
+        let total = status.highest_level();
+        let unit = status.level_unit();
         let seconds = start.elapsed().as_secs_f64();
         let next = if status.catching_up > 0 { "; `ecadmin wait` returns when they have caught up" } else { "" };
-        format!("{level} of {total} nodes on after {seconds:.1} s{next}")
+        format!("{level} of {total} {unit} on after {seconds:.1} s{next}")
     })
 }
 
@@ -162,9 +163,9 @@ fn has_reached(status: &Status, level: u32) -> Result<bool> {
     ensure!(status.power_level == level, "the power level has been set to {} meanwhile", status.power_level);
 
     // A scrub can take hours, and its node then sleeps again by itself.
-    let on = status.nodes_on.saturating_sub(status.nodes_on_for_scrub);
+    let on = status.level_on().saturating_sub(status.ranks_on_for_scrub());
     if status.settled {
-        ensure!(on == level, "{on} nodes are on instead of {level}; {}", status.summary);
+        ensure!(on == level, "{on} {} are on instead of {level}; {}", status.level_unit(), status.summary);
     }
 
     Ok(status.power_reached && on == level)

@@ -29,6 +29,7 @@ fn to_json(amount: Amount) -> Value {
         Unit::Milliseconds if amount.number.is_multiple_of(1000) => (amount.number / 1000).into(),
         Unit::Milliseconds => (amount.number as f64 / 1000.0).into(),
         Unit::Count | Unit::Bytes | Unit::BytesPerSecond => amount.number.into(),
+        Unit::Word(_) => amount.to_string().into(),
     }
 }
 

@@ -7,6 +7,8 @@ use ebb_proto::v1::{NodeStatus, OperationStatus, Status};
 
 /// The note on a node that counts as on, but from which the Raft leader has no recent heartbeat.
 const NOT_ANSWERING: &str = "not answering";
+/// The start of the note on a node whose disk is missing or has failed.
+const LACKS_ITS_DISK: &str = "it cannot use its disk";
 
 /// One reply to a request for the status, with its words parsed.
 pub struct ClusterStatus {
@@ -110,6 +112,7 @@ pub struct Member {
     pub state: MemberState,
     /// Whether its heartbeats have stopped although it has not been marked down.
     pub is_silent: bool,
+    pub lacks_its_disk: bool,
     /// How many partitions it has a copy of.
     pub replicas: u32,
 }
@@ -120,6 +123,7 @@ impl Member {
             name: node.name.clone(),
             state: MemberState::parse(&node.state),
             is_silent: node.note == NOT_ANSWERING,
+            lacks_its_disk: node.note.starts_with(LACKS_ITS_DISK),
             replicas: node.replicas,
         }
     }

@@ -22,6 +22,8 @@ pub struct Plan {
     pub seed: u64,
     /// How many ranked data nodes the cluster is formed with.
     pub nodes: u8,
+    /// How many of them share a machine. Without it, each is a machine by itself.
+    pub disks: Option<u8>,
     /// The least time for which the faults go on.
     pub duration: Duration,
     pub faults: Vec<Fault>,

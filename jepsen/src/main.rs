@@ -53,6 +53,9 @@ struct Options {
     /// Data nodes
     #[arg(long, default_value_t = 6, value_parser = clap::value_parser!(u8).range(3..=22))]
     nodes: u8,
+    /// Make the data nodes the disks of machines, this many to each
+    #[arg(long, value_parser = clap::value_parser!(u8).range(2..))]
+    disks: Option<u8>,
     /// [default: all]
     #[arg(long, value_enum, value_delimiter = ',')]
     faults: Vec<Fault>,
@@ -82,6 +85,9 @@ fn main() -> ExitCode {
 
 /// Runs and judges the rounds, and stops at the first that fails.
 fn run(options: &Options) -> Result<()> {
+    let machines = options.nodes.div_ceil(options.disks.unwrap_or(1));
+    ensure!(machines >= 3, "there must be a machine for each of the three copies; raise --nodes");
+
     let abilities = Abilities::probe(options.unprivileged);
     let mut plan = first_plan(options, &abilities);
     for fault in &plan.left_out {
@@ -109,6 +115,7 @@ fn first_plan(options: &Options, abilities: &Abilities) -> Plan {
     let mut plan = Plan {
         seed: options.seed.unwrap_or_else(rand::random).into(),
         nodes: options.nodes,
+        disks: options.disks,
         duration: options.duration,
         faults: Vec::new(),
         left_out: Vec::new(),
@@ -116,6 +123,10 @@ fn first_plan(options: &Options, abilities: &Abilities) -> Plan {
     };
     let asked = if options.faults.is_empty() { Fault::value_variants() } else { &options.faults };
     for &fault in asked {
+        if fault == Fault::KillMachine && options.disks.is_none() {
+            plan.left_out.push(format!("{fault}, which needs --disks"));
+            continue;
+        }
         match abilities.missing_for(fault) {
             None => plan.faults.push(fault),
             Some(missing) => plan.left_out.push(format!("{fault}, which needs {missing}")),

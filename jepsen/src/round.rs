@@ -8,7 +8,7 @@ use anyhow::{Result, bail, ensure};
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
 
-use crate::cluster::{Cluster, is_ranked, nodes_in};
+use crate::cluster::{Cluster, nodes_in};
 use crate::history::{Demand, Entry, Plan, Recorder};
 use crate::nemesis;
 use crate::workload::Workloads;
@@ -78,7 +78,7 @@ async fn drain(cluster: &Cluster) -> Result<()> {
         cluster.switch_on(node["name"].as_str().unwrap_or_default())?;
     }
 
-    let full_power = nodes.iter().filter(|node| is_ranked(node)).count();
+    let full_power = &status["ranks"];
     cluster.ecadmin(&["settings", "set", "node_capacity=1000000"]).await?;
     cluster.ecadmin(&["power", "set", &full_power.to_string(), "--timeout", "10s"]).await?;
     let settled = cluster.ecadmin(&["wait", "--timeout", "10s"]).await?;

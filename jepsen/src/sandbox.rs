@@ -56,7 +56,7 @@ impl Abilities {
     /// What the fault needs that is not here.
     pub fn missing_for(&self, fault: Fault) -> Option<&'static str> {
         match fault {
-            Fault::Kill | Fault::Stop | Fault::Pause | Fault::Power | Fault::PutBack => None,
+            Fault::Kill | Fault::KillMachine | Fault::Stop | Fault::Pause | Fault::Power | Fault::PutBack => None,
             Fault::Split | Fault::Merge | Fault::Bootstrap | Fault::Decommission | Fault::Repair => None,
             Fault::FastNode | Fault::Loans | Fault::Autopilot => None,
             Fault::Clock => (!self.faketime).then_some("libfaketime"),

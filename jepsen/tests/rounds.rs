@@ -54,6 +54,11 @@ fn two_minutes_of_every_fault_are_clean() {
 }
 
 #[test]
+fn machines_of_two_disks_are_killed_and_switched_off_cleanly() {
+    assert!(run("--seed 3 --duration 8s --nodes 8 --disks 2 --faults kill-machine,power", "").is_clean);
+}
+
+#[test]
 fn cutting_power_to_every_server_at_once_loses_no_acknowledged_write() {
     let Run { is_clean, printed } = run("--seed 2 --duration 25s --faults blackout", "");
     assert_eq!(is_clean, ran_a_blackout(&printed));

@@ -131,6 +131,22 @@ fn the_ipmi_hook_fails_unless_the_bmc_shows_the_wanted_state() {
 }
 
 #[test]
+fn the_disk_hook_spins_a_disk_down_and_up_and_fails_if_the_disk_ignores_it() {
+    let state = r#"*-C*) printf '\n/dev/sdb:\n drive state is:  '; [ -e on ] && echo active/idle || echo standby ;;"#;
+    let obedient = format!(r#"case "$*" in {state} *" -y "*) rm -f on ;; *--read-sector*) touch on ;; esac"#);
+    let disk = Machine::with(&[("ssh", &obedient)]);
+    for switch in ["off", "off", "on", "on"] {
+        assert!(disk.run(&format!("ssh-disk-power {switch} n4 /dev/sdb")).unwrap().contains("-- n4 sudo -n hdparm -C"));
+        assert_eq!(disk.is_on(), switch == "on");
+    }
+    assert!(disk.run("ssh-disk-power off n4 sdb").unwrap_err().starts_with("usage"));
+
+    let deaf = Machine::with(&[("ssh", &format!(r#"case "$*" in {state} esac"#))]);
+    let failure = deaf.run("ssh-disk-power off n4 /dev/sdb").unwrap_err();
+    assert_eq!(failure, "/dev/sdb on n4 has not been switched off; its state is active/idle\n");
+}
+
+#[test]
 fn a_node_that_does_not_wake_is_retried_and_reported_and_the_next_one_is_used() {
     let cluster = Cluster::up(&format!("--nodes 5 --set initial_partitions=8 {NO_FAILOVER}"));
     cluster.run("power set 3");

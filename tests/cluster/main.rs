@@ -24,6 +24,7 @@ mod limits;
 mod listings;
 mod loans;
 mod logs;
+mod machines;
 mod monitoring;
 mod objects;
 mod power;

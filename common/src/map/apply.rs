@@ -6,7 +6,6 @@
 
 use super::Rejection;
 use crate::change::Action;
-use crate::settings::Shape;
 use crate::{Change, ClusterMap, Settings};
 
 impl ClusterMap {
@@ -27,6 +26,7 @@ impl ClusterMap {
 
         // An action changes only what it is about. These steps work out what follows from it, each from the result of
         // the one before.
+        next.fit_power_level_to_machines();
         next.resume_after_loss();
         next.reassign_holders();
         next.reassign_extra_readers();
@@ -77,20 +77,23 @@ impl ClusterMap {
         Ok(next)
     }
 
-    /// Replaces the settings. A new number of primaries also begins a rebalance.
+    /// Replaces the settings. A new number of primaries, or a new `power_by`, also begins a rebalance.
     fn set_settings(&mut self, settings: &Settings) -> Result<(), Rejection> {
         settings.check(self.shape())?;
         self.settings.check_successor(settings)?;
 
-        let changes_primaries = settings.primaries != self.settings.primaries;
-        self.settings = *settings;
-        if !changes_primaries {
+        let ranks_before = self.shape().nodes;
+        let old = std::mem::replace(&mut self.settings, *settings);
+        // With one disk to each machine, `power_by` makes no difference to the ranks.
+        let changes_ranks = self.shape().nodes != ranks_before;
+        if changes_ranks {
+            self.rank_anew(&old)?;
+        } else if settings.primaries == old.primaries {
             return Ok(());
         }
 
-        // The new number must also leave enough secondaries once the nodes that are leaving have left.
-        let staying = self.nodes.iter().filter(|node| !self.is_leaving(node.id)).count();
-        settings.check(Shape { nodes: staying as u32, ..self.shape() })?;
+        // The number must also leave enough secondaries once the nodes that are leaving have left.
+        self.settings.check(self.shape_without_leavers())?;
 
         self.power_level = self.power_level.max(self.power_floor());
         self.rebalance(&[])

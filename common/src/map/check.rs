@@ -73,7 +73,8 @@ impl ClusterMap {
     fn check_names(&self) -> Result<(), Violation> {
         let node_names = self.members().map(|node| &node.name);
         let zones = self.members().map(|node| &node.zone).filter(|zone| !zone.is_empty());
-        match node_names.chain(zones).find(|name| !is_name(name)) {
+        let machines = self.members().filter_map(|node| node.machine.as_ref());
+        match node_names.chain(zones).chain(machines).find(|name| !is_name(name)) {
             Some(name) => Err(Violation::Name(name.clone())),
             None => Ok(()),
         }
@@ -89,6 +90,9 @@ impl ClusterMap {
         let is_ranked = |node: &Node| node.class == NodeClass::Ranked;
         let lists_match_classes = self.nodes.iter().all(is_ranked) && !self.extra_nodes.iter().any(is_ranked);
         ensure(lists_match_classes, "a node is in the wrong list")?;
+
+        let is_alone = |node: &Node| node.machine.is_none() && self.nodes_of_machine(&node.name).count() == 1;
+        ensure(self.extra_nodes.iter().all(is_alone), "a fast or an extension node must be a machine by itself")?;
 
         ensure(self.schedule().is_none_or(Schedule::is_sound), "the schedule's shifts are not in the order of a week")?;
 

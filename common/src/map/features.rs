@@ -14,6 +14,9 @@ impl Action {
             Action::RecordProgress(progress) if progress.partitions.iter().any(|report| !report.behind.is_empty()) => {
                 FeatureLevel::RECORDED_RELEASES
             }
+            Action::AddNode(added) if added.node.machine.is_some() => FeatureLevel::MACHINES,
+            Action::Replace(node) if node.machine.is_some() => FeatureLevel::MACHINES,
+            Action::SetSettings(settings) if settings.power_by_disk.is_some() => FeatureLevel::MACHINES,
             Action::Form(_)
             | Action::SetStates(_)
             | Action::SetPowerLevel(_)

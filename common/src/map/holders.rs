@@ -5,7 +5,8 @@
 
 use rustc_hash::FxHashMap;
 
-use crate::placement::Ring;
+use super::machines::count_copies;
+use crate::placement::{Ring, Spread, ring_points};
 use crate::{ClusterMap, Epoch, Generation, Move, Node, NodeId, Partition};
 
 /// Picks holders and leaders. It borrows the rest of a map while the map's partitions are being changed.
@@ -18,9 +19,12 @@ pub(super) struct Assigner<'a> {
     nodes: &'a [Node],
     /// The index of each node that is on.
     on: FxHashMap<NodeId, usize>,
+    /// The same nodes, in rank order.
+    on_in_order: Vec<NodeId>,
+    spread: Spread,
     /// The nodes that can stand in, with a ring for each [`StandInGroup`], in order of preference.
     stand_in_rings: [Ring<'a>; 3],
-    /// With fewer nodes on than this, no partition gets new holders.
+    /// No partition gets new holders that count as fewer copies than this.
     min_copies: usize,
 }
 
@@ -45,22 +49,31 @@ impl ClusterMap {
             }
         }
 
+        let primary_ids = self.primary_ids();
+        let group_of = |id: NodeId| {
+            if self.is_leaving(id) {
+                StandInGroup::Leaving
+            } else if primary_ids.contains(&id) {
+                StandInGroup::Primaries
+            } else {
+                StandInGroup::Secondaries
+            }
+        };
+        let points = ring_points(nodes, self.settings.power_by(), primaries);
         let ring_of =
-            |group| Ring::new(nodes, primaries, |index| nodes[index].is_on() && self.stand_in_group(index) == group);
+            |group| Ring::new(nodes, &points, |index| nodes[index].is_on() && group_of(nodes[index].id) == group);
         let stand_in_rings = [StandInGroup::Secondaries, StandInGroup::Primaries, StandInGroup::Leaving].map(ring_of);
 
-        let min_copies = self.settings.min_copies as usize;
-        (Assigner { epoch: self.epoch, nodes, on, stand_in_rings, min_copies }, &mut self.partitions)
-    }
-
-    fn stand_in_group(&self, index: usize) -> StandInGroup {
-        if self.is_leaving(self.nodes[index].id) {
-            StandInGroup::Leaving
-        } else if index < self.settings.primaries as usize {
-            StandInGroup::Primaries
-        } else {
-            StandInGroup::Secondaries
-        }
+        let assigner = Assigner {
+            epoch: self.epoch,
+            nodes,
+            on,
+            on_in_order: self.nodes_on().map(|node| node.id).collect(),
+            spread: self.spread(),
+            stand_in_rings,
+            min_copies: self.settings.min_copies as usize,
+        };
+        (assigner, &mut self.partitions)
     }
 
     /// Ends every move whose target is current, and starts a generation in this epoch for every
@@ -132,14 +145,14 @@ impl Assigner<'_> {
     fn assign(&self, partition: &mut Partition) {
         // With too few nodes on, or no home, the generation stays as it is and takes no writes.
         // A smaller one would put the only record of its start on too few disks.
-        if self.on.len() < self.min_copies {
+        let holders = self.pick_holders(partition);
+        if count_copies(&self.spread, &holders, partition.moving) < self.min_copies {
             return;
         }
         let Some(leader) = self.pick_leader(partition) else {
             return;
         };
 
-        let holders = self.pick_holders(partition);
         if leader == partition.leader && same_nodes(&holders, &partition.write) {
             // At most their order changes, which needs no new generation.
             partition.write = holders;
@@ -171,21 +184,32 @@ impl Assigner<'_> {
         let target_is_absent = partition.moving.is_some_and(|moving| !self.is_on(moving.to));
         let wanted = partition.homes.len() - usize::from(target_is_absent);
 
-        // A node that stands in already goes before one that would have to begin.
-        let stand_ins = partition.write.iter().filter(|id| !partition.homes.contains(id));
-        let candidates = partition.homes.iter().chain(stand_ins);
-        let mut holders: Vec<usize> = candidates.filter_map(|id| self.on.get(id).copied()).take(wanted).collect();
-
+        let mut holders: Vec<NodeId> = self.homes_on(partition).collect();
         while holders.len() < wanted
             && let Some(stand_in) = self.next_stand_in(partition, &holders)
         {
             holders.push(stand_in);
         }
-        holders.into_iter().map(|index| self.nodes[index].id).collect()
+        holders
     }
 
-    fn next_stand_in(&self, partition: &Partition, holders: &[usize]) -> Option<usize> {
-        self.stand_in_rings.iter().find_map(|ring| ring.next_beside(partition.range.start, holders))
+    /// Picks a node from a machine with the fewest holders so far, unless that machine may have no more.
+    fn next_stand_in(&self, partition: &Partition, holders: &[NodeId]) -> Option<NodeId> {
+        let fewest = self.spread.fewest_neighbours(&self.on_in_order, holders)?;
+        if fewest >= self.spread.most_per_machine() {
+            return None;
+        }
+        let fits = |id: NodeId| self.spread.neighbours(id, holders.iter().copied()) == fewest;
+
+        // A node that stands in already goes before one that would have to begin.
+        let mut standing_in = partition.write.iter().copied().filter(|&id| self.is_on(id) && !holders.contains(&id));
+        if let Some(id) = standing_in.find(|&id| fits(id)) {
+            return Some(id);
+        }
+
+        let taken: Vec<usize> = holders.iter().map(|id| self.on[id]).collect();
+        let next_on = |ring: &Ring| ring.next_beside(partition.range.start, &taken, |index| fits(self.nodes[index].id));
+        self.stand_in_rings.iter().find_map(next_on).map(|index| self.nodes[index].id)
     }
 }
 

@@ -23,7 +23,7 @@ impl ClusterMap {
             return Err(Rejection::NotDown(self.name(id)));
         }
 
-        let left = working.len();
+        let left = self.ranks_of(self.nodes.iter().filter(|node| !node.state.is_down())).len();
         let needed = self.replicas as usize;
         if left < needed {
             return Err(Rejection::TooFewLeft { name: self.name(id), left, needed, hint: "; add a node first" });

@@ -2,10 +2,12 @@
 
 use super::Rejection;
 use crate::limits::MAX_NODES;
+use crate::settings::PowerBy;
 use crate::{AddNode, ClusterMap, Epoch, Move, Node, NodeClass, NodeId, NodeState, Operation, OperationKind};
 
 impl ClusterMap {
     /// Makes a node a member. A ranked one takes the last rank before those that are leaving, and begins its bootstrap.
+    /// Where ranks go by machine, a further disk of a machine takes that machine's rank.
     pub(super) fn add_node(&mut self, added: &AddNode) -> Result<(), Rejection> {
         let member = self.new_member(&added.node)?;
         if self.node_named(&member.name).is_ok() {
@@ -17,14 +19,11 @@ impl ClusterMap {
             return Ok(());
         }
 
-        // A cluster at full power stays at full power.
-        if self.power_level == self.shape().nodes {
-            self.power_level += 1;
+        let was_at_full_power = self.power_level == self.shape().nodes;
+        self.nodes.insert(self.place_for(&member), member);
+        if was_at_full_power {
+            self.power_level = self.shape().nodes;
         }
-
-        let last_staying = self.nodes.iter().rposition(|node| !self.is_leaving(node.id));
-        let place = last_staying.map_or(0, |last| last + 1);
-        self.nodes.insert(place, member);
 
         self.operations.push(Operation {
             id: self.epoch,
@@ -34,6 +33,17 @@ impl ClusterMap {
             ..Operation::default()
         });
         Ok(())
+    }
+
+    /// The index in `nodes` at which a new node belongs.
+    fn place_for(&self, member: &Node) -> usize {
+        let stays = |node: &Node| !self.is_leaving(node.id);
+        let shares_its_rank =
+            |node: &Node| self.settings.power_by() == PowerBy::Machine && node.machine_name() == member.machine_name();
+
+        let last_of_its_rank = self.nodes.iter().rposition(|node| stays(node) && shares_its_rank(node));
+        let last_before = last_of_its_rank.or_else(|| self.nodes.iter().rposition(stays));
+        last_before.map_or(0, |last| last + 1)
     }
 
     /// Makes the map's entry for a node that asks to join. It is down until it has shown that it reaches the others.
@@ -70,7 +80,17 @@ impl ClusterMap {
         }
 
         let place = self.rank_index(old_id)?;
+        let machine = self.nodes[place].machine_name().to_owned();
+        if member.machine_name() != machine {
+            return Err(Rejection::OtherMachine { name: member.name, machine });
+        }
+        let has_neighbours = self.nodes_of_machine(&machine).count() > 1;
+
         let old = &mut self.nodes[place];
+        // A node that has given its name to a machine stays on that machine without the name.
+        if has_neighbours {
+            old.machine = Some(machine);
+        }
         old.name = former_name;
         old.state = NodeState::Down;
         old.since = self.epoch;
@@ -98,14 +118,17 @@ impl ClusterMap {
         let too_few = |left, needed, hint| Rejection::TooFewLeft { name: self.name(id), left, needed, hint };
 
         let replicas = self.replicas as usize;
-        let working = staying().filter(|node| !node.state.is_down()).count();
+        let working = self.ranks_of(staying().filter(|node| !node.state.is_down())).len();
         if working < replicas {
-            return Err(too_few(working, replicas, ""));
+            let counts_machines = self.ranks().len() < self.nodes.len();
+            let hint =
+                if counts_machines { "; the disks of a machine count as one unless power_by is disk" } else { "" };
+            return Err(too_few(working, replicas, hint));
         }
 
         // Besides the primaries, there must be a secondary for each of a partition's other homes.
         let needed = self.settings.primaries as usize + replicas - 1;
-        let left = staying().count();
+        let left = self.ranks_of(staying()).len();
         if left < needed {
             return Err(too_few(left, needed, "; lower primaries first"));
         }
@@ -123,7 +146,7 @@ impl ClusterMap {
         Ok(())
     }
 
-    /// The place of a ranked node in `nodes`, which is its rank less one.
+    /// The place of a ranked node in `nodes`.
     fn rank_index(&self, id: NodeId) -> Result<usize, Rejection> {
         self.nodes.iter().position(|node| node.id == id).ok_or(Rejection::UnknownNode(id))
     }

@@ -11,6 +11,7 @@ mod features;
 mod form;
 mod holders;
 mod loss;
+mod machines;
 mod membership;
 mod moves;
 mod node;
@@ -57,7 +58,13 @@ impl ClusterMap {
     }
 
     pub fn shape(&self) -> Shape {
-        Shape { nodes: self.nodes.len() as u32, replicas: self.replicas, layout: self.layout }
+        Shape { nodes: self.ranks().len() as u32, replicas: self.replicas, layout: self.layout }
+    }
+
+    /// The shape once the nodes that are being decommissioned have left.
+    fn shape_without_leavers(&self) -> Shape {
+        let staying = self.nodes.iter().filter(|node| !self.is_leaving(node.id));
+        Shape { nodes: self.ranks_of(staying).len() as u32, ..self.shape() }
     }
 
     /// How often the size and the load of every partition are reported and added up. Zero means at every heartbeat.
@@ -111,7 +118,7 @@ impl ClusterMap {
     }
 
     pub fn is_primary(&self, id: NodeId) -> bool {
-        self.nodes.iter().take(self.settings.primaries as usize).any(|node| node.id == id)
+        self.primaries().any(|node| node.id == id)
     }
 
     pub fn is_on(&self, id: NodeId) -> bool {
@@ -168,8 +175,8 @@ impl ClusterMap {
         if self.is_extra(id) {
             return true;
         }
-        let others_on = self.nodes_on().filter(|node| node.id != id).count();
-        others_on >= self.settings.min_copies as usize && self.others_have_all_of(id)
+        let others_on = self.nodes_on().filter(|node| node.id != id);
+        self.are_enough_for_writes(others_on) && self.others_have_all_of(id)
     }
 
     /// The nodes that are in a generation that runs or is left to fence. Nobody waits for any other, or for its leases.

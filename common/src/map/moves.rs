@@ -4,6 +4,7 @@
 //! is a reader, `holders.rs` takes the source away, with no further change from a planner.
 
 use super::Rejection;
+use crate::placement::Spread;
 use crate::{ClusterMap, Move};
 
 impl ClusterMap {
@@ -13,14 +14,15 @@ impl ClusterMap {
     }
 
     pub(super) fn begin_moves(&mut self, moves: &[Move]) -> Result<(), Rejection> {
+        let spread = self.spread();
         for &new in moves {
-            self.begin_move(new)?;
+            self.begin_move(new, &spread)?;
         }
         self.order_homes();
         Ok(())
     }
 
-    fn begin_move(&mut self, new: Move) -> Result<(), Rejection> {
+    fn begin_move(&mut self, new: Move, spread: &Spread) -> Result<(), Rejection> {
         const CANNOT_MOVE: Rejection = Rejection::Unfit("the partition cannot move so");
 
         // A move must belong to an operation that is running.
@@ -32,6 +34,9 @@ impl ClusterMap {
             return Err(CANNOT_MOVE);
         }
         let source_place = partition.homes.iter().position(|&home| home == new.from).ok_or(CANNOT_MOVE)?;
+        if !spread.allows_move(&partition.homes, new.from, new.to) {
+            return Err(Rejection::Unfit("the move would bring copies together on one machine"));
+        }
 
         partition.homes.insert(source_place + 1, new.to);
         partition.moving = Some(new);

@@ -10,6 +10,11 @@ impl Node {
     pub fn is_on(&self) -> bool {
         self.state == NodeState::On
     }
+
+    /// The name of the node's machine. A node that names none is a machine with its own name, which disks may join.
+    pub fn machine_name(&self) -> &str {
+        self.machine.as_deref().unwrap_or(&self.name)
+    }
 }
 
 impl NodeState {

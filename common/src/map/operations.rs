@@ -88,7 +88,8 @@ impl ClusterMap {
         if self.layout != Layout::EqualWork {
             return;
         }
-        let ranks: HashMap<NodeId, usize> = self.nodes.iter().enumerate().map(|(rank, node)| (node.id, rank)).collect();
+        let in_rank_order = self.ranks().into_iter().flatten();
+        let ranks: HashMap<NodeId, usize> = in_rank_order.enumerate().map(|(rank, node)| (node.id, rank)).collect();
         for partition in &mut self.partitions {
             partition.homes.sort_by_key(|id| ranks.get(id));
         }
@@ -121,14 +122,16 @@ impl ClusterMap {
         self.settings.primaries = self.settings.primaries.min(shape.max_primaries());
 
         // The node's leaving may have made a primary of a node that holds a secondary's homes.
-        if self.layout == Layout::EqualWork && !self.partitions.iter().all(|it| self.has_one_home_on_a_primary(it)) {
+        if self.layout == Layout::EqualWork && !self.has_one_home_on_a_primary_each() {
             self.rebalance(&[])?;
         }
         Ok(())
     }
 
-    fn has_one_home_on_a_primary(&self, partition: &Partition) -> bool {
-        partition.homes.iter().filter(|&&home| self.is_primary(home)).count() == 1
+    fn has_one_home_on_a_primary_each(&self) -> bool {
+        let primaries = self.primary_ids();
+        let on_primaries = |partition: &Partition| partition.homes.iter().filter(|id| primaries.contains(id)).count();
+        self.partitions.iter().all(|partition| on_primaries(partition) == 1)
     }
 
     /// Ends an operation early. What has moved stays moved, and the ranks stay as they are.

@@ -5,6 +5,8 @@
 use rustc_hash::FxHashSet;
 
 use super::Rejection;
+use crate::placement::Group;
+use crate::settings::PowerBy;
 use crate::{ClusterMap, Node, NodeId, NodeState, Partition, PowerMode, PowerPolicy, Schedule, SetStates};
 
 impl PowerMode {
@@ -19,9 +21,21 @@ impl PowerMode {
 }
 
 impl ClusterMap {
-    /// The fewest nodes that hold a copy of everything and can take every copy of a write.
+    /// The fewest ranks that hold a copy of everything and can take every copy of a write.
     pub fn power_floor(&self) -> u32 {
-        self.settings.primaries.max(self.replicas)
+        let floor = self.settings.primaries.max(self.replicas);
+        match self.settings.power_by() {
+            PowerBy::Machine => floor,
+            PowerBy::Disk => floor.max(self.disks_of_the_floor(|_| true).len() as u32),
+        }
+    }
+
+    /// The primaries, and the lowest ranks that a write needs beside them to have its copies on different machines.
+    /// Only the nodes that `is_usable` accepts are picked.
+    fn disks_of_the_floor(&self, is_usable: impl Fn(&Node) -> bool) -> FxHashSet<NodeId> {
+        let usable = self.nodes.iter().filter(|node| is_usable(node)).map(|node| node.id);
+        let primaries = self.primaries().filter(|node| is_usable(node)).map(|node| node.id);
+        self.spread().places(usable).take(self.replicas as usize).chain(primaries).collect()
     }
 
     /// Who sets the power level. That is the operator until a policy has been set.
@@ -34,15 +48,36 @@ impl ClusterMap {
         self.power_policy.as_ref()?.schedule.as_ref()
     }
 
-    /// The nodes that a power level keeps on: the lowest ranks that are not down.
+    /// The nodes that a power level keeps on: those that are not down, of the lowest ranks that have any such.
     pub fn nodes_for_level(&self, level: u32) -> impl Iterator<Item = &Node> {
-        self.nodes.iter().filter(|node| !node.state.is_down()).take(level as usize)
+        self.working_ranks().into_iter().take(level as usize).flatten()
+    }
+
+    /// The ranks without their nodes that are down, in the order in which a rising power level wakes them.
+    pub fn working_ranks(&self) -> Vec<Group<'_>> {
+        let works = |node: &Node| !node.state.is_down();
+        let mut ranks = self.ranks();
+        for rank in &mut ranks {
+            rank.retain(|node| works(node));
+        }
+        ranks.retain(|rank| !rank.is_empty());
+
+        // The lowest ranks may be disks of one machine, so those that a write needs go ahead of the others.
+        if self.settings.power_by() == PowerBy::Disk {
+            let floor = self.disks_of_the_floor(works);
+            ranks.sort_by_key(|rank| !floor.contains(&rank[0].id));
+        }
+        ranks
     }
 
     /// Puts some nodes in a new state.
     pub(super) fn set_states(&mut self, change: &SetStates) -> Result<(), Rejection> {
         let readable_before = self.count_readable();
+        let primaries = self.primary_ids();
         for &id in &change.nodes {
+            if change.state == NodeState::Stopping && primaries.contains(&id) {
+                return Err(Rejection::PrimarySleeps(self.name(id)));
+            }
             self.set_state(id, change.state)?;
         }
 
@@ -55,10 +90,6 @@ impl ClusterMap {
     }
 
     fn set_state(&mut self, id: NodeId, state: NodeState) -> Result<(), Rejection> {
-        if state == NodeState::Stopping && self.is_primary(id) {
-            return Err(Rejection::PrimarySleeps(self.name(id)));
-        }
-
         let epoch = self.epoch;
         let node = self.node_mut(id)?;
         if node.state == NodeState::Lost {
@@ -96,11 +127,11 @@ impl ClusterMap {
     pub(super) fn set_power_level(&mut self, level: u32) -> Result<(), Rejection> {
         self.check_level_bounds(level)?;
 
-        let kept_on: FxHashSet<NodeId> = self.nodes_for_level(level).map(|node| node.id).collect();
-        if kept_on.len() < level as usize {
+        if self.working_ranks().len() < level as usize {
             return Err(Rejection::TooManyDown { level, down: self.names_of_down_nodes() });
         }
 
+        let kept_on: FxHashSet<NodeId> = self.nodes_for_level(level).map(|node| node.id).collect();
         let keeps_a_home = |partition: &Partition| partition.homes.iter().any(|home| kept_on.contains(home));
         let without_a_home = self.partitions.iter().filter(|partition| !keeps_a_home(partition)).count();
         if without_a_home > 0 {
@@ -115,10 +146,15 @@ impl ClusterMap {
         let floor = self.power_floor();
         if level < floor {
             let primaries = self.settings.primaries;
+            if floor > primaries.max(self.replicas) {
+                return Err(Rejection::BelowFloorOfMachines { level, floor });
+            }
             return Err(Rejection::BelowFloor { level, floor, primaries, replicas: self.replicas });
         }
-        if level as usize > self.nodes.len() {
-            return Err(Rejection::AboveSize { level, nodes: self.nodes.len() });
+        let ranks = self.ranks().len();
+        if level as usize > ranks {
+            let unit = if ranks == self.nodes.len() { "nodes" } else { "machines" };
+            return Err(Rejection::AboveSize { level, ranks, unit });
         }
         Ok(())
     }

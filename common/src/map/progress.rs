@@ -48,7 +48,7 @@ impl ClusterMap {
             return true;
         }
         let has_successor = partition.read.iter().any(|&reader| reader != id && self.is_on(reader));
-        has_successor && self.nodes_on().count() >= self.settings.min_copies as usize
+        has_successor && self.are_enough_for_writes(self.nodes_on())
     }
 
     /// Gives a node that has restarted new generations in place of those that it may have had a part in before. See

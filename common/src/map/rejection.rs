@@ -38,8 +38,21 @@ pub enum Rejection {
         "power level {level} is below the floor of {floor}, the larger of primaries ({primaries}) and replicas ({replicas})"
     )]
     BelowFloor { level: u32, floor: u32, primaries: u32, replicas: u32 },
-    #[error("power level {level} is more than the cluster's {nodes} nodes")]
-    AboveSize { level: u32, nodes: usize },
+    #[error(
+        "power level {level} is below the floor of {floor}: the primaries, and disks of other machines for the other copies"
+    )]
+    BelowFloorOfMachines { level: u32, floor: u32 },
+    /// `unit` is the word for what has a rank.
+    #[error("power level {level} is more than the cluster's {ranks} {unit}")]
+    AboveSize { level: u32, ranks: usize, unit: &'static str },
+    #[error("power can go by machine only with a machine for each of the {replicas} copies, and there are {machines}")]
+    TooFewMachines { machines: usize, replicas: u32 },
+    #[error("the schedule's levels would count something else; remove it first, with `ecadmin power schedule --clear`")]
+    ScheduleInOtherUnit,
+    #[error(
+        "{name} is on the machine {machine}, and its replacement is not; add that under another name, and decommission {name}"
+    )]
+    OtherMachine { name: String, machine: String },
     #[error("power level {level} needs more nodes than are left with {down} down")]
     TooManyDown { level: u32, down: String },
     #[error("{partitions} partitions would lose their last reader{}", while_down(.down))]

@@ -29,7 +29,7 @@ pub fn cluster(count: usize) -> ClusterMap {
     form(nodes(count, 0, 0), 3, &[])
 }
 
-fn apply(map: &mut ClusterMap, action: Action) -> Result<(), Rejection> {
+pub fn apply(map: &mut ClusterMap, action: Action) -> Result<(), Rejection> {
     *map = map.apply(&map.change("test", action))?;
     Ok(())
 }
@@ -47,7 +47,7 @@ fn set_ranks(map: &mut ClusterMap, range: std::ops::RangeInclusive<usize>, state
 }
 
 /// Records that every generation has started, and that all its holders are current.
-fn all_catch_up(map: &mut ClusterMap) {
+pub fn all_catch_up(map: &mut ClusterMap) {
     let progress = |it: &Partition| PartitionProgress {
         range: it.range,
         generation: it.generation,

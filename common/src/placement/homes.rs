@@ -8,21 +8,23 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::ops::Range;
 
-use super::{Ring, same_zone, weight_divisor};
+use super::{Ring, ring_points, same_zone, weight_divisor};
+use crate::settings::PowerBy;
 use crate::{Node, NodeId, TokenRange};
 
 /// How many partitions to try for a swap that separates zones, before giving up an exact quota.
 const ZONE_SWAP_TRIES: usize = 512;
 
 /// Returns the homes of each range, with its primary first. There must be at least `replicas - 1` secondaries, or
-/// `replicas` nodes in the uniform layout.
-pub(crate) fn assign_homes(
+/// `replicas` nodes in the uniform layout. Each node has a rank of its own here, and machines play no part.
+pub(super) fn assign_homes(
     nodes: &[Node],
     ranges: &[TokenRange],
     primaries: usize,
     replicas: usize,
 ) -> Vec<Vec<NodeId>> {
-    let mut draft = Draft { nodes, ranges, primaries, homes: vec![Vec::new(); ranges.len()] };
+    let points = ring_points(nodes, PowerBy::Disk, primaries);
+    let mut draft = Draft { nodes, points, ranges, primaries, homes: vec![Vec::new(); ranges.len()] };
     let slots = draft.slots_in_band_order(replicas);
     assert_eq!(slots.len(), replicas * ranges.len(), "the quotas add up to r homes for each partition");
 
@@ -61,6 +63,8 @@ struct Claim {
 /// A *slot* is one home in a node's quota, and is written as that node's index.
 struct Draft<'a> {
     nodes: &'a [Node],
+    /// How many points each node has on a ring.
+    points: Vec<u64>,
     ranges: &'a [TokenRange],
     primaries: usize,
     /// The homes of each partition. Every band adds one to each.
@@ -117,7 +121,7 @@ impl Draft<'_> {
         for &node in band {
             slots_left[node] += 1;
         }
-        let ring = Ring::new(self.nodes, self.primaries, |node| slots_left[node] > 0);
+        let ring = Ring::new(self.nodes, &self.points, |node| slots_left[node] > 0);
 
         let mut picks = Vec::with_capacity(self.ranges.len());
         for (partition, range) in self.ranges.iter().enumerate() {
@@ -154,12 +158,13 @@ impl Draft<'_> {
     /// Makes each pick a home. Where a clash is left, a secondary that fits better takes the pick's place, since zones
     /// matter more than quotas.
     fn add_homes(&mut self, picks: Vec<usize>) {
-        let secondaries = Ring::new(self.nodes, self.primaries, |node| node >= self.primaries);
+        let secondaries = Ring::new(self.nodes, &self.points, |node| node >= self.primaries);
         for (partition, pick) in picks.into_iter().enumerate() {
             let clash = self.clash(partition, pick);
             let mut home = pick;
             if clash != Clash::None
-                && let Some(other) = secondaries.next_beside(self.ranges[partition].start, &self.homes[partition])
+                && let Some(other) =
+                    secondaries.next_beside(self.ranges[partition].start, &self.homes[partition], |_| true)
                 && self.clash(partition, other) < clash
             {
                 home = other;

@@ -1,22 +1,29 @@
 //! The layouts: where partitions live, who stands in, and who answers reads. See "Placement" in
 //! `docs/architecture.md`.
 //!
-//! A node is often named here by its index in the list of ranked nodes, which is its rank less one. A count of zero
-//! primaries means the uniform layout.
+//! A node is often named here by its index in the list of ranked nodes. A count of zero primaries means the uniform
+//! layout.
 
+mod disks;
 mod homes;
+mod ranks;
 mod reads;
 mod ring;
 mod shares;
+mod spread;
 
-pub(crate) use homes::assign_homes;
+pub(crate) use disks::first_homes;
+use homes::assign_homes;
+pub(crate) use ranks::in_first_order;
+pub use ranks::{Group, machines, ranks};
 pub use reads::ReadWeights;
-pub(crate) use ring::{FastRing, Ring};
-pub use shares::shares;
+pub(crate) use ring::{FastRing, Ring, ring_points};
+pub use shares::{Quota, quotas, shares};
+pub use spread::Spread;
 
 use crate::Node;
 
-/// The inverse of a node's weight: the number of primaries for a primary, and its rank for a secondary.
+/// The inverse of the weight of the rank with this index: the number of primaries for a primary, and its rank for a secondary.
 /// The uniform layout has no primaries, and there all nodes weigh the same on the ring.
 fn weight_divisor(index: usize, primaries: usize) -> u64 {
     if primaries == 0 {
@@ -31,5 +38,7 @@ pub fn same_zone(one: &Node, other: &Node) -> bool {
     !one.zone.is_empty() && one.zone == other.zone
 }
 
+#[cfg(test)]
+mod machine_tests;
 #[cfg(test)]
 mod tests;

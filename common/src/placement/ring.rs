@@ -3,12 +3,15 @@
 
 use std::collections::BTreeSet;
 
+use rustc_hash::FxHashMap;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::{same_zone, weight_divisor};
+use super::ranks::{size_of, size_of_all};
+use super::{ranks, same_zone, weight_divisor};
+use crate::settings::PowerBy;
 use crate::{Node, NodeId, Token};
 
-/// The lightest ranked node has this many points. The others have more, by weight.
+/// The lightest rank has this many points for each node of the largest rank. The others have more, by weight.
 const FEWEST_POINTS: u64 = 16;
 
 /// A fast node has a point for each GiB of its capacity, within the two bounds below.
@@ -34,6 +37,24 @@ fn points_from<N>(points: &[Point<N>], start: Token) -> impl Iterator<Item = &Po
     from_start.iter().chain(before)
 }
 
+/// How many points each of these ranked nodes has on a ring. A rank's points are divided among its nodes by capacity.
+pub(crate) fn ring_points(nodes: &[Node], power_by: PowerBy, primaries: usize) -> Vec<u64> {
+    let ranks = ranks(nodes, power_by);
+    let most_nodes = ranks.iter().map(Vec::len).max().unwrap_or(1) as u64;
+    let lightest = ranks.len().saturating_sub(1);
+
+    let mut points_of = FxHashMap::default();
+    for (index, rank) in ranks.iter().enumerate() {
+        let of_rank =
+            most_nodes * FEWEST_POINTS * weight_divisor(lightest, primaries) / weight_divisor(index, primaries);
+        let total = size_of_all(rank);
+        for node in rank {
+            points_of.insert(node.id, (u128::from(of_rank) * size_of(node) / total).max(1) as u64);
+        }
+    }
+    nodes.iter().map(|node| points_of[&node.id]).collect()
+}
+
 /// A ring over some of a cluster's ranked nodes, which it names by their index in rank order.
 pub(crate) struct Ring<'a> {
     /// All the ranked nodes, whether or not they are on the ring.
@@ -45,17 +66,15 @@ pub(crate) struct Ring<'a> {
 }
 
 impl<'a> Ring<'a> {
-    /// Makes a ring of the nodes whose indexes `is_member` accepts.
-    pub(crate) fn new(nodes: &'a [Node], primaries: usize, is_member: impl Fn(usize) -> bool) -> Self {
+    /// Makes a ring of the nodes whose indexes `is_member` accepts. `counts` comes from [`ring_points`].
+    pub(crate) fn new(nodes: &'a [Node], counts: &[u64], is_member: impl Fn(usize) -> bool) -> Self {
         let mut points = Vec::new();
         let mut members = 0;
         for (index, node) in nodes.iter().enumerate() {
             if !is_member(index) {
                 continue;
             }
-            let lightest = nodes.len() - 1;
-            let count = FEWEST_POINTS * weight_divisor(lightest, primaries) / weight_divisor(index, primaries);
-            points.extend((0..count).map(|number| Point { position: position(node, number), node: index }));
+            points.extend((0..counts[index]).map(|number| Point { position: position(node, number), node: index }));
             members += 1;
         }
         points.sort_unstable();
@@ -69,9 +88,9 @@ impl<'a> Ring<'a> {
         met.filter(move |&node| seen.insert(node)).take(self.members)
     }
 
-    /// The first member from `start` that is not `taken`, from another zone than those if there is one.
-    pub(crate) fn next_beside(&self, start: Token, taken: &[usize]) -> Option<usize> {
-        let free = || self.walk(start).filter(|node| !taken.contains(node));
+    /// The first member from `start` that `fits` and is not `taken`, from another zone than those if there is one.
+    pub(crate) fn next_beside(&self, start: Token, taken: &[usize], fits: impl Fn(usize) -> bool) -> Option<usize> {
+        let free = || self.walk(start).filter(|&node| !taken.contains(&node) && fits(node));
         let shares_a_zone = |node: usize| taken.iter().any(|&other| same_zone(&self.nodes[node], &self.nodes[other]));
         free().find(|&node| !shares_a_zone(node)).or_else(|| free().next())
     }

@@ -19,7 +19,7 @@ pub enum BadSetting {
     #[error("unknown setting {0:?}; the settings are {names}", names = SETTINGS.map(|it| it.name).join(", "))]
     Unknown(String),
     #[error("{name} takes {expected}, not {text:?}")]
-    Value { name: &'static str, expected: &'static str, text: String },
+    Value { name: &'static str, expected: String, text: String },
     #[error("{name} must be from {min} to {max}")]
     Range { name: &'static str, min: Amount, max: Amount },
     #[error("{0} can only be set when the cluster is formed")]
@@ -37,6 +37,8 @@ pub enum Unit {
     Bytes,
     BytesPerSecond,
     Milliseconds,
+    /// The number is the index of one of these words.
+    Word(&'static [&'static str]),
 }
 
 impl Unit {
@@ -51,15 +53,17 @@ impl Unit {
                 let duration = parse_duration(text).ok()?;
                 u64::try_from(duration.as_millis()).ok()
             }
+            Unit::Word(words) => words.iter().position(|word| word.eq_ignore_ascii_case(text)).map(|it| it as u64),
         }
     }
 
     /// What an error says that a value should look like.
-    fn expected(self) -> &'static str {
+    fn expected(self) -> String {
         match self {
-            Unit::Count => "a whole number",
-            Unit::Bytes | Unit::BytesPerSecond => "a size such as 64MiB",
-            Unit::Milliseconds => "a duration such as 90s",
+            Unit::Count => "a whole number".to_owned(),
+            Unit::Bytes | Unit::BytesPerSecond => "a size such as 64MiB".to_owned(),
+            Unit::Milliseconds => "a duration such as 90s".to_owned(),
+            Unit::Word(words) => words.join(" or "),
         }
     }
 }
@@ -78,14 +82,24 @@ impl fmt::Display for Amount {
             Unit::Bytes => ByteSize(self.number).fmt(formatter),
             Unit::BytesPerSecond => write!(formatter, "{}/s", ByteSize(self.number)),
             Unit::Milliseconds => humantime::format_duration(Duration::from_millis(self.number)).fmt(formatter),
+            Unit::Word(words) => words.get(self.number as usize).unwrap_or(&"unknown").fmt(formatter),
         }
     }
+}
+
+/// What has a rank, and so what a power level and the number of primaries count. See `docs/machines.md`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PowerBy {
+    /// The nodes of a machine share a rank, and sleep and wake together.
+    Machine,
+    /// Each node has a rank of its own.
+    Disk,
 }
 
 /// The facts about a cluster that the defaults and the bounds of some settings depend on.
 #[derive(Clone, Copy)]
 pub struct Shape {
-    /// How many ranked nodes there are.
+    /// How many ranks there are. The nodes of a machine count as one, unless power goes by disk.
     pub nodes: u32,
     /// How many homes each partition has.
     pub replicas: u32,
@@ -230,6 +244,10 @@ impl Settings {
             }
         }
         Ok(())
+    }
+
+    pub fn power_by(&self) -> PowerBy {
+        if self.power_by_disk == Some(true) { PowerBy::Disk } else { PowerBy::Machine }
     }
 
     /// What a load is multiplied by to leave the headroom.

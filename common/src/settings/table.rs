@@ -28,7 +28,7 @@ macro_rules! setting {
 }
 
 /// Every setting, in the order of their names.
-pub const SETTINGS: [Setting; 28] = [
+pub const SETTINGS: [Setting; 29] = [
     setting!("collect_after", collect_after_ms: u64, Milliseconds, |_| 1000..=YEAR_MS,
         "time that the chunks of a replaced or deleted object, or of a silent upload, are kept"),
     setting!("copy_rate", copy_rate: u64, BytesPerSecond, |_| KIB..=TIB,
@@ -72,9 +72,18 @@ pub const SETTINGS: [Setting; 28] = [
         "a larger partition splits"),
     setting!("partition_min_size", partition_min_size: u64, Bytes, |_| 0..=PIB / 2,
         "neighbours on the same nodes merge if together they are smaller"),
+    Setting {
+        name: "power_by",
+        meaning: "what has a rank and is switched as one: a machine with all its disks, or a single disk",
+        live: true,
+        unit: Unit::Word(&["machine", "disk"]),
+        bounds: |_| 0..=1,
+        get: |settings| u64::from(settings.power_by_disk == Some(true)),
+        set: |settings, number| settings.power_by_disk = (number == 1).then_some(true),
+    },
     setting!("primaries", primaries: u32, Count,
         |shape| u64::from(shape.min_primaries())..=u64::from(shape.max_primaries()),
-        "nodes that together hold one copy of everything and never sleep"),
+        "ranks that together hold one copy of everything and never sleep"),
     setting!("repair_after", repair_after_ms: u64, Milliseconds, |_| 0..=YEAR_MS,
         "time that a node is down before its replicas are rebuilt elsewhere"),
     setting!("scrub_interval", scrub_interval_ms: u64, Milliseconds, |_| 1000..=YEAR_MS,

@@ -2,9 +2,10 @@
 //!
 //! See "Failures" in `docs/architecture.md`.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use ebb_common::limits::HEARTBEAT;
 use ebb_common::{Change, ClusterMap, HandOver, Node, NodeId, NodeState, Report, Time};
 
 use crate::observations::Observations;
@@ -29,14 +30,22 @@ impl Detector {
     /// The changes of state that are due, most urgent first.
     pub fn plan(&mut self, map: &ClusterMap, observations: &Observations, now: Time) -> Vec<Change> {
         self.update_broken_links(map, observations, now);
-        let cut_off = self.cut_off_ranked_node(map, now).or_else(|| self.cut_off_extra_node(map, now));
+        let cut_off = self.cut_off_nodes(map, now);
         let handing_over = next_to_hand_over(map, observations, now);
         let timeout = map.settings.failure_timeout();
         let is_silent = |node: &Node| node.is_on() && observations.is_silent(node.id, timeout, now);
 
+        // The disks of a machine that fails fall silent a heartbeat apart. They go down together, so that none is
+        // made to stand in for another.
+        let troubled: BTreeSet<&str> = map.members().filter(|node| is_silent(node)).map(Node::machine_name).collect();
+        let fails_with_a_neighbour = |node: &Node| {
+            let is_nearly_silent = || observations.is_silent(node.id, timeout.saturating_sub(2 * HEARTBEAT), now);
+            node.is_on() && troubled.contains(node.machine_name()) && is_nearly_silent()
+        };
+
         let changes = [
-            set_states(map, NodeState::Down, "no heartbeat", is_silent),
-            set_states(map, NodeState::Down, "cut off from a peer", |node| Some(node.id) == cut_off),
+            set_states(map, NodeState::Down, "no heartbeat", |node| is_silent(node) || fails_with_a_neighbour(node)),
+            set_states(map, NodeState::Down, "cut off from a peer", |node| cut_off.contains(&node.id)),
             set_states(map, NodeState::Down, "handed over", |node| Some(node.id) == handing_over),
             set_states(map, NodeState::On, "back", |node| is_back(map, observations, node, now)),
         ];
@@ -64,23 +73,35 @@ impl Detector {
         self.broken_links = broken_links;
     }
 
-    /// The ranked node to mark down so that writes can go on. Of those that are in the way, it is the one
-    /// with the most broken links, and of equals the one with the highest rank, which matters least.
-    fn cut_off_ranked_node(&self, map: &ClusterMap, now: Time) -> Option<NodeId> {
+    /// The nodes to mark down for their broken links. There are several only if they are on one machine.
+    fn cut_off_nodes(&self, map: &ClusterMap, now: Time) -> Vec<NodeId> {
         // A link to an extra node never costs a ranked node its place.
         let lasting: Vec<Link> =
             self.links_broken_for(link_patience(map), now).filter(|link| link.joins_ranked_nodes(map)).collect();
 
+        match self.cut_off_ranked_node(map, &lasting) {
+            Some(id) if self.keeps_others_out(map, id, &lasting) => counted_as_one_copy(map, id),
+            Some(id) => vec![id],
+            None => Vec::from_iter(self.cut_off_extra_node(map, now)),
+        }
+    }
+
+    /// The ranked node to mark down so that writes can go on. Of those that are in the way, it is the one that is cut
+    /// off from the most machines, and of equals the one with the highest rank, which matters least.
+    fn cut_off_ranked_node(&self, map: &ClusterMap, lasting: &[Link]) -> Option<NodeId> {
         let blocks_writes = |id: NodeId| lasting.iter().any(|link| link.touches(id) && link.is_needed_for_writes(map));
-        let broken_links_of = |id: NodeId| {
-            self.broken_links.keys().filter(|link| link.touches(id) && link.joins_ranked_nodes(map)).count()
+        // Counting nodes would blame the small machines when a large one is cut off from them all.
+        let machines_out_of_reach = |id: NodeId| {
+            let links = self.broken_links.keys().filter(|link| link.touches(id) && link.joins_ranked_nodes(map));
+            let far_ends = links.flat_map(|link| link.ends).filter(|&end| end != id);
+            far_ends.filter_map(|end| map.node(end)).map(Node::machine_name).collect::<BTreeSet<_>>().len()
         };
 
         // The nodes come in the order of their ranks, and `max_by_key` picks the last of equals.
         map.nodes_on()
             .map(|node| node.id)
-            .filter(|&id| blocks_writes(id) || self.keeps_others_out(map, id, &lasting))
-            .max_by_key(|&id| broken_links_of(id))
+            .filter(|&id| blocks_writes(id) || self.keeps_others_out(map, id, lasting))
+            .max_by_key(|&id| machines_out_of_reach(id))
     }
 
     /// An extra node to mark down. Any broken link to a node that is on is reason enough.
@@ -95,25 +116,30 @@ impl Detector {
         None
     }
 
-    /// Whether too few nodes are on to take a write, and `suspect` alone keeps out two that reach each other.
+    /// Whether too few nodes are on to take a write, and the machine of `suspect` alone keeps out two that reach each
+    /// other.
     /// `lasting` has the links between ranked nodes that have been broken for long enough to act on.
     fn keeps_others_out(&self, map: &ClusterMap, suspect: NodeId, lasting: &[Link]) -> bool {
-        if lasting.is_empty() || map.nodes_on().count() >= map.settings.min_copies as usize {
+        if lasting.is_empty() || map.are_enough_for_writes(map.nodes_on()) {
             return false;
         }
 
+        let suspects = counted_as_one_copy(map, suspect);
         let mut kept_out = Vec::new();
         for node in map.nodes.iter().filter(|node| !node.is_on()) {
             if !lasting.contains(&Link::between(suspect, node.id)) {
                 continue;
             }
-            let mut others_on = map.nodes_on().filter(|other| other.id != suspect);
+            let mut others_on = map.nodes_on().filter(|other| !suspects.contains(&other.id));
             if others_on.all(|other| self.link_works(other.id, node.id)) {
                 kept_out.push(node.id);
             }
         }
 
-        let reaches_another = |one: NodeId| kept_out.iter().any(|&other| one != other && self.link_works(one, other));
+        let spread = map.spread();
+        let are_two_copies = |one: NodeId, other: NodeId| one != other && spread.copies_on([one, other]) == 2;
+        let reaches_another =
+            |one: NodeId| kept_out.iter().any(|&other| are_two_copies(one, other) && self.link_works(one, other));
         kept_out.iter().copied().any(reaches_another)
     }
 
@@ -124,6 +150,13 @@ impl Detector {
     fn link_works(&self, one: NodeId, other: NodeId) -> bool {
         !self.broken_links.contains_key(&Link::between(one, other))
     }
+}
+
+/// The node, and those of its neighbours that are on and can hold no further copy beside it.
+fn counted_as_one_copy(map: &ClusterMap, id: NodeId) -> Vec<NodeId> {
+    let spread = map.spread();
+    let on = map.nodes_on().map(|node| node.id);
+    on.filter(|&other| other == id || spread.copies_on([id, other]) == 1).collect()
 }
 
 /// How long a link must stay broken before a ranked node is marked down for it. The wait lets every

@@ -22,6 +22,7 @@ mod scrub_sittings;
 pub mod state;
 mod status;
 mod tallies;
+mod unusable_disks;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -40,7 +41,7 @@ use planners::{Loads, balance, power};
 pub use power_level::Calendar;
 use power_level::LevelChooser;
 use power_phases::PowerPhases;
-pub use power_phases::{Hook, Switch};
+pub use power_phases::{Hook, Scope, Switch};
 use progress::ProgressRecorder;
 pub use recent_samples::RecentSamples;
 use releases::HeardReleases;
@@ -95,6 +96,11 @@ impl Controller {
 
     /// Takes a data node's heartbeat. One from a release that is too old counts as silence, so that node serves nothing.
     pub fn observe(&mut self, state: &State, report: Report, now: Time) -> Result<(), TooOld> {
+        if let Some(disk) = report.unusable_disk {
+            self.observations.unusable_disks.record(disk, now);
+            return Ok(());
+        }
+
         let release = Release::reported(report.release.as_ref());
         let is_supported = release.supports(state.map.feature_level());
         self.releases.note_node(&state.map, report.node, release);
@@ -241,7 +247,7 @@ impl Controller {
                 wanted.insert(node.id);
             }
         }
-        wanted
+        power::with_whole_ranks(map, wanted)
     }
 }
 

@@ -7,6 +7,8 @@ use std::time::Duration;
 
 use ebb_common::{ClusterMap, Node, NodeId, Outsider, Report, Time};
 
+use crate::unusable_disks::UnusableDisks;
+
 /// A report younger than this is *recent*. A node that works is heard from well within this time.
 const RECENT: Duration = Duration::from_millis(500);
 /// The time that nodes get to find a leader that is new, or that was stalled or cut off.
@@ -20,6 +22,7 @@ pub(crate) struct Observations {
     reports: BTreeMap<NodeId, Heard<Report>>,
     /// The *outsiders*, which are nodes that report but are not members.
     outsiders: BTreeMap<NodeId, Heard<Outsider>>,
+    pub unusable_disks: UnusableDisks,
     /// A node's silence counts only from this time on, since before it the leader itself may have been at fault.
     silence_counts_from: Time,
     /// When any member was last heard.
@@ -43,6 +46,7 @@ impl Observations {
         Observations {
             reports: BTreeMap::new(),
             outsiders: BTreeMap::new(),
+            unusable_disks: UnusableDisks::default(),
             silence_counts_from: now + GRACE,
             last_heard: now,
         }
@@ -95,6 +99,14 @@ impl Observations {
     pub fn recent_report(&self, id: NodeId, now: Time) -> Option<&Report> {
         let heard = self.reports.get(&id)?;
         heard.is_recent(now).then_some(&heard.message)
+    }
+
+    /// Why the node cannot use its disk, if it has just said so and has not been heard running since.
+    pub fn disk_trouble(&self, node: &Node, now: Time) -> Option<&str> {
+        if self.recent_report(node.id, now).is_some() {
+            return None;
+        }
+        self.unusable_disks.cause(&node.name, now)
     }
 
     /// Whether the node reports, but has not yet sent this leader the sizes of its partitions.

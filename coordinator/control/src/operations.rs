@@ -73,7 +73,7 @@ impl Operations<'_> {
     }
 
     /// An operation that starts without an order: the repair of a node that has stayed down, or a
-    /// rebalance for one that is back after its repair.
+    /// rebalance, for one that is back after its repair or for copies that share a machine needlessly.
     pub fn due_to_start(&self) -> Option<Change> {
         for node in &self.map.nodes {
             if self.map.is_leaving(node.id) {
@@ -86,6 +86,12 @@ impl Operations<'_> {
             if let Some(repair) = self.start_repair(node) {
                 return Some(repair);
             }
+        }
+
+        // A new machine's bootstrap moves many copies apart by itself, so this waits for what is left.
+        if self.map.operations.is_empty() && balance::can_move_copies_apart(self.map, self.loads) {
+            let reason = "copies that share a machine are moved apart";
+            return Some(self.map.change(reason, Action::Rebalance(Rebalance::default())));
         }
         None
     }

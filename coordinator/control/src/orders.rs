@@ -4,6 +4,7 @@
 
 use ebb_common::change::Action;
 use ebb_common::map::Rejection;
+use ebb_common::settings::PowerBy;
 use ebb_common::{AddNode, Change, ClusterMap, Node, NodeClass, NodeId, Operation, OperationKind, Rebalance, Settings};
 use ebb_messages::v1::operate_request::Operation as Order;
 
@@ -106,19 +107,22 @@ fn decommission(map: &ClusterMap, name: &str) -> Result<Option<Change>, Rejectio
     Ok(Some(map.change(format!("{name} leaves"), Action::Decommission(id))))
 }
 
-/// Puts a node at another rank. The other nodes keep their order.
+/// Puts a node or a machine at another rank. The others keep their order.
 fn rerank(map: &ClusterMap, name: &str, rank: u32) -> Result<Change, Rejection> {
-    let id = map.node_named(name)?.id;
-    if map.is_extra(id) {
+    let mut groups = map.ranks();
+    let ranks_are_machines = map.settings.power_by() == PowerBy::Machine;
+    let is_named = |node: &&Node| node.name == name || (ranks_are_machines && node.machine_name() == name);
+    let Some(index) = groups.iter().position(|group| group.iter().any(is_named)) else {
+        map.node_named(name)?;
         return Err(Rejection::Unranked(name.to_owned()));
-    }
+    };
 
-    let mut ranks: Vec<NodeId> = map.nodes.iter().map(|node| node.id).filter(|&other| other != id).collect();
-    let last_rank = ranks.len() + 1;
-    if !(1..=last_rank).contains(&(rank as usize)) {
-        return Err(Rejection::Rank(map.nodes.len()));
+    if !(1..=groups.len()).contains(&(rank as usize)) {
+        return Err(Rejection::Rank(groups.len()));
     }
-    ranks.insert(rank as usize - 1, id);
+    let moved = groups.remove(index);
+    groups.insert(rank as usize - 1, moved);
+    let ranks: Vec<NodeId> = groups.into_iter().flatten().map(|node| node.id).collect();
     Ok(map.change(format!("{name} takes rank {rank}"), Action::Rebalance(Rebalance { ranks })))
 }
 

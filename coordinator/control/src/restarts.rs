@@ -28,7 +28,7 @@ pub(crate) fn replacement_after_damage(map: &ClusterMap, observations: &Observat
         let Some(former) = not_yet_replaced.find_map(|&id| map.node(id)) else { continue };
 
         let reason = format!("{} starts anew after damage to its store", former.name);
-        let replacement = Node { name: former.name.clone(), ..outsider.node.clone() };
+        let replacement = Node { name: former.name.clone(), machine: former.machine.clone(), ..outsider.node.clone() };
         return Some(map.change(reason, Action::Replace(replacement)));
     }
     None

@@ -12,7 +12,9 @@ use std::time::Duration;
 use ebb_common::change::Action;
 use ebb_common::command::Kind;
 use ebb_common::map::Rejection;
-use ebb_common::{Change, ClusterMap, Epoch, Layout, Nothing, PowerMode, PowerPolicy, Schedule, StateImage, Token};
+use ebb_common::{
+    Change, ClusterMap, Epoch, FeatureLevel, Layout, Nothing, PowerMode, PowerPolicy, Schedule, StateImage, Token,
+};
 use ebb_proto::v1::admin_server::Admin;
 use ebb_proto::v1::{self as pb, Changed};
 use jiff::tz::TimeZone;
@@ -102,12 +104,19 @@ impl Admin for AdminService {
         let author = Author::of(&request);
         let pb::FormRequest { nodes, replicas, settings, layout, .. } = request.into_inner();
         let layout: Layout = decode_enum("layout", layout)?;
+        let first = ClusterMap::form(nodes, replicas, layout, &settings);
+
+        // A cluster with machines begins above the first feature level, which every coordinator must know.
+        let level = first.as_ref().map_or(FeatureLevel::FIRST, ClusterMap::level_to_apply);
+        if level > FeatureLevel::FIRST && !self.current_map().await?.is_formed() {
+            check_all_support(&self.group.survey(DESCRIBE_TIMEOUT).await, level)?;
+        }
+
         self.change_map(&author, |map| {
             if map.is_formed() {
                 return Err(Rejection::AlreadyFormed);
             }
-            let mut first = ClusterMap::form(nodes.clone(), replicas, layout, &settings)?;
-            first.coordinators = self.consensus.addresses();
+            let first = ClusterMap { coordinators: self.consensus.addresses(), ..first.clone()? };
             Ok(map.change("the cluster is formed", Action::Form(first)))
         })
         .await

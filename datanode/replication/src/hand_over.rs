@@ -65,8 +65,8 @@ impl HandOverStatus {
 
         // A node that is asleep can take over too, since the coordinators can wake it.
         let can_take_over = |id: NodeId| id != me && !map.is_down(id);
-        let remaining = map.nodes.iter().filter(|node| can_take_over(node.id)).count();
-        if remaining < map.settings.min_copies as usize {
+        let remaining = map.nodes.iter().filter(|node| can_take_over(node.id));
+        if !map.are_enough_for_writes(remaining) {
             return HandOverStatus::Impossible;
         }
 

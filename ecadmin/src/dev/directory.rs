@@ -1,7 +1,8 @@
 //! The files of a dev cluster.
 //!
 //! `dev.toml` says how the cluster was asked for, and `client.toml` how to reach it. Each server has a file
-//! in `conf/`, a file in `logs/`, and a data directory under its own name.
+//! in `conf/`, a file in `logs/`, and a data directory under its own name. A disk of a machine also has a folder
+//! in `run/`.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -31,9 +32,11 @@ const MIN_FREE: ByteSize = ByteSize::mib(64);
 /// The contents of `dev.toml`: how the cluster was asked for.
 #[derive(Serialize, Deserialize)]
 pub struct Manifest {
-    /// How many data nodes the cluster is formed from.
+    /// How many machines the cluster is formed from.
     pub nodes: u32,
-    /// How many more `dev add-node` has made. No other field changes.
+    /// How many disks each of them has. Without it, each is a single node that names no machine.
+    pub disks: Option<u32>,
+    /// How many more data nodes `dev add-node` has made. No other field changes.
     pub added: u32,
     pub replicas: u32,
     pub layout: Layout,
@@ -44,7 +47,12 @@ pub struct Manifest {
 impl Manifest {
     /// How many data nodes have been configured, whether they are members or not.
     pub fn all_nodes(&self) -> u32 {
-        self.nodes + self.added
+        self.first_nodes() + self.added
+    }
+
+    /// How many data nodes the cluster is formed from.
+    pub fn first_nodes(&self) -> u32 {
+        self.nodes * self.disks.unwrap_or(1)
     }
 }
 
@@ -89,14 +97,15 @@ impl DevDir {
             write_toml(&server.config(), &config)?;
         }
 
-        for server in dev.servers(Kind::Datanode) {
+        for (index, server) in (0..).zip(dev.servers(Kind::Datanode)) {
             let name = server.name.clone();
             let mut config =
                 ebb_datanode::Config::new(cluster.clone(), name, server.dir_from_config(), coordinators.clone());
             config.listen = Some(free_address(&mut used_ports)?.to_string());
             config.min_free = Some(MIN_FREE);
             config.capacity = capacity;
-            write_toml(&server.config(), &config)?;
+            config.machine = dev.manifest.disks.map(|disks| format!("machine-{}", index / disks + 1));
+            server.configure_node(&config)?;
         }
 
         write_toml(&dev.client_config(), &ebbstore::Config::new(cluster, coordinators))?;
@@ -122,8 +131,13 @@ impl DevDir {
         write_toml(&self.root.join(MANIFEST), &self.manifest)
     }
 
-    /// Configures one more data node, like the first but for its name, port, class and capacity.
-    pub fn add_node(&mut self, class: Option<Class>, capacity: Option<ByteSize>) -> Result<Server> {
+    /// Configures one more data node, like the first but for its name, port, machine, class and capacity.
+    pub fn add_node(
+        &mut self,
+        machine: Option<String>,
+        class: Option<Class>,
+        capacity: Option<ByteSize>,
+    ) -> Result<Server> {
         let address = self.spare_address()?;
         let mut config = self.first_node_config()?;
 
@@ -135,9 +149,10 @@ impl DevDir {
         config.dir = server.dir_from_config();
         config.listen = Some(address.to_string());
         config.advertise = None;
+        config.machine = machine;
         config.class = class;
         config.capacity = capacity.or(config.capacity);
-        write_toml(&server.config(), &config)?;
+        server.configure_node(&config)?;
         self.write_manifest()?;
         Ok(server)
     }
@@ -165,6 +180,8 @@ impl DevDir {
             if calls_ecadmin_dev && old.on != hooks.on {
                 old.on = hooks.on.clone();
                 old.off = hooks.off.clone();
+                old.disk_on = hooks.disk_on.clone();
+                old.disk_off = hooks.disk_off.clone();
                 write_toml(&server.config(), &config)?;
             }
         }
@@ -176,10 +193,17 @@ impl DevDir {
         let program = std::env::current_exe()?;
         let program = as_utf8(&program)?;
         let root = as_utf8(&self.root)?;
-        ensure!(!root.contains("{name}"), "the path of a dev cluster cannot hold {{name}}, which power hooks replace");
+        for word in ["{name}", "{machine}"] {
+            ensure!(!root.contains(word), "the path of a dev cluster cannot hold {word}, which power hooks replace");
+        }
 
         let hook = |command| Vec::from([program, "dev", command, "--dir", root, "{name}"].map(str::to_owned));
-        Ok(PowerHooks { on: hook("switch-on"), off: hook("switch-off"), ..PowerHooks::default() })
+        let mut hooks = PowerHooks { on: hook("switch-on"), off: hook("switch-off"), ..PowerHooks::default() };
+        if self.manifest.disks.is_some() {
+            hooks.disk_on = hooks.on.clone();
+            hooks.disk_off = hooks.off.clone();
+        }
+        Ok(hooks)
     }
 
     pub fn client_config(&self) -> PathBuf {
@@ -209,6 +233,14 @@ impl DevDir {
     pub fn node(&self, name: &str) -> Result<Server> {
         let found = self.servers(Kind::Datanode).find(|server| server.name == name);
         found.with_context(|| format!("there is no data node {name:?}"))
+    }
+
+    /// The data nodes that a power hook means by this name: the disks of a machine, or a single node.
+    pub fn nodes_called(&self, name: &str) -> Result<Vec<Server>> {
+        let is_meant = |server: &Server| server.name == name || server.machine().as_deref() == Some(name);
+        let nodes: Vec<Server> = self.servers(Kind::Datanode).filter(is_meant).collect();
+        ensure!(!nodes.is_empty(), "there is no data node {name:?}");
+        Ok(nodes)
     }
 
     /// A free address that no server has in its configuration, not even one that is asleep.

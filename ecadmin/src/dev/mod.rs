@@ -18,10 +18,11 @@ use anyhow::{Context, Result, ensure};
 use bytesize::ByteSize;
 use clap::{Args, Subcommand};
 use directory::DevDir;
+use ebb_common::map::is_name;
 use ebb_datanode::Class;
-use futures::future::try_join_all;
+use futures::future::{join_all, try_join_all};
 use serde_json::json;
-use server::Kind;
+use server::{Kind, Server};
 
 use crate::output::Output;
 
@@ -54,6 +55,9 @@ pub enum Command {
     AddNode {
         #[command(flatten)]
         place: Place,
+        /// The machine that it is a disk of, which may be a new one [default: it is a machine by itself]
+        #[arg(long, value_name = "NAME", conflicts_with_all = ["class", "extension"])]
+        machine: Option<String>,
         /// What it is to be in the cluster [default: ranked]
         #[arg(long, ignore_case = true)]
         class: Option<Class>,
@@ -66,14 +70,14 @@ pub enum Command {
     },
     /// Start the S3 gateway, and show how to reach it
     S3(Place),
-    /// The power hook that starts a data node
+    /// The power hook that starts a data node, or all those of a machine
     #[command(hide = true)]
     SwitchOn {
         #[command(flatten)]
         place: Place,
         name: String,
     },
-    /// The power hook that stops a data node
+    /// The power hook that stops a data node, or all those of a machine
     #[command(hide = true)]
     SwitchOff {
         #[command(flatten)]
@@ -123,14 +127,14 @@ pub async fn run(command: Command, config: Option<&Path>, out: Output) -> Result
         Command::Up { place, options } => up::run(place.resolve(config)?, options, out).await,
         Command::Down(place) => down(&open(place)?, out).await,
         Command::Ps(place) => ps::run(&open(place)?, out),
-        Command::AddNode { place, class, extension, capacity } => {
+        Command::AddNode { place, machine, class, extension, capacity } => {
             // Clap does not accept both flags at once.
             let class = if extension { Some(Class::Extension) } else { class };
-            add_node(open(place)?, class, capacity, out).await
+            add_node(open(place)?, machine, class, capacity, out).await
         }
         Command::S3(place) => s3::run(&open(place)?, out).await,
         Command::SwitchOn { place, name } => switch_on(&open(place)?, &name).await,
-        Command::SwitchOff { place, name } => open(place)?.node(&name)?.stop().await,
+        Command::SwitchOff { place, name } => stop_all(open(place)?.nodes_called(&name)?).await,
     }
 }
 
@@ -142,23 +146,33 @@ async fn down(dev: &DevDir, out: Output) -> Result<()> {
 
 /// The data nodes are stopped after the coordinators and any hook that those began, so that nothing restarts one.
 async fn stop_cluster(dev: &DevDir) -> Result<()> {
-    stop_all(dev, Kind::Gateway).await?;
-    stop_all(dev, Kind::Coordinator).await?;
+    stop_all(dev.servers(Kind::Gateway)).await?;
+    stop_all(dev.servers(Kind::Coordinator)).await?;
     let _lock = locks::exclude_hooks(&dev.root)?;
-    stop_all(dev, Kind::Datanode).await
+    stop_all(dev.servers(Kind::Datanode)).await
 }
 
-async fn stop_all(dev: &DevDir, kind: Kind) -> Result<()> {
-    try_join_all(dev.servers(kind).map(|server| async move { server.stop().await })).await?;
+async fn stop_all(servers: impl IntoIterator<Item = Server>) -> Result<()> {
+    try_join_all(servers.into_iter().map(|server| async move { server.stop().await })).await?;
     Ok(())
 }
 
-async fn add_node(dev: DevDir, class: Option<Class>, capacity: Option<ByteSize>, out: Output) -> Result<()> {
+async fn add_node(
+    dev: DevDir,
+    machine: Option<String>,
+    class: Option<Class>,
+    capacity: Option<ByteSize>,
+    out: Output,
+) -> Result<()> {
+    if let Some(machine) = &machine {
+        ensure!(is_name(machine), "{machine:?} cannot name a machine: use letters, digits, '.', '-' and '_'");
+    }
+
     let _lock = locks::exclude_other_commands(&dev.root)?;
     // Another command may have added a node while this one waited for the lock.
     let mut dev = DevDir::open(dev.root)?;
 
-    let server = dev.add_node(class, capacity)?;
+    let server = dev.add_node(machine, class, capacity)?;
     server.start().await?;
 
     let name = &server.name;
@@ -173,5 +187,9 @@ async fn switch_on(dev: &DevDir, name: &str) -> Result<()> {
     let _lock = locks::enter_hook(&dev.root)?;
     let has_a_coordinator = dev.servers(Kind::Coordinator).any(|server| matches!(server.pid(), Ok(Some(_))));
     ensure!(has_a_coordinator, "the cluster is stopped");
-    dev.node(name)?.start().await
+
+    // A machine is on if any of its disks is.
+    let nodes = dev.nodes_called(name)?;
+    let outcomes = join_all(nodes.iter().map(Server::start)).await;
+    if outcomes.iter().any(Result::is_ok) { Ok(()) } else { outcomes.into_iter().collect() }
 }

@@ -14,6 +14,9 @@ use crate::output::{Output, table};
 struct Process {
     name: String,
     kind: Kind,
+    /// The machine that a data node is a disk of, if it names one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    machine: Option<String>,
     /// `None` if the server is not running.
     pid: Option<i32>,
     address: String,
@@ -27,6 +30,7 @@ impl Process {
         Ok(Process {
             name: server.name.clone(),
             kind: server.kind,
+            machine: server.machine(),
             pid: server.pid()?.map(|pid| pid.as_raw_pid()),
             address: server.address()?.to_string(),
             dir: server.dir(),
@@ -40,7 +44,11 @@ impl Process {
             Some(pid) => pid.to_string(),
             None => "-".to_owned(),
         };
-        [self.name.clone(), self.kind.word().to_owned(), pid, self.address.clone(), self.dir.display().to_string()]
+        let name = match &self.machine {
+            Some(machine) => format!("{} on {machine}", self.name),
+            None => self.name.clone(),
+        };
+        [name, self.kind.word().to_owned(), pid, self.address.clone(), self.dir.display().to_string()]
     }
 }
 

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use ebbd::data_dir::DataDir;
-use ebbd::files::write_toml;
+use ebbd::files::{make_private_dir, write_toml};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use rustix::process::{Pid, PidfdFlags, Signal, kill_process, pidfd_open, pidfd_send_signal};
@@ -86,9 +86,34 @@ impl Server {
         self.root.join(format!("logs/{}.log", self.name))
     }
 
-    /// The process that holds the lock on the data directory, or `None` if the server is not running.
+    /// The folder that a disk of a machine locks while it runs, since its data directory may be missing.
+    fn run_dir(&self) -> PathBuf {
+        self.root.join("run").join(&self.name)
+    }
+
+    fn is_a_disk(&self) -> bool {
+        self.run_dir().is_dir()
+    }
+
+    /// Writes the configuration of a new data node. A disk of a machine also gets its directory prepared.
+    pub fn configure_node(&self, config: &ebb_datanode::Config) -> Result<()> {
+        if config.machine.is_some() {
+            fs::create_dir_all(self.run_dir())?;
+            make_private_dir(&self.dir())?;
+            DataDir::prepare(&self.dir(), &config.cluster)?;
+        }
+        write_toml(&self.config(), config)
+    }
+
+    /// The machine that the configuration file names, if it can be read and names one.
+    pub fn machine(&self) -> Option<String> {
+        let config: toml::Table = ebb_net::config::read(&self.config()).ok()?;
+        Some(config.get("machine")?.as_str()?.to_owned())
+    }
+
+    /// The process that holds the server's lock, or `None` if the server is not running.
     pub fn pid(&self) -> Result<Option<Pid>> {
-        DataDir::server_pid(&self.dir())
+        DataDir::server_pid(&if self.is_a_disk() { self.run_dir() } else { self.dir() })
     }
 
     fn is_running(&self) -> Result<bool> {
@@ -125,6 +150,10 @@ impl Server {
         let child_has_ended = spawned.child.try_wait()?.is_some();
         if child_has_ended && !self.is_running()? {
             bail!("{} did not start: {}", self.name, self.read_startup_error(spawned.log_start)?);
+        }
+        // A node that cannot use its disk runs without listening.
+        if self.is_a_disk() && self.read_startup_error(spawned.log_start)?.contains("cannot use its disk") {
+            return Ok(true);
         }
         Ok(self.is_running()? && TcpStream::connect(address).is_ok())
     }
@@ -180,6 +209,9 @@ impl Server {
             // A gateway has no data directory, so it is given one to lock. That is how `pid` finds it.
             fs::create_dir_all(self.dir())?;
             command.arg("--lock-dir").arg(self.dir());
+        }
+        if self.is_a_disk() {
+            command.arg("--lock-dir").arg(self.run_dir());
         }
         for (name, _) in std::env::vars_os() {
             if overrides_config(&name) {

@@ -98,7 +98,7 @@ pub async fn start_all(servers: impl IntoIterator<Item = Server>) -> Result<()> 
 async fn form_cluster(dev: &DevDir, cluster: &Cluster) -> Result<()> {
     let manifest = &dev.manifest;
     let mut nodes = Vec::new();
-    for server in dev.servers(Kind::Datanode).take(manifest.nodes as usize) {
+    for server in dev.servers(Kind::Datanode).take(manifest.first_nodes() as usize) {
         nodes.push(server.address()?.to_string());
     }
     let options = form::Options {
@@ -148,11 +148,13 @@ fn should_run(map: &ClusterMap, member: &Node) -> bool {
 /// Returns the status if the cluster serves. Any error but [`Wiped`] means that it does not serve yet.
 async fn check_serving(dev: &DevDir, cluster: &Cluster) -> Result<Status> {
     let map = cluster.map().await?;
-    for member in map.members().filter(|member| should_run(&map, member)) {
+    let status = ClusterStatus::from(cluster.fresh_status().await?);
+    let lacks_its_disk =
+        |member: &Node| status.nodes.iter().any(|node| node.name == member.name && node.lacks_its_disk);
+    for member in map.members().filter(|member| should_run(&map, member) && !lacks_its_disk(member)) {
         check_identity(dev, cluster, member).await?;
     }
 
-    let status = ClusterStatus::from(cluster.fresh_status().await?);
     let is_waiting_for_a_node = status.nodes.iter().any(|node| is_awaited(&map, node));
     ensure!(status.reply.unavailable_partitions == 0 && !is_waiting_for_a_node, "{}", status.reply.summary);
 
@@ -187,5 +189,5 @@ fn is_awaited(map: &ClusterMap, node: &Member) -> bool {
         return true;
     }
     let is_left_off = map.node_named(&node.name).is_ok_and(|member| !should_run(map, member));
-    node.state == MemberState::Down && !is_left_off
+    node.state == MemberState::Down && !is_left_off && !node.lacks_its_disk
 }

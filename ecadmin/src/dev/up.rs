@@ -16,7 +16,7 @@ use super::startup::{Wiped, start_all, start_until_serving};
 use crate::args::CONFIG_VARIABLE;
 use crate::cluster::Cluster;
 use crate::form::Layout;
-use crate::output::Output;
+use crate::output::{Output, counted};
 use crate::settings;
 
 const MAX_NODES: i64 = 200;
@@ -26,9 +26,12 @@ const DEFAULT_REPLICAS: u32 = 3;
 /// The flags of `dev up`. One that is left out has its default in a new cluster, and changes nothing in an old one.
 #[derive(Args)]
 pub struct Options {
-    /// Data nodes [default: 10]
+    /// Data nodes, or with --disks machines [default: 10]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=MAX_NODES))]
     nodes: Option<u32>,
+    /// Disks in each machine, with a data node for each
+    #[arg(long, value_name = "D", value_parser = clap::value_parser!(u32).range(1..=MAX_NODES))]
+    disks: Option<u32>,
     /// Copies of each key [default: 3]
     #[arg(long, value_name = "R")]
     replicas: Option<u32>,
@@ -48,6 +51,7 @@ impl Options {
     fn manifest(&self) -> Manifest {
         Manifest {
             nodes: self.nodes.unwrap_or(DEFAULT_NODES),
+            disks: self.disks,
             added: 0,
             replicas: self.replicas.unwrap_or(DEFAULT_REPLICAS),
             layout: self.layout.unwrap_or_default(),
@@ -60,6 +64,7 @@ pub async fn run(root: PathBuf, options: Options, out: Output) -> Result<()> {
     let manifest = options.manifest();
     if !DevDir::exists(&root) {
         // A cluster that cannot be formed is refused before it leaves a directory behind.
+        ensure!(i64::from(manifest.first_nodes()) <= MAX_NODES, "a dev cluster has at most {MAX_NODES} disks in all");
         settings_with(&manifest, &[])?;
         create_root(&root)?;
     }
@@ -100,8 +105,9 @@ fn create_root(root: &Path) -> Result<()> {
 /// The settings that the manifest's cluster would have after the further `assignments`. It fails if they are invalid.
 fn settings_with(manifest: &Manifest, assignments: &[String]) -> Result<Settings> {
     let nodes = manifest.all_nodes() as usize;
+    let machines = (manifest.nodes + manifest.added) as usize;
     let assignments = [&manifest.settings, assignments].concat();
-    Ok(Settings::for_new_cluster(nodes, manifest.replicas, manifest.layout.into(), &assignments)?)
+    Ok(Settings::for_new_machines(machines, nodes, manifest.replicas, manifest.layout.into(), &assignments)?)
 }
 
 /// Refuses, before anything starts, flags that an existing cluster cannot follow.
@@ -116,6 +122,12 @@ fn check_flags_fit(dev: &DevDir, options: &Options) -> Result<()> {
         options.nodes.is_none_or(|nodes| nodes == manifest.nodes),
         "the cluster in {root} has {} nodes; choose another --dir",
         manifest.nodes
+    );
+    let disks = manifest.disks.unwrap_or(1);
+    ensure!(
+        options.disks.is_none_or(|asked| asked == disks),
+        "the cluster in {root} has {} in each machine; choose another --dir",
+        counted(disks.into(), "disk")
     );
     ensure!(
         options.replicas.is_none_or(|replicas| replicas == manifest.replicas),

@@ -37,6 +37,12 @@ impl Address {
         Some(Address { host: address.host.to_ascii_lowercase(), port: address.port })
     }
 
+    /// The address on the same host whose port is higher by `offset`.
+    pub fn plus(&self, offset: usize) -> Result<Address> {
+        let port = u16::try_from(usize::from(self.port) + offset);
+        Ok(Address { host: self.host.clone(), port: port.with_context(|| format!("{} has too few ports", self.host))? })
+    }
+
     pub fn is_ip_address(&self) -> bool {
         is_ip_address(&self.host)
     }

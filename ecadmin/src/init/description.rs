@@ -2,12 +2,13 @@
 //!
 //! "Describe the cluster" in `docs/deployment.md` gives the file's keys.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::path::Path;
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, anyhow, ensure};
 use bytesize::ByteSize;
 use ebb_coordinator::PowerHooks;
+use ebb_datanode::Class;
 use ebb_net::ClusterId;
 use ebb_net::tls::{HttpsFiles, TlsFiles};
 use serde::Deserialize;
@@ -20,6 +21,9 @@ const STATE_DIR: &str = "/var/lib/ebbstore";
 pub const TLS_DIR: &str = "tls";
 /// A gateway faces strangers, so it has a certificate of its own in this folder, with only the role client.
 pub const GATEWAY_TLS_DIR: &str = "gateway-tls";
+
+/// The port of a machine's first disk. The further disks count up from it, so it lies above the gateway's ports.
+const FIRST_DISK_PORT: u16 = 7411;
 
 /// A cluster as its operator describes it.
 #[derive(Deserialize)]
@@ -36,7 +40,8 @@ pub struct Description {
     power: Option<PowerHooks>,
 }
 
-/// A data node in the description. The keys other than `address` are those of its configuration file.
+/// A data node in the description, or a machine of several. The keys other than `address` and `disks` are those of a
+/// node's configuration file.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Node {
@@ -44,7 +49,22 @@ struct Node {
     /// Without a name, the node is called by its host.
     name: Option<String>,
     zone: Option<String>,
-    class: Option<ebb_datanode::Class>,
+    class: Option<Class>,
+    capacity: Option<ByteSize>,
+    /// With these, the entry is a machine that has a node for each.
+    #[serde(default)]
+    disks: Vec<Disk>,
+}
+
+/// One disk of a machine in the description.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Disk {
+    /// Where the disk is mounted.
+    dir: PathBuf,
+    /// Without a name, the node is called by its machine and the last part of `dir`.
+    name: Option<String>,
+    /// Without a capacity, the disk has that of the machine's entry, if any.
     capacity: Option<ByteSize>,
 }
 
@@ -61,11 +81,12 @@ struct Gateway {
     https: Option<HttpsFiles>,
 }
 
-/// The configuration of the servers on one host. It has at most one of each kind.
+/// The configuration of the servers on one host. It has at most one of each kind, or a data node for each disk.
 #[derive(Default)]
 pub struct Host {
     pub coordinator: Option<ebb_coordinator::Config>,
     pub datanode: Option<ebb_datanode::Config>,
+    pub disks: Vec<ebb_datanode::Config>,
     pub gateway: Option<ebb_gateway::Config>,
 }
 
@@ -89,7 +110,7 @@ impl Description {
             hosts: BTreeMap::new(),
             coordinators: Vec::new(),
             nodes: Vec::new(),
-            node_names: BTreeSet::new(),
+            machine_of: BTreeMap::new(),
         };
         // The coordinators come first, since every other server's configuration lists them.
         for address in &self.coordinators {
@@ -113,7 +134,8 @@ struct PlanBuilder<'a> {
     coordinators: Vec<String>,
     /// The data nodes' advertised addresses.
     nodes: Vec<String>,
-    node_names: BTreeSet<String>,
+    /// The name of each data node's machine, by the node's name.
+    machine_of: BTreeMap<String, String>,
 }
 
 impl PlanBuilder<'_> {
@@ -134,33 +156,75 @@ impl PlanBuilder<'_> {
     }
 
     fn add_node(&mut self, node: &Node) -> Result<()> {
-        let address = Address::parse(&node.address, ebb_datanode::Config::PORT)?;
-        let advertised = address.advertised();
-        ensure!(!self.coordinators.contains(&advertised), "two servers have the address {advertised}");
-
+        let default_port = if node.disks.is_empty() { ebb_datanode::Config::PORT } else { FIRST_DISK_PORT };
+        let address = Address::parse(&node.address, default_port)?;
         let name = node.name.clone().unwrap_or_else(|| address.host.clone());
         check_name(&name)?;
         if let Some(zone) = &node.zone {
             check_name(zone)?;
         }
-        let is_new_name = self.node_names.insert(name.clone());
+        let is_taken = self.machine_of.values().any(|machine| *machine == name);
+        ensure!(!is_taken, "two nodes are named {name}");
+
+        let host = self.host_at(&address);
+        ensure!(
+            host.datanode.is_none() && host.disks.is_empty(),
+            "{} has two data nodes, whose copies would fail together; list them as the `disks` of one",
+            address.host
+        );
+
+        if node.disks.is_empty() {
+            let config = self.data_node(node, &name, &name, &address, Path::new(STATE_DIR).join("datanode"))?;
+            self.host_at(&address).datanode = Some(config);
+        }
+        for (index, disk) in node.disks.iter().enumerate() {
+            self.add_disk(node, &name, disk, &address.plus(index)?)?;
+        }
+        Ok(())
+    }
+
+    fn add_disk(&mut self, node: &Node, machine: &str, disk: &Disk, address: &Address) -> Result<()> {
+        let dir = disk.dir.display();
+        ensure!(node.class.unwrap_or_default() == Class::Ranked, "{machine} has disks, so its class must be ranked");
+        ensure!(disk.dir.is_absolute(), "the disk {dir} of {machine} needs an absolute path");
+        let is_repeated = self.host_at(address).disks.iter().any(|other| other.dir == disk.dir);
+        ensure!(!is_repeated, "{machine} has the disk {dir} twice");
+
+        let last_part = disk.dir.file_name().unwrap_or_default().to_string_lossy();
+        let name = disk.name.clone().unwrap_or_else(|| format!("{machine}-{last_part}"));
+        check_name(&name)?;
+
+        let mut config = self.data_node(node, &name, machine, address, disk.dir.clone())?;
+        config.machine = Some(machine.to_owned());
+        config.capacity = disk.capacity.or(node.capacity);
+        self.host_at(address).disks.push(config);
+        Ok(())
+    }
+
+    /// Takes a name and an address for one data node of the entry `node`, and returns its configuration.
+    fn data_node(
+        &mut self,
+        node: &Node,
+        name: &str,
+        machine: &str,
+        address: &Address,
+        dir: PathBuf,
+    ) -> Result<ebb_datanode::Config> {
+        let advertised = address.advertised();
+        ensure!(!self.coordinators.contains(&advertised), "two servers have the address {advertised}");
+        let is_new_name = self.machine_of.insert(name.to_owned(), machine.to_owned()).is_none();
         ensure!(is_new_name, "two nodes are named {name}");
+        self.nodes.push(advertised.clone());
 
         let cluster = self.description.cluster.clone();
-        let dir = Path::new(STATE_DIR).join("datanode");
-        let mut config = ebb_datanode::Config::new(cluster, name, dir, self.coordinators.clone());
+        let mut config = ebb_datanode::Config::new(cluster, name.to_owned(), dir, self.coordinators.clone());
         config.listen = Some(address.listen());
-        config.advertise = Some(advertised.clone());
+        config.advertise = Some(advertised);
         config.zone = node.zone.clone();
         config.class = node.class;
         config.capacity = node.capacity;
         config.tls = Some(TlsFiles::in_dir(TLS_DIR));
-
-        let host = self.host_at(&address);
-        ensure!(host.datanode.is_none(), "{} has two data nodes, whose copies would fail together", address.host);
-        host.datanode = Some(config);
-        self.nodes.push(advertised);
-        Ok(())
+        Ok(config)
     }
 
     fn add_gateway(&mut self, gateway: &Gateway) -> Result<()> {
@@ -197,8 +261,8 @@ impl PlanBuilder<'_> {
 
     fn finish(self) -> Result<Plan> {
         if let Some(hooks) = &self.description.power {
-            for name in &self.node_names {
-                hooks.check_for(name).map_err(|error| anyhow!(error))?;
+            for (name, machine) in &self.machine_of {
+                hooks.check_for(name, machine).map_err(|error| anyhow!(error))?;
             }
         }
 

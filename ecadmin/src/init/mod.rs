@@ -149,7 +149,7 @@ impl Deployment {
 
 /// Writes into `dir` the certificates and the configuration of the servers on the host `name`.
 fn write_host(issuer: &mut Issuer, dir: &Path, name: &str, host: &Host, renewal: Renewal) -> Result<()> {
-    if host.coordinator.is_some() || host.datanode.is_some() {
+    if host.coordinator.is_some() || host.datanode.is_some() || !host.disks.is_empty() {
         let owner = Owner { role: Role::Node, name, hosts: &[name.to_owned()] };
         issuer.certify(&dir.join(TLS_DIR), owner, renewal)?;
     }
@@ -166,6 +166,8 @@ fn write_host(issuer: &mut Issuer, dir: &Path, name: &str, host: &Host, renewal:
 
     write_or_remove(&dir.join(GATEWAY_CONFIG), host.gateway.as_ref())?;
     write_or_remove(&dir.join("coordinator.toml"), host.coordinator.as_ref())?;
+    let machine = if host.disks.is_empty() { None } else { Some(ebbd::machine::file_for(&host.disks)?) };
+    write_or_remove(&dir.join("machine.toml"), machine.as_ref())?;
     write_or_remove(&dir.join("datanode.toml"), host.datanode.as_ref())
 }
 

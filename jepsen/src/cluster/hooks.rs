@@ -7,16 +7,18 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 
 use super::Server;
 
 const DONE: &str = "done";
 
-/// Switches the server of this name on or off.
+/// Switches the server of this name on or off, or all those of the machine of this name.
 pub(super) fn switch(servers: &[Server], name: &str, on: bool) -> Result<()> {
-    let server = servers.iter().find(|server| server.name == name);
-    server.with_context(|| format!("there is no server {name:?}"))?.switch(on)
+    let is_meant = |server: &&Server| server.name == name || server.machine.as_deref() == Some(name);
+    let meant: Vec<&Server> = servers.iter().filter(is_meant).collect();
+    ensure!(!meant.is_empty(), "there is no server {name:?}");
+    meant.into_iter().try_for_each(|server| server.switch(on))
 }
 
 /// Answers the hooks one at a time, on a thread that lasts as long as the process.

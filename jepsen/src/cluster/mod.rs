@@ -107,6 +107,7 @@ impl Cluster {
             cluster: &config,
             hook_socket: &hook_socket,
             isolated: plan.isolated,
+            disks_per_machine: plan.disks.map(usize::from),
             own_disks: plan.faults.contains(&Fault::PowerLoss) || plan.faults.contains(&Fault::Blackout),
             own_clocks: plan.faults.contains(&Fault::Clock),
         };

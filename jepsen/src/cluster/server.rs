@@ -33,6 +33,8 @@ pub(super) struct Site<'a> {
     pub hook_socket: &'a Path,
     /// Whether each has its own network namespace.
     pub isolated: bool,
+    /// How many ranked data nodes share a machine, if they do.
+    pub disks_per_machine: Option<usize>,
     /// Whether each has its own file system, which can lose power.
     pub own_disks: bool,
     /// Whether each has its own wall clock, which can jump.
@@ -53,6 +55,10 @@ pub struct Server {
     pub name: String,
     pub address: SocketAddr,
     pub class: Class,
+    /// The machine that it is a disk of, if any.
+    pub machine: Option<String>,
+    /// The cluster's name.
+    cluster: String,
     /// The directory of its data.
     dir: PathBuf,
     /// The file system that is mounted there, if it has its own.
@@ -143,11 +149,17 @@ impl Server {
         };
         let dir = site.scratch.join(&name);
 
-        let config = if is_coordinator {
+        let disks = site.disks_per_machine.filter(|_| !is_coordinator && class == Class::Ranked);
+        let machine = disks.map(|disks| format!("machine-{}", (index - COORDINATORS) / disks + 1));
+
+        let mut config = if is_coordinator {
             site.coordinator_config(&dir, address)?
         } else {
             site.data_node_config(&name, class, &dir, address)
         };
+        if let Some(machine) = &machine {
+            config["machine"] = json!(machine);
+        }
         let config_path = dir.with_extension("toml");
         fs::write(&config_path, toml::to_string(&config)?)?;
         let clock = dir.with_extension("clock");
@@ -164,7 +176,20 @@ impl Server {
 
         let disk = if site.own_disks { Some(Disk::create(&dir)?) } else { None };
         let state = State { command, process: None, is_on: false, is_killed: false, starts: 0, crashes: Vec::new() };
-        Ok(Server { name, address, class, dir, disk, clock, state: Mutex::new(state) })
+        let cluster = site.cluster.cluster.clone();
+        let server = Server { name, machine, cluster, address, class, dir, disk, clock, state: Mutex::new(state) };
+        server.prepare_if_a_disk()?;
+        Ok(server)
+    }
+
+    /// A disk of a machine does not take an empty directory into use by itself.
+    fn prepare_if_a_disk(&self) -> Result<()> {
+        if self.machine.is_none() {
+            return Ok(());
+        }
+        fs::create_dir_all(&self.dir)?;
+        let ebbd = beside_this_program("ebbd")?;
+        tool(&ebbd.to_string_lossy(), &["prepare", "--cluster", &self.cluster, &self.dir.to_string_lossy()])
     }
 
     /// Locks the state, and notes if the process has ended by itself.
@@ -219,6 +244,7 @@ impl Server {
         fs::remove_file(self.dir.join("identity.toml"))?;
         fs::remove_dir_all(self.dir.join("store"))?;
         File::open(&self.dir)?.sync_all()?;
+        self.prepare_if_a_disk()?;
         state.start_if_due()
     }
 

@@ -11,6 +11,8 @@ use serde::{Deserialize, Serialize};
 pub enum Fault {
     /// SIGKILL
     Kill,
+    /// SIGKILL for all the nodes of a machine
+    KillMachine,
     /// SIGTERM, on which servers hand over; one that is not done when the fault ends is killed
     Stop,
     /// SIGSTOP

@@ -24,7 +24,7 @@ use tokio::time::sleep;
 use crate::cluster::{COORDINATORS, Cluster, Server};
 use crate::history::{Entry, Outage, Plan, Recorder};
 
-/// The fewest data nodes that can be on, with three replicas and up to 22 nodes.
+/// The fewest ranks that can be on, with three replicas and up to 22 nodes.
 const POWER_FLOOR: usize = 3;
 /// For this long after the planned end, a fault that was refused still gets another turn.
 const MOST_OVERTIME: Duration = Duration::from_secs(180);
@@ -120,6 +120,14 @@ impl<'a> Nemesis<'a> {
         Vec::from_iter(pool).sample(self.rng, count).copied().collect()
     }
 
+    /// Picks all the nodes of one machine.
+    fn choose_machine(&mut self) -> Vec<usize> {
+        let servers = &self.cluster.servers;
+        let machines: Vec<&String> = servers.iter().filter_map(|server| server.machine.as_ref()).collect();
+        let chosen = machines.choose(self.rng).copied();
+        (0..servers.len()).filter(|&index| chosen.is_some() && servers[index].machine.as_ref() == chosen).collect()
+    }
+
     fn servers(&self, indices: &[usize]) -> Vec<&'a Server> {
         indices.iter().map(|&index| &self.cluster.servers[index]).collect()
     }
@@ -133,10 +141,11 @@ impl<'a> Nemesis<'a> {
     async fn strike(&mut self, fault: Fault) -> Result<String> {
         let victims = match fault {
             Fault::Blackout => (0..self.cluster.servers.len()).collect(),
+            Fault::KillMachine => self.choose_machine(),
             _ => self.choose_victims(),
         };
         match fault {
-            Fault::Kill => Ok(block_in_place(|| self.hit_each(&victims, Server::kill))),
+            Fault::Kill | Fault::KillMachine => Ok(block_in_place(|| self.hit_each(&victims, Server::kill))),
             Fault::Stop => Ok(self.hit_each(&victims, Server::ask_to_stop)),
             Fault::Pause => Ok(self.hit_each(&victims, |server| server.signal(Signal::STOP))),
             Fault::PowerLoss | Fault::Blackout => block_in_place(|| self.cut_power(&victims)),

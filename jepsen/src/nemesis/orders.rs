@@ -1,5 +1,6 @@
 //! The faults that an operator orders through `ecadmin`: changes of power, of partitions and of members.
 
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
@@ -40,7 +41,10 @@ impl Nemesis<'_> {
         let outsider = outsiders.choose(self.rng);
 
         Ok(match fault {
-            Fault::Power => self.change_power_level(members.len()).await,
+            Fault::Power => {
+                let machines = members.iter().map(|server| server.machine.as_ref().unwrap_or(&server.name));
+                self.change_power_level(BTreeSet::from_iter(machines).len()).await
+            }
             Fault::Split => self.command("settings set partition_min_size=0 partition_max_size=8KiB").await,
             Fault::Merge => self.command("settings set partition_min_size=1GiB partition_max_size=2GiB").await,
             Fault::Bootstrap => match outsider {
@@ -54,10 +58,10 @@ impl Nemesis<'_> {
         })
     }
 
-    /// Goes to the floor, to all the `members`, or to a level in between.
-    async fn change_power_level(&mut self, members: usize) -> String {
-        let in_between = self.rng.random_range(POWER_FLOOR..=members.max(POWER_FLOOR));
-        let levels = [POWER_FLOOR, members, in_between];
+    /// Goes to the floor, to all the `ranks`, or to a level in between.
+    async fn change_power_level(&mut self, ranks: usize) -> String {
+        let in_between = self.rng.random_range(POWER_FLOOR..=ranks.max(POWER_FLOOR));
+        let levels = [POWER_FLOOR, ranks, in_between];
         let level = levels[self.rng.random_range(0..levels.len())];
         self.command(&format!("power set {level} --timeout 0")).await
     }

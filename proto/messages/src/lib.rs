@@ -17,8 +17,28 @@ pub mod raft {
 }
 
 impl v1::Status {
-    /// The nodes that a power level counts.
+    /// How many nodes have a rank.
     pub fn ranked_nodes(&self) -> usize {
         self.nodes.iter().filter(|node| node.rank > 0).count()
+    }
+
+    /// The highest power level. Release 0.1.0 reports no ranks, and there each node has its own.
+    pub fn highest_level(&self) -> u32 {
+        if self.ranks == 0 { self.ranked_nodes() as u32 } else { self.ranks }
+    }
+
+    /// The power level that the nodes which are on amount to.
+    pub fn level_on(&self) -> u32 {
+        if self.ranks == 0 { self.nodes_on } else { self.ranks_on }
+    }
+
+    /// How many ranks are on only for a scrub. One at a time is woken for that, with all its nodes.
+    pub fn ranks_on_for_scrub(&self) -> u32 {
+        self.nodes_on_for_scrub.min(1)
+    }
+
+    /// The word for what a power level counts.
+    pub fn level_unit(&self) -> &'static str {
+        if self.highest_level() as usize == self.ranked_nodes() { "nodes" } else { "machines" }
     }
 }

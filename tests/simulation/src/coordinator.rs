@@ -10,7 +10,7 @@ use ebb_common::command::Kind;
 use ebb_common::map::Rejection;
 use ebb_common::{ClusterMap, Command, DirtyAnswer, Epoch, NodeId, NodeState, Release, Report, SetStates, Time};
 use ebb_control::state::State;
-use ebb_control::{Calendar, Controller, Hook, Switch};
+use ebb_control::{Calendar, Controller, Hook, Scope, Switch};
 use ebb_messages::v1::Status;
 use ebb_messages::v1::operate_request::Operation as Order;
 use ebb_replication::{Call, Input};
@@ -195,7 +195,7 @@ impl World {
 
     pub(crate) fn on_coordinator_event(&mut self, event: CoordinatorEvent) -> Result<(), Failure> {
         match event {
-            CoordinatorEvent::Tick => self.reconcile(),
+            CoordinatorEvent::Tick => self.reconcile()?,
             CoordinatorEvent::Call { call: Call::NoteDirty(lists), .. } => {
                 self.commit(&Command::from(Kind::NoteDirty(lists)))?
             }
@@ -210,7 +210,7 @@ impl World {
             CoordinatorEvent::Commit(command) => {
                 self.coordinator.is_proposing = false;
                 match self.commit(&command) {
-                    Ok(()) | Err(Failure::Rejected(Rejection::Stale { .. })) => self.start_hooks(),
+                    Ok(()) | Err(Failure::Rejected(Rejection::Stale { .. })) => self.start_hooks()?,
                     Err(failure) => return Err(failure),
                 }
             }
@@ -239,10 +239,10 @@ impl World {
 
     /// One pass of the leader's loop. Like the real loop, it waits for its proposal to commit before it runs any hook
     /// or plans again.
-    fn reconcile(&mut self) {
+    fn reconcile(&mut self) -> Result<(), Failure> {
         self.schedule(TICK, Event::Coordinator(CoordinatorEvent::Tick));
         if !self.has_leader() || self.coordinator.is_proposing {
-            return;
+            return Ok(());
         }
         let Coordinator { controller, state, is_proposing, .. } = &mut self.coordinator;
         let Some(change) = controller.plan(state, Calendar::default(), self.now) else { return self.start_hooks() };
@@ -250,18 +250,21 @@ impl World {
         let delay = Duration::from_millis(self.rng.random_range(1..60));
         let command = Command::from(Kind::Change(change));
         self.schedule(delay, Event::Coordinator(CoordinatorEvent::Commit(Box::new(command))));
+        Ok(())
     }
 
-    fn start_hooks(&mut self) {
+    fn start_hooks(&mut self) -> Result<(), Failure> {
         if !self.has_leader() {
-            return;
+            return Ok(());
         }
         let Coordinator { controller, state, term, .. } = &mut self.coordinator;
         let term = *term;
         for hook in controller.start_hooks(&state.map, self.now) {
+            self.check_hook(&hook)?;
             let delay = Duration::from_millis(self.rng.random_range(1..300));
             self.schedule(delay, Event::Coordinator(CoordinatorEvent::Hook { term, hook }));
         }
+        Ok(())
     }
 
     /// Applies a command, sends the new map, if any, to every node, and has the oracle check the result.
@@ -287,17 +290,30 @@ impl World {
 
     /// Switches a machine on or off. A hook that a deposed leader began still acts, though nobody hears how it went.
     fn run_hook(&mut self, term: u64, hook: &Hook) -> Result<(), Failure> {
-        // An operator may have replaced the node since the hook began, which renames it.
-        let node = self.map().node(hook.node.id).filter(|node| node.name == hook.node.name);
-        let is_stopping = node.is_none_or(|node| node.state == NodeState::Stopping);
-        if hook.switch == Switch::Off && term == self.coordinator.term && !is_stopping {
-            return Err(Failure::Broken(format!("the leader switched off {}, which is not stopping", hook.node.name)));
+        let own = hook.nodes.iter().map(|node| node.id);
+        let switched: Vec<NodeId> = match hook.scope {
+            Scope::Nothing => Vec::new(),
+            Scope::Disks => own.collect(),
+            Scope::Machine | Scope::MachineOrDisks => self.machine_of(hook.nodes[0].id),
+        };
+
+        for then in &hook.nodes {
+            // An operator may have replaced the node since the hook began, which renames it.
+            let node = self.map().node(then.id).filter(|node| node.name == then.name);
+            let is_stopping = node.is_none_or(|node| node.state == NodeState::Stopping);
+            if hook.switch == Switch::Off && term == self.coordinator.term && !is_stopping {
+                return Err(Failure::Broken(format!("the leader switched off {}, which is not stopping", then.name)));
+            }
         }
+
         let fails = self.rng.random_bool(self.coordinator.hook_failures);
         if !fails {
-            match hook.switch {
-                Switch::On => self.boot(hook.node.id),
-                Switch::Off => self.crash(hook.node.id),
+            self.oracle.count(Path::MachineSwitched, hook.scope != Scope::Disks && switched.len() > 1);
+            for id in switched {
+                match hook.switch {
+                    Switch::On => self.boot(id),
+                    Switch::Off => self.crash(id),
+                }
             }
         }
         if term == self.coordinator.term {

@@ -61,6 +61,12 @@ enum Fault {
     Autopilot,
     /// Some values go bad on some disks, and may be noticed at once.
     Rot,
+    /// All the disks of a machine lose their power at once.
+    CrashMachine,
+    /// The nodes of a machine reach only each other and the coordinators.
+    IsolateMachine,
+    /// Power goes by disk in place of by machine, or the other way round.
+    ChangePowerBy,
     /// A node's disk is copied, or put back to the copy.
     PutBack,
 }
@@ -72,6 +78,8 @@ impl Fault {
             self,
             Fault::Crash
                 | Fault::CrashAll
+                | Fault::CrashMachine
+                | Fault::IsolateMachine
                 | Fault::Freeze
                 | Fault::Isolate
                 | Fault::CutLink
@@ -81,6 +89,9 @@ impl Fault {
         )
     }
 }
+
+/// These come up only in the seeds that have machines.
+const MACHINE_FAULTS: [Fault; 3] = [Fault::CrashMachine, Fault::IsolateMachine, Fault::ChangePowerBy];
 
 /// The order is part of what a seed means.
 const FAULTS: [Fault; 27] = [
@@ -174,6 +185,12 @@ impl Nemesis {
         }
     }
 
+    pub fn add_machine_faults(&mut self, rng: &mut SmallRng) {
+        for fault in MACHINE_FAULTS {
+            self.mix.extend(std::iter::repeat_n(fault, rng.random_range(0..=3)));
+        }
+    }
+
     /// Ends the faults whose time is up, and may cause a new one.
     pub fn step(&mut self, world: &mut World, rng: &mut SmallRng) -> Result<(), Failure> {
         let now = world.now;
@@ -204,6 +221,21 @@ impl Nemesis {
 
         match fault {
             Fault::Crash => self.crash(&victims, world, rng),
+            Fault::CrashMachine => self.crash(&world.machine_of(victim), world, rng),
+            Fault::IsolateMachine => {
+                let machine = world.machine_of(victim);
+                for &inside in &machine {
+                    for &outside in all.iter().filter(|id| !machine.contains(id)) {
+                        world.network.cut(Party::Node(inside), Party::Node(outside));
+                    }
+                }
+                self.remedies.push((world.now + 2 * lasts, Remedy::HealNetwork));
+            }
+            Fault::ChangePowerBy => {
+                let old = world.map().settings;
+                let power_by_disk = old.power_by_disk.is_none().then_some(true);
+                allow_refusal(world.change(Action::SetSettings(Settings { power_by_disk, ..old })))?;
+            }
             Fault::CrashAll => {
                 if rng.random_bool(0.3) {
                     self.crash(&all, world, rng);
@@ -400,7 +432,7 @@ fn change_partition_sizes(world: &mut World, rng: &mut SmallRng) -> Result<(), F
 
 fn bootstrap(world: &mut World) -> Result<(), Failure> {
     let Some(spare) = spare_node(world) else { return Ok(()) };
-    world.order(&Order::Bootstrap(identity(spare)))
+    world.order(&Order::Bootstrap(world.identity(spare)))
 }
 
 fn add_extra(world: &mut World, class: NodeClass) -> Result<(), Failure> {
@@ -411,7 +443,8 @@ fn add_extra(world: &mut World, class: NodeClass) -> Result<(), Failure> {
 fn replace(world: &mut World, victim: NodeId) -> Result<(), Failure> {
     let Some(spare) = spare_node(world) else { return Ok(()) };
     let Some(old) = world.map().node(victim) else { return Ok(()) };
-    let replacement = Node { name: old.name.clone(), ..identity(spare) };
+    let replacement = Node { name: old.name.clone(), machine: old.machine.clone(), ..identity(spare) };
+    world.install(spare, Some(victim));
     mark_down(world, &[victim])?;
     allow_refusal(world.order(&Order::Replace(replacement)))
 }

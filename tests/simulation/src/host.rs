@@ -139,6 +139,7 @@ impl World {
 
     /// Adds a running spare to the cluster, as a fast or an extension node.
     pub fn add_extra(&mut self, id: NodeId, class: NodeClass) -> Result<(), Failure> {
+        self.install(id, None);
         self.order(&Order::Bootstrap(ebb_common::Node { class, ..identity(id) }))
     }
 

@@ -69,6 +69,10 @@ paths! {
     ValueHealed,
     /// A copy that is catching up is sent a record whose value its source has lost.
     LostValueCopied,
+    /// A hook switches a machine of several disks.
+    MachineSwitched,
+    /// A home leaves a machine that has another, for one with fewer.
+    CopiesMovedApart,
     /// A collector closes an upload whose writer has gone silent before its commit.
     SilentUploadClosed,
     /// A collector closes an upload that looked unused, and whose commit has got in first.

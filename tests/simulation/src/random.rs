@@ -19,6 +19,8 @@ pub(crate) const KEYS: usize = 12;
 const MOST_STALE: usize = 8;
 /// The multiples of this seed have objects and collectors too. They take longer to run, so not every seed does.
 const OBJECT_SEEDS: u64 = 4;
+/// The multiples of this seed have machines of several disks.
+const MACHINE_SEEDS: u64 = 3;
 
 /// What a clean run has done.
 #[derive(Debug, PartialEq, Eq)]
@@ -33,8 +35,13 @@ pub struct Summary {
 /// Runs one seed. The same seed always gives the same result.
 pub fn run(seed: u64) -> Result<Summary, Failure> {
     let mut rng = SmallRng::seed_from_u64(!seed);
-    let mut world = World::new(&setup(seed, &mut rng))?;
+    let setup = setup(seed, &mut rng);
+    let has_machines = seed.is_multiple_of(MACHINE_SEEDS);
+    let mut world = if has_machines { world_of_machines(setup, &mut rng)? } else { World::new(&setup)? };
     let mut nemesis = Nemesis::new(&mut rng);
+    if has_machines {
+        nemesis.add_machine_faults(&mut rng);
+    }
     let last_spares = world.node_ids().rev();
     for (class, id) in [NodeClass::Fast, NodeClass::Extension].into_iter().zip(last_spares) {
         if rng.random_bool(0.3) {
@@ -71,6 +78,7 @@ pub fn run(seed: u64) -> Result<Summary, Failure> {
     world.set_power(world.map().shape().nodes)?;
     world.check_healed()?;
     world.check_replicas()?;
+    world.check_homes_are_apart()?;
     world.check_quiet()?;
     world.check_linearizable()?;
 
@@ -99,6 +107,22 @@ fn setup(seed: u64, rng: &mut SmallRng) -> Setup {
     let layout = if rng.random_bool(0.3) { Layout::Uniform } else { Layout::EqualWork };
     let nodes = u64::from(replicas) + rng.random_range(0..=4);
     Setup { seed, nodes, spares: 4, replicas, layout, settings }
+}
+
+/// Deals the nodes out to machines at random, so that there may be more or fewer of those than copies. A spare is a
+/// further disk of one of them, or the first of a new one.
+fn world_of_machines(mut setup: Setup, rng: &mut SmallRng) -> Result<World, Failure> {
+    setup.nodes += 1;
+    let count = rng.random_range(1..=u64::from(setup.replicas) + 2);
+    let mut machines = BTreeMap::new();
+    for id in 1..=setup.nodes + setup.spares {
+        let highest = if id <= setup.nodes { count } else { count + 2 };
+        machines.insert(NodeId(id), if id <= count { id } else { rng.random_range(1..=highest) });
+    }
+    if rng.random_bool(0.25) {
+        setup.settings.push("power_by=disk".to_owned());
+    }
+    World::on_machines(&setup, machines)
 }
 
 /// Waits until the cluster has recovered. The operator's only help is to switch on again the machines that should be

@@ -50,8 +50,10 @@ pub struct World {
     pub network: Network,
     pub oracle: Oracle,
     pub(crate) rng: SmallRng,
-    /// The data nodes' machines, in the order of their ids, which count from 1.
+    /// The data nodes' hosts, in the order of their ids, which count from 1.
     pub(crate) hosts: Vec<Host>,
+    /// The number of the machine that each node is a disk of. A node that is left out is a machine by itself.
+    pub(crate) machines: BTreeMap<NodeId, u64>,
     pub(crate) coordinator: Coordinator,
     pub(crate) clients: Clients,
     pub(crate) objects: Objects,
@@ -67,10 +69,19 @@ pub fn identity(id: NodeId) -> Node {
     Node { id, name: format!("node-{}", id.0), address: id.to_string(), capacity: 1 << 30, ..Node::default() }
 }
 
+fn identity_on(id: NodeId, machines: &BTreeMap<NodeId, u64>) -> Node {
+    Node { machine: machines.get(&id).map(|number| format!("machine-{number}")), ..identity(id) }
+}
+
 impl World {
     /// A formed cluster with every node booted.
     pub fn new(setup: &Setup) -> Result<World, Failure> {
-        let members = (1..=setup.nodes).map(NodeId).map(identity).collect();
+        World::on_machines(setup, BTreeMap::new())
+    }
+
+    /// Like [`World::new`], with the number of a machine for each node that is to be a disk of one.
+    pub fn on_machines(setup: &Setup, machines: BTreeMap<NodeId, u64>) -> Result<World, Failure> {
+        let members = (1..=setup.nodes).map(|id| identity_on(NodeId(id), &machines)).collect();
         let map = ClusterMap::form(members, setup.replicas, setup.layout, &setup.settings)?;
         let mut world = World {
             now: Time::default(),
@@ -78,6 +89,7 @@ impl World {
             oracle: Oracle::default(),
             rng: SmallRng::seed_from_u64(setup.seed),
             hosts: (1..=setup.nodes + setup.spares).map(|_| Host::default()).collect(),
+            machines,
             coordinator: Coordinator::new(map)?,
             clients: Clients::default(),
             objects: Objects::new(setup.seed),
@@ -95,6 +107,25 @@ impl World {
     /// The ids of all nodes, whether or not they are in the map.
     pub fn node_ids(&self) -> impl DoubleEndedIterator<Item = NodeId> + use<> {
         (1..=self.hosts.len() as u64).map(NodeId)
+    }
+
+    /// Like [`identity`], with the node's machine.
+    pub fn identity(&self, id: NodeId) -> Node {
+        identity_on(id, &self.machines)
+    }
+
+    /// The node, and all others that share its power switch.
+    pub fn machine_of(&self, id: NodeId) -> Vec<NodeId> {
+        let Some(machine) = self.machines.get(&id) else { return vec![id] };
+        self.node_ids().filter(|other| self.machines.get(other) == Some(machine)).collect()
+    }
+
+    /// Makes a spare a disk of the same machine as `neighbour`, or a machine by itself if that is one or is `None`.
+    pub(crate) fn install(&mut self, spare: NodeId, neighbour: Option<NodeId>) {
+        match neighbour.and_then(|id| self.machines.get(&id)) {
+            Some(&machine) => self.machines.insert(spare, machine),
+            None => self.machines.remove(&spare),
+        };
     }
 
     /// The coordinators' map. A node may have an older one.

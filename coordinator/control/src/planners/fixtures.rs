@@ -1,7 +1,9 @@
 //! Maps and loads for the planners' tests.
 
 use ebb_common::change::Action;
-use ebb_common::{ClusterMap, Layout, Node, NodeId, Partition, PartitionProgress, RecordProgress};
+use ebb_common::{
+    ClusterMap, Layout, Node, NodeId, NodeState, Partition, PartitionProgress, RecordProgress, SetStates,
+};
 
 use super::{Loads, PartitionLoad};
 
@@ -19,6 +21,19 @@ pub fn cluster(nodes: u64, layout: Layout) -> ClusterMap {
     map
 }
 
+/// A node that is a disk of the machine with this number.
+pub fn disk(id: u64, machine: u64) -> Node {
+    Node { machine: Some(format!("machine-{machine}")), ..node(id) }
+}
+
+/// Like [`cluster`], of so many machines with so many disks each. The ids count from 1, one machine after another.
+pub fn machines(machines: u64, disks: u64, layout: Layout) -> ClusterMap {
+    let nodes = (0..machines * disks).map(|index| disk(index + 1, index / disks + 1));
+    let mut map = ClusterMap::form(nodes.collect(), 3, layout, &[]).unwrap();
+    catch_up(&mut map);
+    map
+}
+
 /// Gives each partition from 1 to 2 MiB, and as many hits as its index.
 pub fn sample_loads(map: &ClusterMap) -> Loads {
     let load = |index: u64| {
@@ -31,6 +46,10 @@ pub fn sample_loads(map: &ClusterMap) -> Loads {
 
 pub fn apply(map: &mut ClusterMap, action: Action) {
     *map = map.apply(&map.change("test", action)).unwrap();
+}
+
+pub fn set_states(map: &mut ClusterMap, ids: &[u64], state: NodeState) {
+    apply(map, Action::SetStates(SetStates { nodes: ids.iter().copied().map(NodeId).collect(), state }));
 }
 
 /// Records every generation as started, with all its holders current.

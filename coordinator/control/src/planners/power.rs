@@ -32,14 +32,23 @@ pub fn wanted(map: &ClusterMap, plan: &Plan) -> BTreeSet<NodeId> {
             wanted.insert(first_reader);
         }
     }
+    with_whole_ranks(map, wanted)
+}
+
+/// Adds to these nodes all others of their ranks, since the disks of a machine are switched together.
+pub fn with_whole_ranks(map: &ClusterMap, mut wanted: BTreeSet<NodeId>) -> BTreeSet<NodeId> {
+    for rank in map.ranks() {
+        if rank.iter().any(|node| wanted.contains(&node.id)) {
+            wanted.extend(rank.iter().map(|node| node.id));
+        }
+    }
     wanted
 }
 
 /// The primaries and the fast nodes.
 fn never_asleep(map: &ClusterMap) -> impl Iterator<Item = NodeId> {
-    let primaries = map.nodes.iter().take(map.settings.primaries as usize);
     let fast_nodes = map.extra_nodes.iter().filter(|node| node.class == NodeClass::Fast);
-    primaries.chain(fast_nodes).map(|node| node.id)
+    map.primaries().chain(fast_nodes).map(|node| node.id)
 }
 
 /// The targets of moves, the nodes that are joining, and the homes that the plan needs to catch up.
@@ -58,7 +67,8 @@ pub fn successors(map: &ClusterMap, handing_over: &BTreeSet<NodeId>) -> BTreeSet
     let can_take_over = |id: &NodeId| !handing_over.contains(id) && !map.is_down(*id);
 
     // Enough nodes must be left to take writes.
-    let lowest_ranks = map.nodes.iter().map(|node| node.id).filter(can_take_over);
+    let spread = map.spread();
+    let lowest_ranks = spread.places(map.nodes.iter().map(|node| node.id).filter(can_take_over));
     let mut successors: BTreeSet<NodeId> = lowest_ranks.take(map.settings.min_copies as usize).collect();
 
     // Each of their partitions needs another reader, or failing that a home that can become one.

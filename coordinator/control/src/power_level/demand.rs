@@ -54,10 +54,10 @@ impl DemandMeter {
         self.requests = 0;
     }
 
-    /// Ends a step that lasted for `step`, and returns its demand in nodes' worth.
+    /// Ends a step that lasted for `step`, and returns its demand in ranks' worth.
     pub fn take(&mut self, map: &ClusterMap, observations: &Observations, step: Duration, now: Time) -> f64 {
         let requests_per_second = self.requests as f64 / step.as_secs_f64();
-        let by_requests = requests_per_second / f64::from(map.settings.node_capacity);
+        let by_requests = requests_per_second / f64::from(map.settings.node_capacity) / nodes_per_rank(map);
         self.reset();
 
         let reports = map.nodes_on().filter_map(|node| observations.recent_report(node.id, now));
@@ -66,6 +66,11 @@ impl DemandMeter {
 
         by_requests.max(by_processors)
     }
+}
+
+/// How many nodes a rank has on average. It is above one where machines of several disks are switched whole.
+pub(super) fn nodes_per_rank(map: &ClusterMap) -> f64 {
+    map.nodes.len() as f64 / map.ranks().len() as f64
 }
 
 /// How many of the requests between two reports of a node belong to the present step.

@@ -10,7 +10,7 @@ mod situation;
 use std::fmt;
 use std::time::Duration;
 
-use demand::DemandMeter;
+use demand::{DemandMeter, nodes_per_rank};
 use ebb_common::change::Action;
 use ebb_common::{Change, ClusterMap, Node, PowerMode, Report, Shift, Time};
 use session::Session;
@@ -87,7 +87,7 @@ impl LevelChooser {
         self.session.take_if(|session| !session.suits(&map.settings));
         let session = self.session.get_or_insert_with(|| {
             self.demand.reset();
-            Session::start(&map.settings, &state.timeline, calendar.unix_seconds, now)
+            Session::start(&map.settings, nodes_per_rank(map), &state.timeline, calendar.unix_seconds, now)
         });
         if let Some(step) = session.end_step_if_due(&map.settings, now) {
             session.observe(self.demand.take(map, observations, step, now));

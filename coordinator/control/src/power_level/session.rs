@@ -4,6 +4,7 @@
 
 use std::time::Duration;
 
+use ebb_common::settings::PowerBy;
 use ebb_common::{PowerMode, Sample, Settings, Time, Timeline};
 
 use crate::planners::autopilot::{Autopilot, Decision, Situation};
@@ -24,6 +25,8 @@ pub(super) struct Session {
     autopilot: Autopilot,
     /// The setting when the session began. The history of demand is in this unit.
     node_capacity: u32,
+    /// The setting when the session began. The history counts what had a rank then.
+    power_by: PowerBy,
     /// The setting when the session began. The length of a step follows from it.
     wake_time_ms: u64,
     /// When the present step of measuring began, on the leader's clock.
@@ -34,17 +37,18 @@ pub(super) struct Session {
 
 impl Session {
     /// Starts an autopilot that has learnt the load, the wake-ups and the age of the backlog from the saved samples.
-    pub fn start(settings: &Settings, saved: &Timeline, unix_seconds: i64, now: Time) -> Session {
+    /// Those count nodes, where the autopilot counts ranks.
+    pub fn start(settings: &Settings, nodes_per_rank: f64, saved: &Timeline, unix_seconds: i64, now: Time) -> Session {
         let step = Autopilot::step(settings);
         let mut autopilot = Autopilot::new(settings, step);
         if step == SAVED_STEP {
-            replay_demand(&mut autopilot, saved, settings);
+            replay_demand(&mut autopilot, saved, f64::from(settings.node_capacity) * nodes_per_rank);
         }
 
         let mut last_clean = None;
         for sample in &saved.samples {
             let sampled_at = time_of_sample(sample, unix_seconds, now);
-            autopilot.follow(sample.nodes_on.round() as u32, sampled_at);
+            autopilot.follow((f64::from(sample.nodes_on) / nodes_per_rank).round() as u32, sampled_at);
 
             // The samples do not record the dirty table, so it counts as empty whenever no node was off.
             // If some node always was, the backlog counts from the first sample.
@@ -56,6 +60,7 @@ impl Session {
         Session {
             autopilot,
             node_capacity: settings.node_capacity,
+            power_by: settings.power_by(),
             wake_time_ms: settings.wake_time_ms,
             step_began: now,
             last_clean: last_clean.unwrap_or(autopilot_time(now)),
@@ -64,7 +69,9 @@ impl Session {
 
     /// Whether the autopilot's history still holds under these settings.
     pub fn suits(&self, settings: &Settings) -> bool {
-        self.node_capacity == settings.node_capacity && self.wake_time_ms == settings.wake_time_ms
+        self.node_capacity == settings.node_capacity
+            && self.power_by == settings.power_by()
+            && self.wake_time_ms == settings.wake_time_ms
     }
 
     pub fn step_began(&self) -> Time {
@@ -120,8 +127,9 @@ fn time_of_sample(sample: &Sample, unix_seconds: i64, now: Time) -> Time {
     Time::from_origin(since_origin.saturating_sub(Duration::from_secs(age_seconds)))
 }
 
-/// Shows the autopilot the demand of every saved sample, oldest first.
-fn replay_demand(autopilot: &mut Autopilot, saved: &Timeline, settings: &Settings) {
+/// Shows the autopilot the demand of every saved sample, oldest first. One rank serves `rank_capacity` requests a
+/// second.
+fn replay_demand(autopilot: &mut Autopilot, saved: &Timeline, rank_capacity: f64) {
     let mut previous_minute = None;
     for sample in &saved.samples {
         // A sample is repeated to fill any gap before it, so that the time of day stays right.
@@ -132,7 +140,7 @@ fn replay_demand(autopilot: &mut Autopilot, saved: &Timeline, settings: &Setting
         };
         previous_minute = Some(minute);
 
-        let demand = f64::from(sample.requests_per_second) / f64::from(settings.node_capacity);
+        let demand = f64::from(sample.requests_per_second) / rank_capacity;
         for _ in 0..steps.min(MOST_STEPS_PER_SAMPLE) {
             autopilot.observe(demand);
         }

@@ -14,7 +14,7 @@ const LEAST_ROOM: f64 = 0.15;
 
 /// The cluster's situation, but for the age of the backlog and the scheduled level, which the caller fills in.
 pub(super) fn assess(map: &ClusterMap, observations: &Observations, now: Time) -> Situation {
-    let working = map.nodes.iter().filter(|node| !node.state.is_down()).count() as u32;
+    let working = map.working_ranks().len() as u32;
     let short_of_space = reports_of_nodes_on(map, observations).find(|(node, report)| is_short_of_space(node, report));
     Situation {
         level: map.power_level,

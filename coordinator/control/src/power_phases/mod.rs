@@ -2,38 +2,24 @@
 //!
 //! A node goes from on to stopping, off, starting, and on again. Its phase is its state in the map, so a
 //! new leader goes on where the last one stopped, and at worst runs a hook once more. This file keeps
-//! track of the hooks, and [`transitions`] decides when a phase ends.
+//! track of the hooks, [`hooks`] picks those that are due, and [`transitions`] decides when a phase ends.
 //!
 //! See "Sleep and wake" in `docs/architecture.md`, and `docs/power-hooks.md`.
 
+mod hooks;
 mod transitions;
 
-use std::cell::LazyCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use ebb_common::{Change, ClusterMap, Epoch, Node, NodeId, NodeState, Time};
+pub use hooks::{Hook, Scope, Switch};
 use transitions::Transitions;
 
 use crate::observations::Observations;
 
 /// How long after an off hook has failed it is run again.
 const OFF_HOOK_RETRY: Duration = Duration::from_secs(3);
-
-/// Which of a node's two power hooks is meant.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Switch {
-    On,
-    Off,
-}
-
-/// A request to run the operator's command that switches a node on or off.
-#[derive(Clone, Debug)]
-pub struct Hook {
-    /// The node as the map had it when the hook became due. Its `since` tells which phase the hook is for.
-    pub node: Node,
-    pub switch: Switch,
-}
 
 /// What this leader knows of each node's present phase, beyond what the map says.
 #[derive(Default)]
@@ -42,6 +28,8 @@ pub(crate) struct PowerPhases {
     phases: BTreeMap<NodeId, Phase>,
     /// The nodes whose hook is running. Their phases do not end meanwhile, so on and off hooks never race.
     running_hooks: BTreeSet<NodeId>,
+    /// The machines of those nodes, by name.
+    switching: BTreeSet<String>,
     /// The power level in the last map that was seen.
     level: u32,
     /// When this leader first saw that level.
@@ -81,34 +69,27 @@ impl PowerPhases {
     pub fn start_hooks(&mut self, map: &ClusterMap, now: Time) -> Vec<Hook> {
         self.follow(map, now);
 
-        // This takes a look at every partition, and is needed only while some node is stopping.
-        let awaited = LazyCell::new(|| map.awaited());
-        let mut hooks = Vec::new();
-        for node in map.members() {
-            let switch = match node.state {
-                NodeState::Starting | NodeState::Unwoken => Switch::On,
-                // A node keeps its power for as long as some partition may still need an answer from it.
-                NodeState::Stopping if !awaited.contains(&node.id) => Switch::Off,
-                _ => continue,
-            };
-            if self.is_hook_due(map, node, now) {
-                self.running_hooks.insert(node.id);
-                hooks.push(Hook { node: node.clone(), switch });
-            }
+        let hooks = self.due_hooks(map, now);
+        for hook in &hooks {
+            self.switching.insert(hook.machine.clone());
+            self.running_hooks.extend(hook.nodes.iter().map(|node| node.id));
         }
         hooks
     }
 
     /// Records how a hook ended. Without a `result` it was called off, and so is due again.
     pub fn hook_finished(&mut self, hook: &Hook, result: Option<Result<(), String>>, now: Time) {
-        self.running_hooks.remove(&hook.node.id);
+        self.switching.remove(&hook.machine);
+        for node in &hook.nodes {
+            self.running_hooks.remove(&node.id);
 
-        let Some(result) = result else { return };
-        let Some(phase) = self.phases.get_mut(&hook.node.id) else { return };
+            let Some(result) = &result else { continue };
+            let Some(phase) = self.phases.get_mut(&node.id) else { continue };
 
-        // A hook that was started for an earlier phase says nothing about this one.
-        if phase.since == hook.node.since {
-            phase.last_hook = Some(FinishedHook { result, finished_at: now });
+            // A hook that was started for an earlier phase says nothing about this one.
+            if phase.since == node.since {
+                phase.last_hook = Some(FinishedHook { result: result.clone(), finished_at: now });
+            }
         }
     }
 
@@ -188,7 +169,7 @@ mod tests {
         let failed = Some(Err("no power".to_owned()));
         for result in [called_off, failed] {
             let [hook] = phases.start_hooks(&map, now).try_into().unwrap();
-            assert_eq!(phases.hook_failure(&hook.node), None);
+            assert_eq!(phases.hook_failure(&hook.nodes[0]), None);
             phases.hook_finished(&hook, result, now);
         }
         assert_eq!(phases.hook_failure(&map.nodes[1]), Some("no power"));

@@ -9,6 +9,7 @@ use std::time::Duration;
 use ebb_common::{Change, ClusterMap, Node, NodeClass, NodeId, NodeState, Time};
 
 use super::PowerPhases;
+use super::hooks::has_woken_without;
 use crate::observations::Observations;
 use crate::planners::power;
 use crate::set_states;
@@ -40,6 +41,7 @@ impl Transitions<'_> {
             self.stop_ranked_nodes(),
             self.stop_extra_nodes(),
             self.give_up_waking(),
+            self.give_up_failed_disks(),
         ];
         changes.into_iter().flatten().collect()
     }
@@ -106,13 +108,24 @@ impl Transitions<'_> {
         })
     }
 
-    /// Starting nodes count as down if their on hook has failed, or if they take too long.
+    /// Starting nodes count as down if their on hook has failed, if they cannot use their disks, or if they take too
+    /// long.
     fn give_up_waking(&self) -> Option<Change> {
         set_states(self.map, NodeState::Unwoken, "did not wake", |node| {
             if !self.can_leave(node, NodeState::Starting) {
                 return false;
             }
-            self.is_past_wake_timeout(node) || self.phases.hook_failure(node).is_some()
+            // A disk that is switched off cannot be used either, so that counts only once the hook has run.
+            let lacks_its_disk = self.phases.hook_succeeded_at(node).is_some()
+                && self.observations.disk_trouble(node, self.now).is_some();
+            self.is_past_wake_timeout(node) || self.phases.hook_failure(node).is_some() || lacks_its_disk
+        })
+    }
+
+    /// A node that did not wake with its machine is down as after a crash, and no hook is run for it again.
+    fn give_up_failed_disks(&self) -> Option<Change> {
+        set_states(self.map, NodeState::Down, "its machine woke without it", |node| {
+            self.can_leave(node, NodeState::Unwoken) && has_woken_without(self.map, node)
         })
     }
 

@@ -21,8 +21,9 @@ fn more_primaries(map: &ClusterMap) -> Option<String> {
     if map.settings.primaries >= suitable {
         return None;
     }
-    let nodes = map.nodes.len();
-    Some(format!("with {nodes} nodes the load spreads more evenly after `ecadmin ranks primaries {suitable}`"))
+    let ranks = map.ranks().len();
+    let unit = if ranks == map.nodes.len() { "nodes" } else { "machines" };
+    Some(format!("with {ranks} {unit} the load spreads more evenly after `ecadmin ranks primaries {suitable}`"))
 }
 
 /// Says what would help the overloaded nodes that no loan can relieve.

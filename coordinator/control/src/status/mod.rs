@@ -19,7 +19,7 @@ use operations::OperationProgress;
 use partitions::HeldUpPartitions;
 
 use crate::Controller;
-use crate::planners::{Loads, balance, sharding};
+use crate::planners::{Loads, balance, power, sharding};
 use crate::state::State;
 
 /// The cluster as the leader sees it at one moment. Every part of a status is worked out from this.
@@ -33,6 +33,8 @@ struct View<'a> {
     answering: BTreeSet<NodeId>,
     /// The nodes that the power level keeps on.
     in_level: BTreeSet<NodeId>,
+    /// The node that is wanted on for its scrub, and the others of its rank.
+    wanted_for_scrub: BTreeSet<NodeId>,
 }
 
 impl Controller {
@@ -77,6 +79,8 @@ impl Controller {
             loans: active_loans(map).count() as u32,
             power_level: map.power_level,
             power_floor: map.power_floor(),
+            ranks: map.shape().nodes,
+            ranks_on: map.ranks_of(map.nodes_on()).len() as u32,
             power_reached: map.nodes.iter().all(|node| view.is_as_the_level_asks(node)),
             partitions: map.partitions.len() as u32,
             unavailable_partitions: held_up.unavailable() as u32,
@@ -113,6 +117,7 @@ impl<'a> View<'a> {
             now,
             loads: controller.loads(map),
             answering: map.nodes_on().map(|node| node.id).filter(has_reported).collect(),
+            wanted_for_scrub: power::with_whole_ranks(map, BTreeSet::from_iter(controller.scrubs.wanted())),
             in_level: map.nodes_for_level(map.power_level).map(|node| node.id).collect(),
         }
     }
@@ -139,7 +144,7 @@ impl<'a> View<'a> {
 
     /// Whether a node that is on is above the power level, and wanted for a scrub.
     fn is_on_for_scrub(&self, node: &Node) -> bool {
-        !self.in_level.contains(&node.id) && self.controller.scrubs.wanted() == Some(node.id)
+        !self.in_level.contains(&node.id) && self.wanted_for_scrub.contains(&node.id)
     }
 
     fn power_reason(&self) -> String {

@@ -49,6 +49,8 @@ pub(super) enum Obstacle<'a> {
     Wiped,
     /// Its power hook has failed with this message.
     HookFailed(&'a str),
+    /// It says that it cannot use its disk, for this reason.
+    UnusableDisk(&'a str),
 }
 
 impl<'a> View<'a> {
@@ -103,6 +105,12 @@ impl<'a> View<'a> {
         if outsiders.any(|outsider| outsider.address == node.address && outsider.since == Epoch::ZERO) {
             return Some(Obstacle::Wiped);
         }
+        // A sleeping node's disk may well be out of use.
+        if let Some(cause) = self.controller.observations.disk_trouble(node, self.now)
+            && !node.state.is_asleep()
+        {
+            return Some(Obstacle::UnusableDisk(cause));
+        }
         self.controller.phases.hook_failure(node).map(Obstacle::HookFailed)
     }
 
@@ -111,7 +119,7 @@ impl<'a> View<'a> {
         let map = self.map;
         let controller = self.controller;
         let partitions_held = partitions_held(map);
-        let ranked = (1..).zip(&map.nodes);
+        let ranked = (1..).zip(map.ranks()).flat_map(|(rank, nodes)| nodes.into_iter().map(move |node| (rank, node)));
         let extra = map.extra_nodes.iter().map(|node| (NO_RANK, node));
 
         let mut rows = Vec::new();
@@ -131,6 +139,7 @@ impl<'a> View<'a> {
                 scrubbed_unix_seconds: tally.scrubbed_unix_seconds(),
                 address: node.address.clone(),
                 zone: node.zone.clone(),
+                machine: node.machine_name().to_owned(),
                 replicas: partitions_held.get(&node.id).copied().unwrap_or(0),
                 bytes: tally.stored_bytes,
                 reclaimable_bytes: reclaimable_bytes.unwrap_or(0),
@@ -235,6 +244,7 @@ impl fmt::Display for Obstacle<'_> {
             Obstacle::Wiped => {
                 f.write_str("a new node runs at its address, so its data directory was wiped or replaced")
             }
+            Obstacle::UnusableDisk(cause) => write!(f, "it cannot use its disk: {cause}"),
             Obstacle::HookFailed(failure) => write!(f, "its power hook failed: {failure}"),
         }
     }

@@ -61,7 +61,7 @@ impl HeldUpPartitions {
     pub fn find(map: &ClusterMap, answering: &BTreeSet<NodeId>) -> HeldUpPartitions {
         let mut groups = BTreeMap::<Cause, Group>::new();
         for partition in &map.partitions {
-            if let Some(hold_up) = hold_up(partition, answering, map.settings.min_copies) {
+            if let Some(hold_up) = hold_up(map, partition, answering) {
                 let group = groups.entry(hold_up.cause).or_default();
                 group.partitions += 1;
                 group.nodes.extend(hold_up.nodes);
@@ -87,14 +87,14 @@ impl HeldUpPartitions {
 }
 
 /// The gravest thing that holds the partition up, if anything does.
-fn hold_up(partition: &Partition, answering: &BTreeSet<NodeId>, min_copies: u32) -> Option<HoldUp> {
+fn hold_up(map: &ClusterMap, partition: &Partition, answering: &BTreeSet<NodeId>) -> Option<HoldUp> {
     let is_absent = |id: &NodeId| !answering.contains(id);
 
     let absent_holders: Vec<NodeId> = partition.write.iter().copied().filter(is_absent).collect();
     if !absent_holders.is_empty() {
         return Some(HoldUp { cause: Cause::MissingHolders, nodes: absent_holders });
     }
-    if partition.write.len() < min_copies as usize {
+    if !map.has_enough_holders(partition) {
         let absent_homes = partition.homes.iter().copied().filter(is_absent).collect();
         return Some(HoldUp { cause: Cause::MissingHolders, nodes: absent_homes });
     }

@@ -20,6 +20,17 @@ impl View<'_> {
             let Some(report) = self.recent_report(node) else { continue };
             let name = &node.name;
 
+            if let Some(configured) = &report.machine
+                && configured != node.machine_name()
+            {
+                warnings.push(format!(
+                    "{name} says that it is on the machine {}, but it joined on {}, and copies are kept apart by that: \
+                     put the disk back, or decommission it and add it anew",
+                    shortened(configured),
+                    node.machine_name()
+                ));
+            }
+
             // A fast node makes room by itself, by evicting.
             if report.room.full && node.class != NodeClass::Fast {
                 let free = ByteSize(report.room.free_bytes);
@@ -36,6 +47,7 @@ impl View<'_> {
                 warnings.push(warning);
             }
         }
+        warnings.extend(self.about_unusable_disks());
         warnings.extend(self.controller.releases.warnings(self.map));
         for outsider in self.controller.observations.outsiders(self.map, self.now) {
             warnings.push(about_outsider(self.map, &outsider.node));
@@ -47,6 +59,21 @@ impl View<'_> {
         let is_catching_up =
             || self.map.partitions.iter().any(|partition| partition.catching_up().any(|id| id == node.id));
         run.was_put_back && (!run.has_rejoined || is_catching_up())
+    }
+
+    fn about_unusable_disks(&self) -> Vec<String> {
+        let observations = &self.controller.observations;
+        let mut warnings = Vec::new();
+        for name in observations.unusable_disks.names(self.now) {
+            let cause = match self.map.node_named(name) {
+                Ok(member) => observations.disk_trouble(member, self.now),
+                Err(_) => observations.unusable_disks.cause(name, self.now),
+            };
+            if let Some(cause) = cause {
+                warnings.push(format!("{name} cannot use its disk: {cause}"));
+            }
+        }
+        warnings
     }
 }
 

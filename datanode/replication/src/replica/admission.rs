@@ -79,7 +79,7 @@ fn check_write(partition: &Partition, role: &Role, read: Result<(), Refusal>, cx
         return Err(Refusal::HandingOver);
     }
 
-    if partition.write.len() < cx.map.settings.min_copies as usize {
+    if !cx.map.has_enough_holders(partition) {
         return Err(Refusal::TooFewCopies);
     }
 

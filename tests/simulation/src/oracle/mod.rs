@@ -4,6 +4,7 @@
 //! `rare_paths` counts the rare turns of the protocol that a run has taken.
 
 mod at_rest;
+mod machines;
 mod rare_paths;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -250,7 +251,7 @@ impl World {
             self.check_readers_have_no_gap(new)?;
         }
         self.count_command(command, before);
-        Ok(())
+        self.check_machines(before)
     }
 
     /// A reader's copy has no gap, even after a power cut (invariant 7).

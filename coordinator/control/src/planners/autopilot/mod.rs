@@ -28,7 +28,7 @@ pub struct Situation {
     pub level: u32,
     /// The lowest level that the cluster can run at.
     pub floor: u32,
-    /// The number of ranked nodes that are not down, which is the highest level that is of use.
+    /// The number of ranks with a node that is not down, which is the highest level that is of use.
     pub working: u32,
     /// The time that a woken node would need to fetch what it has missed.
     pub catch_up: Duration,

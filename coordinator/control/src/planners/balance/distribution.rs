@@ -6,7 +6,7 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-use ebb_common::placement::{same_zone, shares};
+use ebb_common::placement::{Quota, Spread, quotas, same_zone};
 use ebb_common::{ClusterMap, Epoch, Move, Node, NodeId, OperationKind, Partition};
 
 use crate::planners::Loads;
@@ -15,6 +15,7 @@ use crate::planners::Loads;
 pub(super) struct Distribution<'a> {
     pub map: &'a ClusterMap,
     pub loads: &'a Loads,
+    pub spread: Spread,
     /// The ranked nodes that are due a share of the data. Those that are being emptied are left out.
     pub nodes: BTreeMap<NodeId, NodeShare<'a>>,
     /// The partitions, in the map's order.
@@ -54,6 +55,8 @@ pub(super) struct Replica {
 struct TargetCost {
     /// The node is full, or the partition would take it past its capacity.
     lacks_space: bool,
+    /// How many of the partition's other homes are on the node's machine.
+    neighbours: usize,
     breaks_layout: bool,
     shares_a_zone: bool,
     exceeds_quota: bool,
@@ -76,7 +79,7 @@ impl<'a> Distribution<'a> {
                 }
             }
         }
-        Distribution { map, loads, nodes, partitions }
+        Distribution { map, loads, spread: map.spread(), nodes, partitions }
     }
 
     pub fn weight(&self, replica: Replica) -> f64 {
@@ -147,10 +150,36 @@ impl<'a> Distribution<'a> {
         positions.into_iter().map(|position| coldest_first[position]).collect()
     }
 
-    /// Whether the replica can go to `target` without harm to the layout or the zones. A move that is
-    /// only for the sake of balance must be harmless.
+    /// Whether the map would let the replica go to `target`, which must not be a home, or crowd a machine.
+    pub fn may_go_to(&self, replica: Replica, target: NodeId) -> bool {
+        let homes = &self.partitions[replica.partition].homes;
+        !homes.contains(&target) && self.spread.allows_move(homes, replica.home, target)
+    }
+
+    /// The best move that takes one of the partition's homes to a machine with fewer of them, and where it goes.
+    pub fn move_apart(&self, partition: usize) -> Option<(Replica, NodeId)> {
+        let homes = &self.partitions[partition].homes;
+        let mut candidates = Vec::new();
+        for &home in homes.iter().filter(|&&home| self.spread.is_crowded(homes, home)) {
+            let replica = Replica { partition, home };
+            let Some(target) = self.best_target(replica) else { continue };
+            let cost = self.cost(replica, &self.nodes[&target]);
+            if !cost.lacks_space && cost.neighbours < self.neighbours(replica, home) {
+                candidates.push((replica, target));
+            }
+        }
+
+        // A primary's copy stays if another will do, and of the others the one that is furthest over its quota goes.
+        let (replica, target) = candidates.into_iter().min_by_key(|&(replica, target)| {
+            (!self.keeps_layout(replica, target), Reverse(self.surplus(replica.home) as i64))
+        })?;
+        self.is_movable(partition).then_some((replica, target))
+    }
+
+    /// Whether the replica can go to `target` without harm to the layout, the machines or the zones. A move that
+    /// is only for the sake of balance must be harmless.
     pub fn is_harmless(&self, replica: Replica, target: NodeId) -> bool {
-        if self.is_home(replica.partition, target) || !self.keeps_layout(replica, target) {
+        if !self.may_go_to(replica, target) || !self.keeps_layout(replica, target) {
             return false;
         }
         // Two homes in one zone are accepted only if the replica shares a zone already.
@@ -160,8 +189,7 @@ impl<'a> Distribution<'a> {
     /// Where a replica that has to move should go: to the least loaded node with room in its quota, or
     /// failing that to the one that is least over it. [`TargetCost`] has the whole order.
     pub fn best_target(&self, replica: Replica) -> Option<NodeId> {
-        let can_take_it =
-            |share: &&NodeShare| !share.node.state.is_down() && !self.is_home(replica.partition, share.node.id);
+        let can_take_it = |share: &&NodeShare| !share.node.state.is_down() && self.may_go_to(replica, share.node.id);
         let best = self.nodes.values().filter(can_take_it).min_by_key(|share| self.cost(replica, share))?;
         Some(best.node.id)
     }
@@ -171,6 +199,7 @@ impl<'a> Distribution<'a> {
         let partition = &mut self.partitions[replica.partition];
         assert!(partition.is_movable, "a partition has at most one move, in flight or planned");
         assert!(!partition.homes.contains(&target), "a partition's homes are distinct nodes");
+        assert!(self.spread.allows_move(&partition.homes, replica.home, target), "no move crowds a machine");
 
         partition.is_movable = false;
         for home in &mut partition.homes {
@@ -194,6 +223,7 @@ impl<'a> Distribution<'a> {
         let has_room = self.has_room_in_quota(id, replica);
         TargetCost {
             lacks_space: load.is_full || would_hold > target.node.capacity as f64,
+            neighbours: self.neighbours(replica, id),
             breaks_layout: !self.keeps_layout(replica, id),
             shares_a_zone: self.shares_a_zone(replica, id),
             exceeds_quota: !has_room,
@@ -217,6 +247,11 @@ impl<'a> Distribution<'a> {
         let Some(share) = self.nodes.get(&id) else { return false };
         let mut others = self.other_homes(replica).filter_map(|home| self.nodes.get(&home));
         others.any(|other| same_zone(other.node, share.node))
+    }
+
+    /// How many of the partition's other homes are on the machine of this node.
+    fn neighbours(&self, replica: Replica, id: NodeId) -> usize {
+        self.spread.neighbours(id, self.other_homes(replica))
     }
 
     /// The homes that stay if this replica moves.
@@ -247,18 +282,16 @@ fn homes_after_move(partition: &Partition) -> Vec<NodeId> {
 /// Gives each node that stays its quota, with nothing held yet.
 fn empty_shares(map: &ClusterMap, total_weight: f64) -> BTreeMap<NodeId, NodeShare<'_>> {
     let staying: Vec<&Node> = map.nodes.iter().filter(|node| !is_being_emptied(map, node)).collect();
-    let capacities: Vec<u64> = staying.iter().map(|node| node.capacity).collect();
+    let ranks = map.ranks_of(staying.iter().copied()).len();
 
     // Enough secondaries must be left for all replicas but one.
     let replicas = map.replicas as usize;
-    let most_primaries = (staying.len() + 1).saturating_sub(replicas).max(1);
+    let most_primaries = (ranks + 1).saturating_sub(replicas).max(1);
     let primaries = (map.settings.primaries as usize).min(most_primaries);
 
-    let fractions = shares(&capacities, primaries, replicas);
     let mut nodes = BTreeMap::new();
-    for (position, (node, fraction)) in staying.into_iter().zip(fractions).enumerate() {
-        let share = NodeShare { node, is_primary: position < primaries, quota: fraction * total_weight, held: 0.0 };
-        nodes.insert(node.id, share);
+    for Quota { node, is_primary, share } in quotas(&staying, map.settings.power_by(), primaries, replicas) {
+        nodes.insert(node.id, NodeShare { node, is_primary, quota: share * total_weight, held: 0.0 });
     }
     nodes
 }

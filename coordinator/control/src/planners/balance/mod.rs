@@ -6,6 +6,8 @@
 mod distribution;
 mod first_phase;
 #[cfg(test)]
+mod machine_tests;
+#[cfg(test)]
 mod tests;
 
 use std::cmp::Reverse;
@@ -14,7 +16,7 @@ use std::collections::BTreeSet;
 use bytesize::ByteSize;
 use distribution::{Distribution, Replica};
 use ebb_common::map::Rejection;
-use ebb_common::{ClusterMap, Epoch, Move, NodeId, Operation, OperationKind};
+use ebb_common::{ClusterMap, Epoch, Move, NodeId, Operation, OperationKind, Partition};
 pub use first_phase::urgent;
 
 use super::Loads;
@@ -79,6 +81,20 @@ pub(crate) fn plan_all_phases(map: &ClusterMap, loads: &Loads) -> Plan {
     whole
 }
 
+/// Whether some partition has homes on one machine that a rebalance could move apart at this moment.
+pub(crate) fn can_move_copies_apart(map: &ClusterMap, loads: &Loads) -> bool {
+    if !map.has_machines() {
+        return false;
+    }
+    let spread = map.spread();
+    let is_crowded = |it: &Partition| it.homes.iter().any(|&home| spread.is_crowded(&it.homes, home));
+    if !map.partitions.iter().any(is_crowded) {
+        return false;
+    }
+    let distribution = Distribution::new(map, loads);
+    (0..map.partitions.len()).any(|partition| distribution.move_apart(partition).is_some())
+}
+
 /// Refuses a map in which some node's quota of today's data is more than it can store.
 pub fn check_room(map: &ClusterMap, loads: &Loads) -> Result<(), Rejection> {
     for share in Distribution::new(map, loads).nodes.values() {
@@ -135,11 +151,12 @@ impl Planner<'_> {
             // The partition may have split or merged since.
             let Ok(partition) = partitions.binary_search_by_key(&urgent.range, |it| it.range) else { continue };
 
+            let replica = Replica { partition, home: urgent.from };
             let still_applies = self.distribution.is_movable(partition)
                 && self.distribution.is_home(partition, urgent.from)
-                && !self.distribution.is_home(partition, urgent.to);
+                && self.distribution.may_go_to(replica, urgent.to);
             if still_applies {
-                self.add_move(Replica { partition, home: urgent.from }, urgent.to, urgent.operation);
+                self.add_move(replica, urgent.to, urgent.operation);
             }
         }
     }
@@ -191,7 +208,7 @@ impl Planner<'_> {
                 continue;
             }
             let target = match replacement {
-                Some(id) if replica.home == node && !self.distribution.is_home(replica.partition, id) => Some(id),
+                Some(id) if replica.home == node && self.distribution.may_go_to(replica, id) => Some(id),
                 _ => self.distribution.best_target(replica),
             };
             if let Some(target) = target {
@@ -230,8 +247,15 @@ impl Planner<'_> {
         Some(node.id)
     }
 
-    /// Gives each partition one home on a primary, and then each node its quota.
+    /// Puts each partition's homes on different machines and one of them on a primary, and then gives each node its
+    /// quota.
     fn rebalance(&mut self, operation: Epoch) {
+        for partition in 0..self.distribution.partitions.len() {
+            if let Some((replica, target)) = self.distribution.move_apart(partition) {
+                self.add_move(replica, target, operation);
+            }
+        }
+
         if self.distribution.map.settings.primaries > 0 {
             for partition in 0..self.distribution.partitions.len() {
                 self.restore_layout(partition, operation);
@@ -254,18 +278,20 @@ impl Planner<'_> {
             return;
         }
 
-        // Of the homes of the kind that there are too many of, the one furthest over its quota goes.
+        // Of the homes of the kind that there are too many of, the one furthest over its quota goes. Another goes in
+        // its place if the machines of the remaining homes have every node of the needed kind.
         let needs_a_primary = on_primaries == 0;
         let is_of_needed_kind = |id: NodeId| distribution.is_primary(id) == needs_a_primary;
-        let by_surplus =
-            |&one: &NodeId, &other: &NodeId| distribution.surplus(one).total_cmp(&distribution.surplus(other));
-        let Some(home) = homes.iter().copied().filter(|&id| !is_of_needed_kind(id)).max_by(by_surplus) else { return };
+        let mut too_many: Vec<NodeId> = homes.iter().copied().filter(|&id| !is_of_needed_kind(id)).collect();
+        too_many.sort_by(|&one, &other| distribution.surplus(one).total_cmp(&distribution.surplus(other)));
 
-        let replica = Replica { partition, home };
-        if let Some(target) = distribution.best_target(replica)
-            && is_of_needed_kind(target)
-        {
-            self.add_move(replica, target, operation);
+        for home in too_many.into_iter().rev() {
+            let replica = Replica { partition, home };
+            if let Some(target) = distribution.best_target(replica)
+                && is_of_needed_kind(target)
+            {
+                return self.add_move(replica, target, operation);
+            }
         }
     }
 }

@@ -8,12 +8,12 @@ use crate::operations::next_moves;
 use crate::planners::NodeLoad;
 use crate::planners::fixtures::{MIB, apply, catch_up, cluster, node, sample_loads};
 
-fn set_state(map: &mut ClusterMap, rank: u64, state: NodeState) {
+pub(super) fn set_state(map: &mut ClusterMap, rank: u64, state: NodeState) {
     apply(map, Action::SetStates(SetStates { nodes: vec![NodeId(rank)], state }));
 }
 
 /// Carries out every operation, and returns the moves.
-fn run(map: &mut ClusterMap, loads: &Loads) -> Vec<Move> {
+pub(super) fn run(map: &mut ClusterMap, loads: &Loads) -> Vec<Move> {
     let mut done = Vec::new();
     while let Some(operation) = map.operations.first().map(|operation| operation.id) {
         let moves = plan(map, loads).moves;
@@ -25,7 +25,7 @@ fn run(map: &mut ClusterMap, loads: &Loads) -> Vec<Move> {
 }
 
 /// Begins the bootstrap of a node, and returns its urgent moves.
-fn join(map: &mut ClusterMap, loads: &Loads, node: Node) -> Vec<Move> {
+pub(super) fn join(map: &mut ClusterMap, loads: &Loads, node: Node) -> Vec<Move> {
     let add = |urgent| Action::AddNode(AddNode { node: node.clone(), urgent });
     let mut with_node = map.clone();
     apply(&mut with_node, add(Vec::new()));
@@ -38,7 +38,7 @@ fn join(map: &mut ClusterMap, loads: &Loads, node: Node) -> Vec<Move> {
 
 /// Asserts that every node is closer to its quota than `tolerance` times the mean quota.
 #[track_caller]
-fn assert_balanced(map: &ClusterMap, loads: &Loads, tolerance: f64, case: &str) {
+pub(super) fn assert_balanced(map: &ClusterMap, loads: &Loads, tolerance: f64, case: &str) {
     let distribution = Distribution::new(map, loads);
     let total: f64 = distribution.nodes.values().map(|share| share.quota).sum();
     let mean = total / distribution.nodes.len() as f64;
@@ -48,7 +48,7 @@ fn assert_balanced(map: &ClusterMap, loads: &Loads, tolerance: f64, case: &str) 
     }
 }
 
-fn has_one_primary_each(map: &ClusterMap) -> bool {
+pub(super) fn has_one_primary_each(map: &ClusterMap) -> bool {
     map.partitions.iter().all(|partition| {
         let (&first, others) = partition.homes.split_first().unwrap();
         map.is_primary(first) && !others.iter().any(|&id| map.is_primary(id))
