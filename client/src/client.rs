@@ -14,7 +14,8 @@ impl Client {
         ebb_router::connect(config).await.map(Client)
     }
 
-    /// A clone that gives each request to a node this long, retries included. The default is 10 seconds.
+    /// A clone that gives each request to a node this long and no longer, retries included. The default is 10 seconds,
+    /// and up to the cluster's `disk_timeout` more while the nodes are alive and wait for their disks.
     #[must_use]
     pub fn with_timeout(&self, timeout: Duration) -> Client {
         Client(self.0.with_timeout(timeout))

@@ -3,6 +3,7 @@
 //! The message types come from `proto/ebb/model`, where their fields are documented. The modules
 //! here give them their behaviour.
 
+mod backoff;
 mod coverage;
 mod ids;
 pub mod limits;
@@ -22,6 +23,7 @@ mod model {
     include!(concat!(env!("OUT_DIR"), "/ebb.model.rs"));
 }
 
+pub use backoff::Backoff;
 pub use ids::{BadVersion, Epoch, NodeId, RequestId, Token, TokenRange, Version};
 pub use model::*;
 pub use record::{InvalidInput, Key, Value};

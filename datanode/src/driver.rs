@@ -1,7 +1,7 @@
 //! The loop that feeds the state machine and carries out what it asks for. `docs/protocol.md` says what it decides.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use ebb_common::peer_message::Body;
 use ebb_common::{ClusterMap, PeerMessage, Release, Time, TooOld};
@@ -21,6 +21,10 @@ use crate::page_reader;
 use crate::storage::Storage;
 use crate::view::View;
 use crate::vitals::Vitals;
+
+/// A request that the state machine has had for this long no longer counts against its session. Otherwise the writes
+/// that wait for one slow disk could keep a client from sending any other request.
+const HELD_UP: Duration = Duration::from_millis(100);
 
 /// What the driver needs for itself, and for the disk thread and the calls to the coordinators that it starts.
 pub(crate) struct DriverParts {
@@ -48,6 +52,8 @@ struct Driver {
     responders: FxHashMap<ReplyId, Responder>,
     /// The key in `responders` of the latest request.
     last_reply: ReplyId,
+    /// When the requests were last searched for those that are held up.
+    last_search: Instant,
 }
 
 /// Unlike `Instant`, this clock runs while the machine is suspended, so a lease cannot outlive a sleep.
@@ -90,6 +96,7 @@ pub(crate) async fn drive(
         }
         let effects = driver.node.flush(now);
         driver.carry_out(effects)?;
+        driver.free_slots_of_held_up_requests();
     }
 }
 
@@ -113,6 +120,7 @@ impl Driver {
             disk,
             responders: FxHashMap::default(),
             last_reply: ReplyId(0),
+            last_search: Instant::now(),
         })
     }
 
@@ -175,6 +183,16 @@ impl Driver {
             self.control.call(call);
         }
         Ok(())
+    }
+
+    fn free_slots_of_held_up_requests(&mut self) {
+        if self.last_search.elapsed() < HELD_UP {
+            return;
+        }
+        for responder in self.responders.values_mut() {
+            responder.free_slot_if_from_before(self.last_search);
+        }
+        self.last_search = Instant::now();
     }
 
     /// Shows the rest of the node the state machine's map, if it has adopted another.

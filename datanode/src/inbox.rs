@@ -1,11 +1,14 @@
 //! The one queue through which everything reaches the state machine, and the way back for its answers.
 
+use std::time::Instant;
+
 use ebb_common::{NodeId, PeerMessage, RequestId, Token, TooOld};
 use ebb_disk::DiskError;
 use ebb_replication::{Answer, DiskDone, Input, Request};
-use tokio::sync::{OwnedSemaphorePermit, mpsc};
+use tokio::sync::mpsc;
 use tonic::Status;
 
+use crate::admission::Permit;
 use crate::responses::{Decided, Ticket, Verdict};
 
 /// How many events may wait for the state machine. Senders wait when the queue is full.
@@ -38,7 +41,7 @@ pub(crate) enum Responder {
         ticket: Ticket,
         queue: mpsc::UnboundedSender<Decided>,
         /// The request's share of the node's limits, which is given back with the answer.
-        admission: OwnedSemaphorePermit,
+        admission: Permit,
     },
     /// For one partition of a listing.
     Scan { partition: Token, queue: mpsc::UnboundedSender<ScanAnswer> },
@@ -52,6 +55,15 @@ pub(crate) struct ScanAnswer {
 }
 
 impl Responder {
+    /// Gives back the request's place in its session, if it arrived before this time.
+    pub fn free_slot_if_from_before(&mut self, time: Instant) {
+        if let Responder::Session { ticket, .. } = self
+            && ticket.arrived < time
+        {
+            drop(ticket.slot.take());
+        }
+    }
+
     /// A client that has gone needs no answer, so a closed queue is no error.
     pub fn respond(self, answer: Answer) {
         match self {

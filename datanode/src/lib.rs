@@ -13,6 +13,7 @@ mod collector;
 mod config;
 mod control;
 mod data;
+mod disk_reads;
 mod driver;
 mod ending;
 mod fast;

@@ -22,6 +22,7 @@ pub(crate) enum InvalidRequest {
 }
 
 /// What to read from the store, once the state machine says that it may be read.
+#[derive(Clone)]
 pub(crate) enum Read {
     /// The whole record.
     Get(Key),

@@ -8,6 +8,7 @@ use tokio::sync::{Semaphore, watch};
 
 use crate::admission::Admission;
 use crate::data::DataService;
+use crate::disk_reads::SpareReaders;
 use crate::driver::DriverParts;
 use crate::ending::Shutdown;
 use crate::fast::FastTier;
@@ -57,7 +58,7 @@ impl Parts {
     }
 
     pub fn data_service(&self, max_sessions: usize) -> DataService {
-        let intake = Intake { inbox: self.inbox.clone(), admission: Admission::new() };
+        let intake = Intake { view: self.view.clone(), inbox: self.inbox.clone(), admission: Admission::new() };
         let responses = ResponseBuilder {
             view: self.view.clone(),
             store: self.store.clone(),
@@ -65,6 +66,7 @@ impl Parts {
             gauges: self.gauges.clone(),
             fast_tier: self.fast_tier.clone(),
             request_times: self.request_times.clone(),
+            spare_readers: SpareReaders::default(),
         };
         DataService {
             view: self.view.clone(),

@@ -32,6 +32,7 @@ pub(crate) fn by_server(view: &View, refusal: &ServerRefusal) -> Refused {
         reason: format!("{} {refusal}", view.identity.name),
         epoch: view.epoch().0,
         miss: matches!(refusal, ServerRefusal::Miss),
+        slow_disk: matches!(refusal, ServerRefusal::TooManyWrites),
         ..Refused::default()
     }
 }
@@ -44,6 +45,7 @@ pub(crate) fn by_protocol(view: &View, refusal: Refusal) -> Refused {
         reason: Explanation { refusal, me: &view.identity.name, map: &map, uncollected_bytes }.to_string(),
         epoch: map.epoch.0,
         full: matches!(refusal, Refusal::Full(_)),
+        slow_disk: matches!(refusal, Refusal::Backlog | Refusal::StalledDisk(_)),
         ..Refused::default()
     }
 }
@@ -68,6 +70,7 @@ impl fmt::Display for Explanation<'_> {
             Refusal::CatchingUp => write!(f, "{me} is still catching up on the partition"),
             Refusal::TooFewCopies => write!(f, "{me} has fewer holders for the partition than min_copies"),
             Refusal::Backlog => write!(f, "{me} is waiting for earlier writes to the partition"),
+            Refusal::StalledDisk(holder) => write!(f, "{me} is waiting for the disk of {}", map.name(holder)),
             Refusal::HandingOver => write!(f, "{me} is handing over its partitions"),
             Refusal::NoLease(peer) => write!(f, "{me} is waiting to hear from {}", map.name(peer)),
             Refusal::Full(holder) => {

@@ -1,6 +1,7 @@
 //! Turns a session's decided requests into responses, and reads the store for those that are reads.
 //!
-//! The store is read only as the client takes its responses, so a slow client holds no values in memory.
+//! The store is read only as the client takes its responses, so a slow client holds few values in memory. Reads that
+//! need the disk go to `disk_reads`, and hold up no other response.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -17,6 +18,7 @@ use futures::Stream;
 use prost::Message;
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
 
+use crate::disk_reads::{DiskReads, SpareReaders};
 use crate::fast::FastTier;
 use crate::gauges::Gauges;
 use crate::monitoring::{RequestKind, RequestTimes};
@@ -36,8 +38,9 @@ pub(crate) struct Ticket {
     pub read: Option<Read>,
     pub wants_gauges: bool,
     pub arrived: Instant,
-    /// The request's place among those that its session may have in flight.
-    pub _slot: OwnedSemaphorePermit,
+    /// The request's place among those that its session may have in flight. The driver takes it from a request that
+    /// is held up.
+    pub slot: Option<OwnedSemaphorePermit>,
 }
 
 /// What has been decided about a request.
@@ -85,6 +88,7 @@ pub(crate) struct ResponseBuilder {
     pub gauges: Arc<Gauges>,
     pub fast_tier: Arc<FastTier>,
     pub request_times: RequestTimes,
+    pub spare_readers: SpareReaders,
 }
 
 /// The responses of one session, in batches. The stream ends when `queue` closes.
@@ -92,7 +96,8 @@ pub(crate) fn stream(
     builder: Arc<ResponseBuilder>,
     queue: mpsc::UnboundedReceiver<Decided>,
 ) -> impl Stream<Item = Responses> + Send + 'static {
-    futures::stream::unfold(Backlog { builder, queue, ready: VecDeque::new() }, Backlog::next_batch)
+    let backlog = Backlog { disk_reads: DiskReads::new(builder.clone()), builder, queue, ready: VecDeque::new() };
+    futures::stream::unfold(backlog, Backlog::next_batch)
 }
 
 /// The decided requests of one session that have no response yet.
@@ -101,73 +106,107 @@ struct Backlog {
     queue: mpsc::UnboundedReceiver<Decided>,
     /// The requests that have been taken from the queue, oldest first.
     ready: VecDeque<Decided>,
+    disk_reads: DiskReads,
+}
+
+/// The responses that are sent together.
+#[derive(Default)]
+struct Batch {
+    responses: Vec<Response>,
+    bytes: usize,
+}
+
+impl Batch {
+    fn add(&mut self, response: Response) {
+        self.bytes += response.encoded_len();
+        self.responses.push(response);
+    }
+
+    fn has_room(&self) -> bool {
+        self.bytes < BATCH_BYTES
+    }
 }
 
 impl Backlog {
     async fn next_batch(mut self) -> Option<(Responses, Backlog)> {
-        if self.ready.is_empty() {
-            self.ready.push_back(self.queue.recv().await?);
+        let mut batch = Batch::default();
+        loop {
+            self.fill(&mut batch);
+            if !batch.responses.is_empty() {
+                return Some((Responses { responses: batch.responses }, self));
+            }
+
+            tokio::select! {
+                Some(decided) = self.queue.recv() => self.ready.push_back(decided),
+                Some(response) = self.disk_reads.next() => batch.add(response),
+                else => return None,
+            }
         }
+    }
+
+    /// Adds the responses that can be had without waiting, and starts the reads that need the disk.
+    fn fill(&mut self, batch: &mut Batch) {
+        while batch.has_room()
+            && let Some(response) = self.disk_reads.take_finished()
+        {
+            batch.add(response);
+        }
+
         while let Ok(decided) = self.queue.try_recv() {
             self.ready.push_back(decided);
         }
 
         // Reads that memory can answer are answered here, since a hand-off to another thread costs more than they do.
-        let responses = self.builder.respond_from_memory(&mut self.ready);
-        if !responses.is_empty() {
-            return Some((Responses { responses }, self));
-        }
-
-        let from_disk = move || {
-            let responses = self.builder.respond_from_disk(&mut self.ready);
-            (Responses { responses }, self)
+        let cached = self.builder.store.cached();
+        let find_in_memory = |read: &Read| match read {
+            Read::Stat(key) => Some(cached.head(key)?.map(found_by_stat)),
+            Read::Get(key) => Some(cached.record(key)?.map(found_by_get)),
         };
-        tokio::task::spawn_blocking(from_disk).await.ok()
+        while batch.has_room()
+            && let Some(decided) = self.ready.pop_front()
+        {
+            match self.builder.respond(decided, find_in_memory) {
+                Attempt::Responded(response) => batch.add(response),
+                Attempt::NeedsDisk(read) => self.disk_reads.add(read),
+            }
+        }
+        self.disk_reads.start_readers();
     }
 }
 
+/// A read that the state machine has allowed, and that memory cannot answer.
+pub(crate) struct DiskRead {
+    ticket: Ticket,
+    read: Read,
+    permission: Permission,
+}
+
+/// What came of trying to respond to a request without the disk.
+enum Attempt {
+    Responded(Response),
+    NeedsDisk(DiskRead),
+}
+
 impl ResponseBuilder {
-    /// Stops at the first read that would have to wait for the disk.
-    fn respond_from_memory(&self, ready: &mut VecDeque<Decided>) -> Vec<Response> {
-        let cached = self.store.cached();
-        self.respond(ready, |read| match read {
-            Read::Stat(key) => Some(cached.head(key)?.map(found_by_stat)),
-            Read::Get(key) => Some(cached.record(key)?.map(found_by_get)),
-        })
+    /// Responds to a request, unless it is a read for which `find` returns `None`.
+    fn respond(&self, decided: Decided, find: impl Fn(&Read) -> Option<Finding>) -> Attempt {
+        let Decided { ticket, verdict } = decided;
+        let (Some(read), Some(permission)) = (&ticket.read, verdict.permission_to_read()) else {
+            return Attempt::Responded(self.finish(&ticket, self.outcome_of_verdict(verdict)));
+        };
+        let Some(finding) = find(read) else {
+            return Attempt::NeedsDisk(DiskRead { read: read.clone(), ticket, permission });
+        };
+        Attempt::Responded(self.finish(&ticket, self.outcome_of_read(ticket.request, read, permission, finding)))
     }
 
     /// Blocks the thread while it reads.
-    fn respond_from_disk(&self, ready: &mut VecDeque<Decided>) -> Vec<Response> {
-        self.respond(ready, |read| match read {
-            Read::Stat(key) => Some(self.store.head(key).map(found_by_stat)),
-            Read::Get(key) => Some(self.store.record(key).map(found_by_get)),
-        })
-    }
-
-    /// Responds to the oldest of `ready`, until the batch is full or `find` returns `None` for a read.
-    fn respond(&self, ready: &mut VecDeque<Decided>, find: impl Fn(&Read) -> Option<Finding>) -> Vec<Response> {
-        let mut responses = Vec::with_capacity(ready.len());
-        let mut bytes = 0;
-        while bytes < BATCH_BYTES
-            && let Some(Decided { ticket, verdict }) = ready.pop_front()
-        {
-            let outcome = if let Some(read) = &ticket.read
-                && let Some(permission) = verdict.permission_to_read()
-            {
-                let Some(finding) = find(read) else {
-                    ready.push_front(Decided { ticket, verdict });
-                    break;
-                };
-                self.outcome_of_read(ticket.request, read, permission, finding)
-            } else {
-                self.outcome_of_verdict(verdict)
-            };
-
-            let response = self.finish(&ticket, outcome);
-            bytes += response.encoded_len();
-            responses.push(response);
-        }
-        responses
+    pub fn respond_from_disk(&self, DiskRead { ticket, read, permission }: DiskRead) -> Response {
+        let finding = match &read {
+            Read::Stat(key) => self.store.head(key).map(found_by_stat),
+            Read::Get(key) => self.store.record(key).map(found_by_get),
+        };
+        self.finish(&ticket, self.outcome_of_read(ticket.request, &read, permission, finding))
     }
 
     fn outcome_of_read(&self, id: RequestId, read: &Read, permission: Permission, finding: Finding) -> Outcome {

@@ -8,22 +8,25 @@ use ebb_replication::Request;
 use prost::Message;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
-use crate::admission::Admission;
+use crate::admission::{Admission, HolderSet, Permit};
 use crate::inbox::{Event, Inbox, Responder, Submission};
 use crate::parse::{Parsed, parse, request_id};
 use crate::refusals::ServerRefusal;
 use crate::responses::{Decided, Ticket, Verdict};
+use crate::view::View;
 
 /// Past this many unanswered requests a stream is not read further, which pushes back on the client.
 const REQUESTS_IN_FLIGHT: usize = 1024;
 
 /// The way into the state machine, which all sessions share.
 pub(crate) struct Intake {
+    pub view: Arc<View>,
     pub inbox: Inbox,
     pub admission: Admission,
 }
 
 /// The receiving half of one client's stream.
+#[derive(Clone)]
 pub(crate) struct Session {
     intake: Arc<Intake>,
     /// One permit for each further request that the client may have in flight.
@@ -41,7 +44,7 @@ impl Session {
         (Session { intake, slots, decided }, queue)
     }
 
-    /// Returns once each request is with the state machine, or has been turned away.
+    /// Returns once each request is with the state machine, waits for room by itself, or has been turned away.
     pub async fn submit(&self, requests: Vec<v1::Request>) {
         let mut admitted = Vec::with_capacity(requests.len().min(REQUESTS_IN_FLIGHT));
         for request in requests {
@@ -49,13 +52,13 @@ impl Session {
                 self.pass_on(&mut admitted).await;
             }
             let Ok(slot) = self.slots.clone().acquire_owned().await else { return };
-            self.take_in(request, slot, &mut admitted).await;
+            self.take_in(request, slot, &mut admitted);
         }
         self.pass_on(&mut admitted).await;
     }
 
     /// Adds the request to `admitted`, unless it is invalid or the node has no room for it.
-    async fn take_in(&self, request: v1::Request, slot: OwnedSemaphorePermit, admitted: &mut Vec<Submission>) {
+    fn take_in(&self, request: v1::Request, slot: OwnedSemaphorePermit, admitted: &mut Vec<Submission>) {
         let id = request_id(request.request_id);
         let size = request.encoded_len();
         let mut ticket = Ticket {
@@ -64,7 +67,7 @@ impl Session {
             read: None,
             wants_gauges: request.wants_gauges,
             arrived: Instant::now(),
-            _slot: slot,
+            slot: Some(slot),
         };
 
         let Parsed { request, read } = match parse(request) {
@@ -75,44 +78,49 @@ impl Session {
             }
         };
 
-        let admission = match self.admit(&request, size, admitted).await {
-            Ok(permit) => permit,
-            Err(refusal) => {
-                tracing::debug!(request = %id, "refused: this node {refusal}");
-                return self.turn_away(ticket, Verdict::NotAdmitted(refusal));
-            }
+        let admission = &self.intake.admission;
+        let Request::Write(change) = &request else {
+            let Some(permit) = admission.read() else { return self.refuse(ticket, ServerRefusal::TooManyReads) };
+            ticket.read = read;
+            return admitted.push(self.submission(request, ticket, permit));
         };
 
-        ticket.read = read;
-        let responder = Responder::Session { ticket, queue: self.decided.clone(), admission };
-        admitted.push(Submission { id, request, responder });
+        let holders = self.intake.view.holders_of(change.key.token());
+        match admission.write_at_once(holders, size) {
+            Some(permit) => admitted.push(self.submission(request, ticket, permit)),
+            None => self.wait_for_room(request, ticket, holders, size),
+        }
     }
 
-    /// Takes the request's share of the node's limits. A write of `size` bytes may wait a little for it.
-    async fn admit(
-        &self,
-        request: &Request,
-        size: usize,
-        admitted: &mut Vec<Submission>,
-    ) -> Result<OwnedSemaphorePermit, ServerRefusal> {
-        let admission = &self.intake.admission;
-        if !matches!(request, Request::Write(_)) {
-            return admission.read().ok_or(ServerRefusal::TooManyReads);
-        }
+    /// Lets a write wait a little for room, in a task of its own so that the session's other requests go on.
+    fn wait_for_room(&self, request: Request, ticket: Ticket, holders: HolderSet, size: usize) {
+        let Some(wait) = self.intake.admission.write_soon(holders, size) else {
+            return self.refuse(ticket, ServerRefusal::TooManyWrites);
+        };
+        let session = self.clone();
+        tokio::spawn(async move {
+            match wait.await {
+                Some(permit) => session.pass_on(&mut vec![session.submission(request, ticket, permit)]).await,
+                None => session.refuse(ticket, ServerRefusal::TooManyWrites),
+            }
+        });
+    }
 
-        if let Some(permit) = admission.write_at_once(size) {
-            return Ok(permit);
-        }
+    fn submission(&self, request: Request, ticket: Ticket, admission: Permit) -> Submission {
+        let id = ticket.request;
+        Submission { id, request, responder: Responder::Session { ticket, queue: self.decided.clone(), admission } }
+    }
 
-        self.pass_on(admitted).await;
-        admission.write_soon(size).await.ok_or(ServerRefusal::TooManyWrites)
+    fn refuse(&self, ticket: Ticket, refusal: ServerRefusal) {
+        tracing::debug!(request = %ticket.request, "refused: this node {refusal}");
+        self.turn_away(ticket, Verdict::NotAdmitted(refusal));
     }
 
     fn turn_away(&self, ticket: Ticket, verdict: Verdict) {
         self.decided.send(Decided { ticket, verdict }).ok();
     }
 
-    /// Sends the admitted requests to the state machine. This must come before any wait for room, since it may be
+    /// Sends the admitted requests to the state machine. This must come before any wait for a slot, since it may be
     /// these very requests that have to end first.
     async fn pass_on(&self, admitted: &mut Vec<Submission>) {
         if !admitted.is_empty() {

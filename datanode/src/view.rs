@@ -7,6 +7,7 @@ use ebb_common::{ClusterMap, Epoch, Node, NodeId, Settings, Token};
 use ebb_replication::Recovered;
 use tokio::sync::watch;
 
+use crate::admission::HolderSet;
 use crate::garbage::Garbage;
 
 /// The damaged store of an identity that this node has given up.
@@ -73,6 +74,11 @@ impl View {
     /// not count. See [`ebb_replication::Answer::Readable`].
     pub fn is_still_in(&self, generation: Epoch, token: Token) -> bool {
         self.map.borrow().partition_of(token).is_some_and(|partition| partition.generation == generation)
+    }
+
+    /// The holders of the partition of `token`.
+    pub fn holders_of(&self, token: Token) -> HolderSet {
+        HolderSet::of(self.map.borrow().partition_of(token).map_or(&[], |partition| &partition.write))
     }
 
     pub fn publish_map(&self, map: Arc<ClusterMap>) {

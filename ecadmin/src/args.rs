@@ -40,9 +40,9 @@ pub struct Target {
     /// The namespace of the keys; it needs no creating
     #[arg(long, default_value = "default", value_name = "NAME")]
     pub bucket: String,
-    /// How long each request may take, retries included
-    #[arg(long, default_value = "10s", value_parser = parse_timeout, value_name = "T")]
-    pub timeout: Duration,
+    /// How long each request may take, retries included [default: 10s, and longer while a disk spins up]
+    #[arg(long, value_parser = parse_timeout, value_name = "T")]
+    pub timeout: Option<Duration>,
 }
 
 /// The flags that say where the chunks of large objects go.

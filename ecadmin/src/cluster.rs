@@ -51,7 +51,10 @@ impl Cluster {
     }
 
     pub async fn bucket(&self, target: &Target) -> Result<Bucket> {
-        let client = self.client().await?.with_timeout(target.timeout);
+        let mut client = self.client().await?;
+        if let Some(timeout) = target.timeout {
+            client = client.with_timeout(timeout);
+        }
         Ok(client.bucket(&target.bucket)?)
     }
 

@@ -56,6 +56,7 @@ impl<C: Cluster> Catalog<C> {
         // This refuses a name that no bucket may have.
         self.client.bucket(name)?;
         let records = self.client.for_one_operation().any_bucket(BUCKETS);
+        let mut conflicts = 0;
         loop {
             let (mut record, unchanged, updated) = match records.get_record(name).await? {
                 Some(stored) => (stored.decode()?, Condition::Version(stored.version), Updated::Existed),
@@ -70,9 +71,10 @@ impl<C: Cluster> Catalog<C> {
             match records.change(name, Some(encoded(&record)?), Some(unchanged), None).await {
                 Ok(_) => return Ok(updated),
                 // Someone else has written the record meanwhile, so the edit is made again on theirs.
-                Err(Error::ConditionFailed { .. }) => {}
+                Err(Error::ConditionFailed { .. }) => self.client.back_off(conflicts).await,
                 Err(error) => return Err(error),
             }
+            conflicts += 1;
         }
     }
 

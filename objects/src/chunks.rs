@@ -153,7 +153,7 @@ async fn put_until_known<C: Cluster>(chunks: &Bucket<C>, name: &str, value: &Val
         sends += 1;
         match chunks.change(name, Some(value.clone()), None, None).await {
             Ok(_) => return Ok(()),
-            Err(Error::OutcomeUnknown(_)) if sends < SENDS => {}
+            Err(Error::OutcomeUnknown(_)) if sends < SENDS => chunks.client.back_off(sends - 1).await,
             // An earlier send may have stored the chunk here. If the next candidate took it too, this copy would stay
             // for as long as the object does, so the upload fails instead. A new one passes this candidate over at once.
             Err(Error::Full(cause)) if sends > 1 => return Err(Error::Unavailable(cause)),

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use ebb_common::{Key, RequestId};
+use ebb_common::{Backoff, Key, RequestId};
 use futures::FutureExt;
 use futures::future::RemoteHandle;
 
@@ -14,12 +14,13 @@ use crate::{Bucket, Cluster, Error};
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 /// A longer timeout could overflow the clock.
 const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
+const RETRY: Backoff = Backoff { first: Duration::from_millis(10), longest: Duration::from_millis(500) };
 
 /// A cluster, and the terms on which requests are made to it. Clones are cheap and share the cluster.
 pub struct Client<C> {
     shared: Arc<Shared<C>>,
-    /// How long each request to a node may take, retries included.
-    timeout: Duration,
+    /// How long each request to a node may take, retries included. With `None`, the default applies.
+    timeout: Option<Duration>,
     /// The id of every request that is made through this client. With `None`, each operation draws its own.
     request: Option<RequestId>,
 }
@@ -38,13 +39,14 @@ impl<C> Clone for Client<C> {
 impl<C: Cluster> Client<C> {
     pub fn new(cluster: C) -> Client<C> {
         let shared = Shared { cluster, recent_settings: RecentSettings::default() };
-        Client { shared: Arc::new(shared), timeout: DEFAULT_TIMEOUT, request: None }
+        Client { shared: Arc::new(shared), timeout: None, request: None }
     }
 
-    /// A clone that gives each request to a node this long, retries included. The default is 10 seconds.
+    /// A clone that gives each request to a node this long and no longer, retries included. The default is 10 seconds,
+    /// and up to the cluster's `disk_timeout` more while the nodes are alive and wait for their disks.
     #[must_use]
     pub fn with_timeout(&self, timeout: Duration) -> Client<C> {
-        Client { timeout: timeout.min(MAX_TIMEOUT), ..self.clone() }
+        Client { timeout: Some(timeout.min(MAX_TIMEOUT)), ..self.clone() }
     }
 
     /// A clone whose requests all carry this id. So do those of every bucket, upload and object that comes from it,
@@ -82,7 +84,17 @@ impl<C: Cluster> Client<C> {
     }
 
     pub(crate) fn timeout(&self) -> Duration {
-        self.timeout
+        self.timeout.unwrap_or(DEFAULT_TIMEOUT)
+    }
+
+    /// A timeout that the caller has chosen is never drawn out.
+    pub(crate) fn waits_for_disks(&self) -> bool {
+        self.timeout.is_none()
+    }
+
+    /// Pauses before another try of something that has just failed, and had failed this often before.
+    pub(crate) async fn back_off(&self, earlier_failures: u32) {
+        self.cluster().sleep(RETRY.pause(earlier_failures, self.cluster().random())).await;
     }
 
     pub(crate) fn recent_settings(&self) -> &RecentSettings {

@@ -71,6 +71,8 @@ pub struct Call {
     pub request: RequestId,
     /// How long all its tries may take together.
     pub timeout: Duration,
+    /// Whether it may take up to `disk_timeout` longer, while the nodes are alive and wait for their disks.
+    pub waits_for_disks: bool,
     /// Whether the caller goes by a [`Policy`], and so has a use for fresh figures of the nodes.
     pub has_policy: bool,
     /// Whether a read goes to the nearest copy. If not, reads are spread over the copies.

@@ -97,7 +97,7 @@ impl<C: Cluster> IntentRecord<C> {
             tries += 1;
             match client.any_bucket(INTENTS).change(&id.intent_name(), Some(intent.to_value()?), None, None).await {
                 Ok(version) => return Ok(IntentRecord { client, id, version, intent }),
-                Err(Error::OutcomeUnknown(_)) if tries < CREATE_TRIES => {}
+                Err(Error::OutcomeUnknown(_)) if tries < CREATE_TRIES => client.back_off(tries - 1).await,
                 Err(error) => return Err(error.of_preparation()),
             }
         }

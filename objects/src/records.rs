@@ -119,6 +119,7 @@ impl<C: Cluster> Bucket<C> {
         Call {
             request,
             timeout: self.client.timeout(),
+            waits_for_disks: self.client.waits_for_disks(),
             has_policy: self.policy.is_some(),
             reads_nearby: self.policy.as_ref().is_some_and(|policy| policy.reads_nearby()),
         }
@@ -134,7 +135,13 @@ impl<C: Cluster> Client<C> {
             return Err(invalid(format!("a page holds from 1 to {MAX_LIST_PAGE} keys, not {limit}")));
         }
 
-        let call = Call { request: self.request_id(), timeout: self.timeout(), has_policy: false, reads_nearby: false };
+        let call = Call {
+            request: self.request_id(),
+            timeout: self.timeout(),
+            waits_for_disks: self.waits_for_disks(),
+            has_policy: false,
+            reads_nearby: false,
+        };
         self.cluster().list(call, listing, after.to_owned(), limit).await
     }
 

@@ -35,7 +35,8 @@ struct Streaming<C> {
     /// The intent as it was first written. The heartbeat writes newer versions.
     intent: IntentRecord<C>,
     /// The task that keeps the intent alive. It ends when this is dropped, or when the upload has been aborted.
-    heartbeat: RemoteHandle<()>,
+    /// It is `None` once it has got in the way of the commit.
+    heartbeat: Option<RemoteHandle<()>>,
 }
 
 impl<C: Cluster> Upload<C> {
@@ -68,7 +69,7 @@ impl<C: Cluster> Upload<C> {
         let record = Manifest { runs: vec![run] }.encode_to_vec().into();
         let chunked = Chunked { upload: intent.id.to_string(), size: source.size() };
         let label = Label { etag: Some(source.md5()), chunked: Some(chunked), ..Label::default() };
-        Ok(Upload { bucket, key, record, label, streaming: Some(Streaming { intent, heartbeat }) })
+        Ok(Upload { bucket, key, record, label, streaming: Some(Streaming { intent, heartbeat: Some(heartbeat) }) })
     }
 
     /// Sets what is stored with the object.
@@ -78,7 +79,7 @@ impl<C: Cluster> Upload<C> {
     }
 
     /// Makes the object the key's value, all at once, if the condition holds.
-    pub async fn commit(self, condition: Option<Condition>) -> Result<Stat, Error> {
+    pub async fn commit(mut self, condition: Option<Condition>) -> Result<Stat, Error> {
         match self.write_key(condition).await {
             Ok(stat) => Ok(stat),
             // The commit may have happened, so the chunks must stay until the collector has found out.
@@ -98,7 +99,7 @@ impl<C: Cluster> Upload<C> {
         }
     }
 
-    async fn write_key(&self, condition: Option<Condition>) -> Result<Stat, Error> {
+    async fn write_key(&mut self, condition: Option<Condition>) -> Result<Stat, Error> {
         let label = Label { modified_ms: self.bucket.client.cluster().wall_ms(), ..self.label.clone() };
         let value = labelled(self.record.clone(), &label)?;
         let mut intent = self.streaming.as_ref().map(|streaming| streaming.intent.clone());
@@ -111,6 +112,10 @@ impl<C: Cluster> Upload<C> {
                 && let Some(outdated) = &intent
                 && guard_has_failed(condition, current)
             {
+                // On a slow disk a heartbeat could get ahead of every try, so there are no more.
+                if let Some(streaming) = &mut self.streaming {
+                    streaming.heartbeat = None;
+                }
                 intent = Some(outdated.reread().await?);
                 continue;
             }

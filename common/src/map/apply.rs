@@ -81,6 +81,9 @@ impl ClusterMap {
     fn set_settings(&mut self, settings: &Settings) -> Result<(), Rejection> {
         settings.check(self.shape())?;
         self.settings.check_successor(settings)?;
+        if settings.disk_timeout_ms != self.settings.disk_timeout_ms {
+            self.require(settings.feature_level())?;
+        }
 
         let ranks_before = self.shape().nodes;
         let old = std::mem::replace(&mut self.settings, *settings);

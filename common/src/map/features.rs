@@ -112,11 +112,12 @@ impl ClusterMap {
 
     /// The level that a process needs in order to apply this map's changes and arrive at the same map.
     ///
-    /// It is above the cluster's level only while releases are recorded and some data node is still of the first.
+    /// It is above the cluster's level only while releases are recorded and some data node is still of the first, or
+    /// if the cluster was formed with a setting that the first does not know.
     pub fn level_to_apply(&self) -> FeatureLevel {
         match &self.upgrade {
             Some(upgrade) => upgrade.feature_level.max(FeatureLevel::RECORDED_RELEASES),
-            None => FeatureLevel::FIRST,
+            None => self.settings.feature_level(),
         }
     }
 
@@ -216,6 +217,19 @@ mod tests {
         let servers = "the coordinator at c1:7400".to_owned();
         let refusal = Rejection::NeedsUpgrade { level: FeatureLevel(2), servers };
         assert_eq!(record(&four_nodes(), 1, &[2, 2, 2, 2]), Err(refusal));
+    }
+
+    #[test]
+    fn a_setting_that_the_first_release_lacks_waits_for_the_level() {
+        let set = |map: &ClusterMap, assignment: &str| {
+            apply(map, Action::SetSettings(map.settings.with(&[assignment.to_owned()], map.shape()).unwrap()))
+        };
+        let mixed = record(&four_nodes(), 2, &[2, 1, 2, 2]).unwrap();
+        assert!(matches!(set(&mixed, "disk_timeout=2m"), Err(Rejection::NeedsUpgrade { .. })));
+        assert_eq!(set(&mixed, "repair_after=2m").unwrap().settings.disk_timeout_ms, None);
+
+        let upgraded = record(&mixed, 2, &[2, 2, 2, 2]).unwrap();
+        assert_eq!(set(&upgraded, "disk_timeout=2m").unwrap().settings.disk_timeout().as_secs(), 120);
     }
 
     #[test]

@@ -9,7 +9,7 @@ use std::time::Duration;
 use bytesize::ByteSize;
 pub use table::SETTINGS;
 
-use crate::{Layout, Settings};
+use crate::{FeatureLevel, Layout, Settings};
 
 /// Why settings are refused.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -253,6 +253,16 @@ impl Settings {
     /// What a load is multiplied by to leave the headroom.
     pub fn headroom(&self) -> f64 {
         1.0 + f64::from(self.headroom_percent) / 100.0
+    }
+
+    /// The default is twice the time that a slow disk takes to spin up.
+    pub fn disk_timeout(&self) -> Duration {
+        Duration::from_millis(self.disk_timeout_ms.unwrap_or(60_000))
+    }
+
+    /// The level that a server needs in order to keep all of these settings.
+    pub fn feature_level(&self) -> FeatureLevel {
+        if self.disk_timeout_ms.is_some() { FeatureLevel::RECORDED_RELEASES } else { FeatureLevel::FIRST }
     }
 
     pub fn failure_timeout(&self) -> Duration {

@@ -106,7 +106,7 @@ impl Admin for AdminService {
         let layout: Layout = decode_enum("layout", layout)?;
         let first = ClusterMap::form(nodes, replicas, layout, &settings);
 
-        // A cluster with machines begins above the first feature level, which every coordinator must know.
+        // Machines and some settings need more than the first feature level, which every coordinator must then know.
         let level = first.as_ref().map_or(FeatureLevel::FIRST, ClusterMap::level_to_apply);
         if level > FeatureLevel::FIRST && !self.current_map().await?.is_formed() {
             check_all_support(&self.group.survey(DESCRIBE_TIMEOUT).await, level)?;

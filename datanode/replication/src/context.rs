@@ -1,10 +1,14 @@
 //! What the parts of the state machine share during a step: a view of the node, and a place to put their effects.
 
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::time::Duration;
+
 use ebb_common::peer_message::Body;
 use ebb_common::replication::Step;
 use ebb_common::{ClusterMap, NodeId, Partition, Replication, RequestId, Time};
 use tracing::debug;
 
+use crate::disk_batches::STALL;
 use crate::hand_over::HandOverPhase;
 use crate::leases::Leases;
 use crate::restart::Restart;
@@ -19,6 +23,8 @@ pub(crate) struct Context<'a> {
     pub restart: &'a Restart,
     pub leases: &'a Leases,
     pub hand_over: HandOverPhase,
+    /// How long the oldest batch that the disk has not finished has waited.
+    pub disk_lag: Duration,
     pub out: &'a mut Outputs,
 }
 
@@ -26,6 +32,11 @@ impl Context<'_> {
     /// Whether `id` is another node, from which this one holds no lease at the moment.
     pub fn lacks_lease_from(&self, id: NodeId) -> bool {
         id != self.me && !self.leases.holds_one_from(id, self.now)
+    }
+
+    /// Whether `id`, which may be this node, is alive and its disk is stalled.
+    pub fn has_stalled_disk(&self, id: NodeId) -> bool {
+        if id == self.me { self.disk_lag >= STALL } else { self.leases.has_stalled_disk(id) }
     }
 }
 
@@ -50,18 +61,28 @@ pub(crate) struct Outputs {
     pub has_news: bool,
     /// The last id that `new_id` gave out.
     last_id: u64,
+    /// The last number that `random` gave out.
+    last_random: u64,
 }
 
 impl Outputs {
     /// Ids count on from the random number `boot`, so that an answer meant for an earlier run matches nothing.
     pub fn new(boot: u64) -> Outputs {
-        Outputs { last_id: boot, ..Outputs::default() }
+        Outputs { last_id: boot, last_random: boot, ..Outputs::default() }
     }
 
     /// Returns an id by which to match an answer to its fetch, lookup or query of the dirty table.
     pub fn new_id(&mut self) -> u64 {
         self.last_id = self.last_id.wrapping_add(1);
         self.last_id
+    }
+
+    /// Draws a number with which to vary a pause. It follows from `boot`, so that a simulation replays exactly.
+    pub fn random(&mut self) -> u64 {
+        let mut hasher = DefaultHasher::new();
+        self.last_random.hash(&mut hasher);
+        self.last_random = hasher.finish();
+        self.last_random
     }
 
     pub fn send(&mut self, to: NodeId, body: Body) {

@@ -15,6 +15,8 @@ use crate::{DiskBatch, Operation, Ticket};
 
 /// How long a batch that nobody waits for stays unsynced, in the hope of sharing a later sync.
 const LAZY_SYNC: Duration = Duration::from_millis(10);
+/// A disk counts as *stalled* while a batch has waited for it this long.
+pub(crate) const STALL: Duration = Duration::from_millis(500);
 
 /// Something that will be true of the disk once it has done a batch.
 #[derive(Clone)]
@@ -40,6 +42,10 @@ pub(crate) struct DiskBatches {
     sync_due: Option<Time>,
     /// When each batch that the disk has not finished was submitted.
     submitted_at: VecDeque<(Ticket, Time)>,
+    /// When the last sync was asked for.
+    last_sync: Option<Time>,
+    /// The batch that has the latest page of catch-up, until the disk has finished it.
+    last_page: Option<Ticket>,
 }
 
 impl DiskBatches {
@@ -60,6 +66,7 @@ impl DiskBatches {
 
         if batch.sync {
             self.sync_due = None;
+            self.last_sync = Some(now);
         } else if !batch.operations.is_empty() && self.sync_due.is_none() {
             self.sync_due = Some(now + LAZY_SYNC);
         }
@@ -71,6 +78,21 @@ impl DiskBatches {
         self.next_ticket.0 += 1;
         self.submitted_at.push_back((batch.ticket, now));
         Some(batch)
+    }
+
+    /// Notes that the batch being gathered has a page of catch-up.
+    pub fn note_page(&mut self) {
+        self.last_page = Some(self.next_ticket);
+    }
+
+    /// Whether a page of catch-up still waits for the disk.
+    pub fn has_a_page(&self) -> bool {
+        self.last_page.is_some()
+    }
+
+    /// Whether a sync has been asked for within this time.
+    pub fn has_synced_within(&self, time: Duration, now: Time) -> bool {
+        self.last_sync.is_some_and(|last| now < last + time)
     }
 
     /// Whether some operation still waits for its lazy sync.
@@ -89,6 +111,7 @@ impl DiskBatches {
     /// Records that the disk has finished the batches up to `done`, so that they no longer count as lag.
     pub fn finish(&mut self, done: Ticket) {
         while pop_through(&mut self.submitted_at, done).is_some() {}
+        self.last_page.take_if(|ticket| *ticket <= done);
     }
 
     /// Takes the next milestone that reads can see, given that the batches up to `done` are applied.

@@ -99,6 +99,13 @@ pub struct Change {
     pub guard: Option<(Key, Option<Version>)>,
 }
 
+impl Change {
+    /// Whether the write has a condition or a guard.
+    pub(crate) fn is_conditional(&self) -> bool {
+        self.condition != Condition::Always || self.guard.is_some()
+    }
+}
+
 /// What must be true of a key for a write to it to happen.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Condition {
@@ -147,6 +154,8 @@ pub enum Refusal {
     TooFewCopies,
     /// The log is full, or the request has waited too long for the disk or for earlier writes.
     Backlog,
+    /// The request cannot go on, and the named holder is alive and waits for its disk. That may be this node.
+    StalledDisk(NodeId),
     /// This node is about to stop, and takes no new writes.
     HandingOver,
     /// The named holder is short of disk space.

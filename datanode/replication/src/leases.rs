@@ -5,8 +5,8 @@
 //! partitions that the two nodes share. A generation is numbered by the epoch of the map that began it. Once the
 //! grantee has shown that epoch or a later one, it has heard of the generation, and the grantor may promise at once.
 //!
-//! Leases are renewed by probes. The probes also show which links work and which peers are short of disk space, so
-//! this module keeps track of those too.
+//! Leases are renewed by probes. The probes also show which links work and which peers have a full or a stalled
+//! disk, so this module keeps track of those too.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -16,6 +16,7 @@ use ebb_common::{ClusterMap, Epoch, NodeClass, NodeId, NodeState, Probe, ProbeRe
 use tracing::{debug, trace};
 
 use crate::context::Outputs;
+use crate::disk_batches::STALL;
 
 /// How long a node that grants a lease is bound by it, from when it gets the probe.
 pub const LEASE_PERIOD: Duration = Duration::from_millis(1000);
@@ -44,6 +45,8 @@ struct Peer {
     unanswered: u32,
     /// Whether the peer was short of disk space at its last answer.
     is_full: bool,
+    /// Whether the peer's disk was stalled at its last answer.
+    has_stalled_disk: bool,
     /// Whether the last line that was logged about the peer's lease says that this node holds it.
     is_logged_as_held: bool,
 }
@@ -148,7 +151,7 @@ impl Leases {
     }
 
     /// Answers a probe. The answer is a lease only if the peer knows of every generation that this node knows of.
-    pub fn on_probe(&mut self, from: NodeId, probe: Probe, now: Time, out: &mut Outputs) {
+    pub fn on_probe(&mut self, from: NodeId, probe: Probe, disk_lag: Duration, now: Time, out: &mut Outputs) {
         let peer = self.peers.entry(from).or_default();
         let lease_granted = !self.is_withheld && peer.epoch >= self.newest_generation;
         if lease_granted {
@@ -156,7 +159,9 @@ impl Leases {
         } else {
             debug!(peer = %from, its_epoch = %peer.epoch, is_withheld = self.is_withheld, "lease denied: one of the two maps is too old");
         }
-        out.send(from, Body::ProbeReply(ProbeReply { probe, lease_granted, full: self.is_full, gauge: None }));
+        let disk_is_stalled = Some(disk_lag >= STALL);
+        let reply = ProbeReply { probe, lease_granted, full: self.is_full, gauge: None, disk_is_stalled };
+        out.send(from, Body::ProbeReply(reply));
     }
 
     /// Takes in the answer to a probe. Returns whether it brings a lease that this node was without.
@@ -176,6 +181,7 @@ impl Leases {
         peer.has_answered = true;
         peer.unanswered = 0;
         peer.is_full = reply.full;
+        peer.has_stalled_disk = reply.disk_is_stalled == Some(true);
         if !reply.lease_granted {
             return false;
         }
@@ -217,6 +223,11 @@ impl Leases {
     /// Whether `id` has answered a recent probe, so that a fetch from it is likely to work.
     pub fn is_answering(&self, id: NodeId) -> bool {
         self.probed_peer(id).is_some_and(|peer| peer.has_answered && peer.unanswered <= ANSWERING_WITHIN)
+    }
+
+    /// Whether `id` is answering, and says that its disk is stalled.
+    pub fn has_stalled_disk(&self, id: NodeId) -> bool {
+        self.is_answering(id) && self.peers.get(&id).is_some_and(|peer| peer.has_stalled_disk)
     }
 
     /// Whether `id` has been silent for so long that the coordinators should hear of it.

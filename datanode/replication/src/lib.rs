@@ -18,6 +18,7 @@
 //! | `restart` | what the node may do with what it found on its disk, which may have been put back |
 //! | `reporter`, `hand_over` | what the node tells the coordinators, while it runs and before it stops |
 //! | `agenda`, `disk_batches` | which replicas have work to do, and what the disk has not finished |
+//! | `spin_up` | the hints that have idle disks spin up side by side |
 //! | `invariants` | the names of the protocol's invariants, and the macros that assert them |
 
 mod agenda;
@@ -36,6 +37,7 @@ mod replica;
 mod reporter;
 mod restart;
 mod share;
+mod spin_up;
 
 pub use hand_over::HandOverStatus;
 pub use io::*;

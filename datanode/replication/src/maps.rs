@@ -8,6 +8,7 @@
 //! seal's epoch, so that a late map of the lost coordinators cannot compete with the restored one.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use ebb_common::{ClusterMap, Epoch, NodeId};
 use tracing::{debug, trace};
@@ -23,6 +24,8 @@ pub(crate) struct Maps {
     current: Arc<ClusterMap>,
     /// The epoch of the newest map that has been sent to the disk.
     submitted_epoch: Epoch,
+    /// The setting `disk_timeout` in that map.
+    disk_timeout: Duration,
     /// The highest seal that has been sent to the disk. Maps below it are ignored from that moment.
     submitted_seal: Epoch,
     /// The highest seal that has been synced.
@@ -32,11 +35,23 @@ pub(crate) struct Maps {
 impl Maps {
     /// Starts from the map and the seal that were found on the disk.
     pub fn new(map: ClusterMap, seal: Epoch) -> Maps {
-        Maps { submitted_epoch: map.epoch, current: Arc::new(map), submitted_seal: seal, durable_seal: seal }
+        Maps {
+            submitted_epoch: map.epoch,
+            disk_timeout: map.settings.disk_timeout(),
+            current: Arc::new(map),
+            submitted_seal: seal,
+            durable_seal: seal,
+        }
     }
 
     pub fn current(&self) -> &Arc<ClusterMap> {
         &self.current
+    }
+
+    /// How long the node waits for its disk. A change counts before it is synced, or it could not apply to a disk that
+    /// hangs already.
+    pub fn disk_timeout(&self) -> Duration {
+        self.disk_timeout
     }
 
     pub fn durable_seal(&self) -> Epoch {
@@ -67,6 +82,7 @@ impl Maps {
         }
 
         self.submitted_epoch = map.epoch;
+        self.disk_timeout = map.settings.disk_timeout();
         out.write(Operation::SaveMap(map.clone()));
         out.sync();
         batches.note(Milestone::Map(map));
@@ -94,6 +110,12 @@ impl Maps {
         out.write(Operation::SaveSeal(below));
         out.sync();
         batches.note(Milestone::Seal(below));
+    }
+
+    /// Has the disk write and sync something that changes nothing, which is the seal as it stands.
+    pub fn touch_disk(&self, out: &mut Outputs) {
+        out.write(Operation::SaveSeal(self.submitted_seal));
+        out.sync();
     }
 
     pub fn on_seal_synced(&mut self, below: Epoch) {

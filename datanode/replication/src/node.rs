@@ -9,6 +9,7 @@ use std::mem::take;
 use std::sync::Arc;
 use std::time::Duration;
 
+use ebb_common::fetch_reply::Outcome;
 use ebb_common::peer_message::Body;
 use ebb_common::planted::Bug;
 use ebb_common::{ClusterMap, Epoch, FetchReply, Key, NodeId, PeerMessage, Replication, Time, Token, Welcome};
@@ -27,10 +28,8 @@ use crate::replica::{Replicas, replica_at_or_before};
 use crate::reporter::Reporter;
 use crate::restart::Restart;
 use crate::share::ShareListings;
+use crate::spin_up::{STAYS_UP, SpinUpHints};
 use crate::{Answer, Change, DiskDone, Effects, Input, LossChange, QueryResult, Recovered, Refusal, Request, Ticket};
-
-/// A node whose disk is stuck for this long stops reporting, so that the cluster goes on without it.
-const STALLED_DISK: Duration = Duration::from_secs(5);
 
 /// One run of a data node, from its start until it stops or crashes.
 pub struct Node {
@@ -59,6 +58,8 @@ pub struct Node {
     reporter: Reporter,
     /// The work that the disk has been given and has not finished.
     batches: DiskBatches,
+    /// Tells peers that their disks are about to be needed.
+    spin_up_hints: SpinUpHints,
     /// The effects that the next flush will return.
     out: Outputs,
 }
@@ -73,6 +74,7 @@ macro_rules! context {
             restart: &$node.restart,
             leases: &$node.leases,
             hand_over: $node.hand_over,
+            disk_lag: $node.batches.lag($now),
             out: &mut $node.out,
         }
     };
@@ -96,6 +98,7 @@ impl Node {
             healer: Healer::new(recovered.lost),
             reporter: Reporter::new(boot),
             batches: DiskBatches::default(),
+            spin_up_hints: SpinUpHints::default(),
             out: Outputs::new(boot),
         };
         node.adopt_current_map(now);
@@ -166,9 +169,9 @@ impl Node {
         self.advance_touched_replicas(now);
         self.share_listings.gather_answers(&mut self.out);
 
-        let disk_lag = self.batches.lag(now);
-        self.mover.advance(&self.replicas, &self.unassigned.pieces, disk_lag, context!(self, now));
-        if disk_lag < STALLED_DISK {
+        self.mover.advance(&self.replicas, &self.unassigned.pieces, self.batches.has_a_page(), context!(self, now));
+        // A node whose disk seems to hang for good stops reporting, so that the cluster goes on without it.
+        if self.batches.lag(now) < self.maps.disk_timeout() {
             self.reporter.advance(&mut self.replicas, &self.mover, &self.healer, context!(self, now));
         }
 
@@ -268,7 +271,11 @@ impl Node {
         let is_newer_epoch = self.leases.note_epoch(from, message.epoch);
         let mut is_lease_regained = false;
         match message.body {
-            Some(Body::Probe(probe)) => self.leases.on_probe(from, probe, now, &mut self.out),
+            Some(Body::Probe(probe)) => {
+                let disk_lag = self.batches.lag(now).max(self.mover.source.reading_time(now));
+                self.leases.on_probe(from, probe, disk_lag, now, &mut self.out);
+            }
+            Some(Body::SpinUp(_)) => self.spin_up_disk(now),
             Some(Body::ProbeReply(reply)) => is_lease_regained = self.leases.on_reply(from, reply, now),
             Some(Body::Map(map)) => self.on_map_from_peer(from, map.into()),
             Some(Body::Replication(message)) => self.on_replication(from, message, now),
@@ -278,6 +285,12 @@ impl Node {
         }
         if is_newer_epoch || is_lease_regained {
             self.agenda.touch_waiting();
+        }
+    }
+
+    fn spin_up_disk(&mut self, now: Time) {
+        if !self.batches.has_synced_within(STAYS_UP, now) {
+            self.maps.touch_disk(&mut self.out);
         }
     }
 
@@ -308,6 +321,7 @@ impl Node {
     /// Apart from healing, a partition's fast node fetches only to promote keys, and every other node only to catch up.
     fn on_fetch_reply(&mut self, from: NodeId, reply: FetchReply, now: Time) {
         let start = reply.range.start;
+        let is_page = matches!(reply.outcome, Some(Outcome::Page(_)));
         if self.healer.awaits(&reply) {
             self.healer.on_reply(reply, context!(self, now));
         } else if let Some(replica) = self.replicas.get_mut(&start)
@@ -316,6 +330,9 @@ impl Node {
             self.agenda.touch(start);
             replica.on_promotion_reply(reply, &mut self.out);
         } else if let Some(changed) = self.mover.puller.on_reply(from, reply, &mut self.replicas, context!(self, now)) {
+            if is_page {
+                self.batches.note_page();
+            }
             self.agenda.touch(changed);
         }
     }
@@ -336,6 +353,9 @@ impl Node {
         self.agenda.touch(replica.ledger.range().start);
         if !matches!(request, Request::Scan(_)) {
             self.reporter.count_request();
+        }
+        if let Request::Write(change) = &request {
+            self.spin_up_hints.on_write(change, &replica.partition, context!(self, now));
         }
         replica.requests.add(caller, request, now);
     }

@@ -93,6 +93,7 @@ impl Reporter {
             shipping: replicas.values().any(|replica| replica.has_dirty_writes_to_ship()),
             sweeping: mover.sweeper.is_busy(),
             hand_over: cx.hand_over.report(replicas),
+            disk_stall_ms: cx.has_stalled_disk(cx.me).then_some(cx.disk_lag.as_millis() as u64),
             usage,
             keeps_usage,
             requests: self.requests,

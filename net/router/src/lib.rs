@@ -10,8 +10,10 @@
 mod cluster;
 mod config;
 mod gauges;
+mod hedging;
 mod listing;
 mod nodes;
+mod reading;
 mod routing;
 mod session;
 mod tries;
@@ -23,6 +25,7 @@ use ebb_net::MapFollower;
 use tokio::time::Instant;
 
 use crate::gauges::Gauges;
+use crate::hedging::Hedging;
 use crate::listing::CachedShares;
 use crate::nodes::Nodes;
 use crate::routing::{CachedWeights, SilentFastNodes};
@@ -40,6 +43,7 @@ pub struct Router {
     /// It is shared with the tasks that fetch maps.
     nodes: Arc<Nodes>,
     gauges: Gauges,
+    hedging: Hedging,
     read_weights: CachedWeights,
     silent_fast_nodes: SilentFastNodes,
     listing_shares: CachedShares,
@@ -54,6 +58,7 @@ impl Router {
             read_weights: CachedWeights::new(&maps.map()),
             nodes: Arc::new(Nodes::new(maps)),
             gauges: Gauges::new(zone),
+            hedging: Hedging::default(),
             silent_fast_nodes: SilentFastNodes::default(),
             listing_shares: CachedShares::default(),
             started: Instant::now(),

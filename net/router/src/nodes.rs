@@ -13,7 +13,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use crate::locked;
 use crate::session::{Failure, NoAnswer, Session};
-use crate::tries::Tries;
+use crate::tries::{Deadline, Setback, Tries};
 
 /// How often a request without an answer looks in the map whether its node has been marked down.
 const DOWN_CHECK_GAP: Duration = Duration::from_millis(100);
@@ -42,9 +42,18 @@ impl Nodes {
     }
 
     /// Sends a request to a node once. It waits for the answer until `deadline`, or until the node is marked down.
-    pub async fn call(&self, node: &Node, request: Request, deadline: Instant) -> Result<Response, Failure> {
+    pub async fn call(&self, node: &Node, request: Request, deadline: Deadline) -> Result<Response, Failure> {
         let session = self.session(node).map_err(Failure::unsent)?;
-        session.call(request, self.give_up(node, deadline)).await
+        session.call(request, self.give_up(node, &session, deadline)).await
+    }
+
+    /// What it means that a node has given no answer. One that is alive and takes long is waiting for a disk.
+    pub fn setback(&self, node: &Node, cause: NoAnswer) -> Setback {
+        let is_alive = || locked(&self.sessions).get(&node.address).is_some_and(|session| session.is_alive());
+        if matches!(cause, NoAnswer::TimedOut) && is_alive() {
+            return Setback::SlowDisk(format!("cannot reach {}: {cause}", node.name));
+        }
+        Setback::Unreachable { node: node.name.clone(), cause }
     }
 
     /// A client for the calls that do not go through a session. It shares the session's connection.
@@ -72,10 +81,11 @@ impl Nodes {
     }
 
     /// Returns when there is no more point in waiting for an answer from `node`, and says why.
-    async fn give_up(&self, node: &Node, deadline: Instant) -> NoAnswer {
+    async fn give_up(&self, node: &Node, session: &Session, deadline: Deadline) -> NoAnswer {
         loop {
-            sleep(DOWN_CHECK_GAP.min(deadline - Instant::now())).await;
-            if Instant::now() >= deadline {
+            sleep(DOWN_CHECK_GAP.min(deadline.latest - Instant::now())).await;
+            let now = Instant::now();
+            if now >= deadline.latest || (now >= deadline.usual && !session.is_alive()) {
                 return NoAnswer::TimedOut;
             }
             let has_gone_down = |current: &Node| current.state == NodeState::Down && current.since > node.since;

@@ -1,4 +1,5 @@
-//! Picks the node for a request about one key, and tries again for as long as that is safe.
+//! Picks the node for a request about one key, and tries again for as long as that is safe. The tries of a read may
+//! overlap, and are in `reading.rs`.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
@@ -15,16 +16,18 @@ use tokio::time::Instant;
 use tracing::debug;
 
 use crate::session::{Delivery, Failure, NoAnswer};
-use crate::tries::{Setback, Tries, reader_in_turn};
+use crate::tries::{Deadline, Setback, Tries};
 use crate::{Router, locked};
 
-/// A read that takes longer than this, times the number of its try, goes to another node.
-const READ_PATIENCE: Duration = Duration::from_secs(1);
+/// How long a read waits for a fast node.
+const FAST_PATIENCE: Duration = Duration::from_secs(1);
+/// A node holds a request for this long only if it waits for a disk.
+const HELD_FOR_A_DISK: Duration = Duration::from_secs(1);
 /// How long a fast node that did not answer is left out.
 const FAST_PAUSE: Duration = Duration::from_secs(5);
 
 /// What one try means for its call.
-enum Verdict {
+pub(crate) enum Verdict {
     /// The call ends with this.
     Done(Result<Outcome, Error>),
     Retry(Setback),
@@ -39,19 +42,19 @@ impl Router {
     }
 
     async fn send_until_done(&self, call: Call, token: Token, request: &Request) -> Result<Outcome, Error> {
-        let mut tries = Tries::new(call.timeout);
-        if !is_write(request)
-            && let Some(found) = self.ask_fast_node(call, token, request, &tries).await
-        {
-            return Ok(Outcome::Found(found));
+        let mut tries = Tries::new(call, &self.nodes.map());
+        if !is_write(request) {
+            return match self.ask_fast_node(call, token, request, &tries).await {
+                Some(found) => Ok(Outcome::Found(found)),
+                None => self.read_from_readers(call, token, request, tries).await,
+            };
         }
 
         let mut last_tried = None;
         loop {
             let map = self.nodes.map();
-            let Some(node) = self.pick(&map, call, token, request, &tries) else {
-                return Err(Error::Unavailable("the map has no node for the key".to_owned()));
-            };
+            let leader = map.partition_of(token).and_then(|partition| map.node(partition.leader));
+            let node = leader.ok_or_else(no_node)?;
             if last_tried.is_some_and(|last| last != node.id) {
                 debug!(request = %call.request, node = node.name, epoch = %map.epoch, "failing over to another node");
             }
@@ -67,15 +70,14 @@ impl Router {
         }
     }
 
-    async fn try_once(&self, map: &ClusterMap, node: &Node, request: &Request, tries: &Tries) -> Verdict {
+    pub(crate) async fn try_once(&self, map: &ClusterMap, node: &Node, request: &Request, tries: &Tries) -> Verdict {
         let began = Instant::now();
-        // A write that has been sent cannot go to another node, so it waits for as long as the call may take.
-        let deadline = if is_write(request) { tries.deadline } else { tries.deadline_of_try(began, READ_PATIENCE) };
-        match self.ask(node, request, deadline).await {
+        match self.ask(node, request, tries.deadline).await {
             Ok(Outcome::Refused(refused)) if refused.full => Verdict::Done(Err(Error::Full(refused.reason))),
-            Ok(Outcome::Refused(refused)) => {
+            Ok(Outcome::Refused(mut refused)) => {
+                refused.slow_disk |= began.elapsed() >= HELD_FOR_A_DISK;
                 self.nodes.learn_from(node, Epoch(refused.epoch)).await;
-                Verdict::Retry(Setback::Refused(refused.reason))
+                Verdict::Retry(Setback::from(refused))
             }
             Ok(Outcome::Found(found)) if is_damaged(&found) => {
                 Verdict::Retry(Setback::Damaged { node: node.name.clone() })
@@ -110,8 +112,8 @@ impl Router {
         }
 
         // At least half of the call's time is left for the readers.
-        let patience = READ_PATIENCE.min((tries.deadline - Instant::now()) / 2);
-        let reason = match self.ask(node, request, Instant::now() + patience).await {
+        let patience = FAST_PATIENCE.min((tries.deadline.usual - Instant::now()) / 2);
+        let reason = match self.ask(node, request, Deadline::at(Instant::now() + patience)).await {
             Ok(Outcome::Found(found)) if !is_damaged(&found) => return Some(found),
             Ok(Outcome::Refused(refused)) => {
                 self.nodes.learn_from(node, Epoch(refused.epoch)).await;
@@ -130,30 +132,8 @@ impl Router {
         None
     }
 
-    /// The node for the next try. A write goes to the leader. A read goes first to a reader that is drawn at random,
-    /// and then to each reader in turn.
-    fn pick<'a>(
-        &self,
-        map: &'a ClusterMap,
-        call: Call,
-        token: Token,
-        request: &Request,
-        tries: &Tries,
-    ) -> Option<&'a Node> {
-        let partition = map.partition_of(token)?;
-        let id = if is_write(request) {
-            partition.leader
-        } else if tries.failed == 0 {
-            let reader = self.draw_reader(map, partition, call).unwrap_or(partition.leader);
-            partition.reader_for(reader)
-        } else {
-            reader_in_turn(map, partition, tries.failed - 1)
-        };
-        map.node(id)
-    }
-
     /// Draws among the partition's readers, or among the nearest of them, by the weights that even out the load.
-    fn draw_reader(&self, map: &ClusterMap, partition: &Partition, call: Call) -> Option<NodeId> {
+    pub(crate) fn draw_reader(&self, map: &ClusterMap, partition: &Partition, call: Call) -> Option<NodeId> {
         let weights = self.read_weights.of(map);
         if call.reads_nearby {
             let nearby = Partition { read: self.gauges.nearest(map, &partition.read), ..partition.clone() };
@@ -163,12 +143,16 @@ impl Router {
     }
 
     /// Sends a request to one node, and keeps the gauges that come with the answer.
-    async fn ask(&self, node: &Node, request: &Request, deadline: Instant) -> Result<Outcome, Failure> {
+    async fn ask(&self, node: &Node, request: &Request, deadline: Deadline) -> Result<Outcome, Failure> {
         log_try(node, request);
         let response = self.nodes.call(node, request.clone(), deadline).await?;
         self.gauges.update(response.gauges);
         response.outcome.ok_or(Failure { delivery: Delivery::Possible, cause: NoAnswer::UnknownKind })
     }
+}
+
+pub(crate) fn no_node() -> Error {
+    Error::Unavailable("the map has no node for the key".to_owned())
 }
 
 fn is_write(request: &Request) -> bool {

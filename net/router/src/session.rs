@@ -68,6 +68,8 @@ struct Waiters {
     by_id: HashMap<u64, Waiter>,
     /// The number that the latest request was given. Its response comes with the same one.
     last_id: u64,
+    /// Whether the node has accepted the stream.
+    is_accepted: bool,
     /// Why the stream has ended, once it has.
     closed: Option<NoAnswer>,
 }
@@ -137,6 +139,12 @@ impl Session {
         locked(&self.waiters).closed.is_none()
     }
 
+    /// Whether the node is known to be alive. It has accepted the stream, and still answers the connection's pings.
+    pub fn is_alive(&self) -> bool {
+        let waiters = locked(&self.waiters);
+        waiters.is_accepted && waiters.closed.is_none()
+    }
+
     /// Sends a request and waits for the answer, or until `give_up` says why not to.
     pub async fn call(
         &self,
@@ -196,6 +204,7 @@ async fn exchange(
     let (accept, accepted) = oneshot::channel::<()>();
     let if_accepted = async move { stream::iter(accepted.await.is_ok().then_some(outgoing)).flatten() };
     let mut incoming = client.session(stream::once(if_accepted).flatten()).await?.into_inner();
+    locked(&waiters).is_accepted = true;
     accept.send(()).ok();
 
     while let Some(batch) = incoming.message().await? {

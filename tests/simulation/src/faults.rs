@@ -31,6 +31,10 @@ enum Fault {
     /// Messages are lost, repeated and late.
     BadNetwork,
     SlowDisk,
+    /// Every sync takes 12 ms or 300 ms, on some disks or on all.
+    SlowSyncs,
+    /// Some disks take seconds to answer their next batch, which may be longer than `disk_timeout`.
+    StalledDisk,
     /// The power level changes.
     Power,
     FailingHooks,
@@ -81,6 +85,7 @@ impl Fault {
                 | Fault::CrashMachine
                 | Fault::IsolateMachine
                 | Fault::Freeze
+                | Fault::StalledDisk
                 | Fault::Isolate
                 | Fault::CutLink
                 | Fault::CutFromCoordinators
@@ -94,7 +99,7 @@ impl Fault {
 const MACHINE_FAULTS: [Fault; 3] = [Fault::CrashMachine, Fault::IsolateMachine, Fault::ChangePowerBy];
 
 /// The order is part of what a seed means.
-const FAULTS: [Fault; 27] = [
+const FAULTS: [Fault; 29] = [
     Fault::Crash,
     Fault::CrashAll,
     Fault::Freeze,
@@ -103,6 +108,8 @@ const FAULTS: [Fault; 27] = [
     Fault::CutFromCoordinators,
     Fault::BadNetwork,
     Fault::SlowDisk,
+    Fault::SlowSyncs,
+    Fault::StalledDisk,
     Fault::Power,
     Fault::FailingHooks,
     Fault::DeposeCoordinator,
@@ -129,6 +136,7 @@ enum Remedy {
     Boot(NodeId),
     Restart(NodeId),
     MakeRoom(NodeId),
+    SpeedUpSyncs(NodeId),
     HealNetwork,
 }
 
@@ -141,6 +149,7 @@ impl Remedy {
                 world.boot(id);
             }
             Remedy::MakeRoom(id) => world.tell(id, Input::LowOnSpace(false))?,
+            Remedy::SpeedUpSyncs(id) => world.slow_down_syncs(id, Duration::ZERO),
             Remedy::HealNetwork => world.network.heal(),
         }
         Ok(())
@@ -260,6 +269,18 @@ impl Nemesis {
             }
             Fault::SlowDisk => world.slow_down_disk(victim, up_to(Duration::from_millis(80), rng)),
             Fault::Rot => rot(world, &victims, rng),
+            Fault::SlowSyncs => {
+                let each = Duration::from_millis(if rng.random() { 12 } else { 300 });
+                for &id in if rng.random_bool(0.3) { &all } else { &victims } {
+                    world.slow_down_syncs(id, each);
+                    self.remedies.push((world.now + 3 * lasts, Remedy::SpeedUpSyncs(id)));
+                }
+            }
+            Fault::StalledDisk => {
+                for &id in &victims {
+                    world.spin_down_disk(id, lasts);
+                }
+            }
 
             Fault::PutBack => {
                 if self.put_back.strike(victim, world) {
@@ -352,6 +373,7 @@ impl Nemesis {
 
         for id in world.node_ids() {
             world.slow_down_disk(id, Duration::ZERO);
+            world.spin_down_disk(id, Duration::ZERO);
         }
         Ok(())
     }

@@ -49,6 +49,12 @@ pub(crate) struct Host {
     clock_rate: f64,
     /// The longest that a batch takes, if a fault has slowed the disk.
     slow_disk: Duration,
+    /// What each sync takes on top of that.
+    sync_time: Duration,
+    /// How many of the queued batches share the sync that has been waited for last.
+    sharing_a_sync: usize,
+    /// The disk has spun down, and its next batch waits this long for it.
+    spin_up_time: Duration,
     /// When the state machine is to be flushed if no input comes. An earlier tick is void.
     next_tick: Time,
 }
@@ -78,6 +84,17 @@ impl Host {
     /// Reads the machine's clock. It starts over at each boot, and runs on while the process is frozen.
     pub fn clock(&self, now: Time) -> Time {
         Time::from_origin(now.since(self.booted_at).mul_f64(self.clock_rate))
+    }
+
+    /// How long the oldest queued batch waits for the disk to spin up and to sync.
+    fn wait_before_next_batch(&mut self) -> Duration {
+        let mut wait = std::mem::take(&mut self.spin_up_time);
+        if self.sharing_a_sync == 0 && self.disk.queue.front().is_some_and(|batch| batch.sync) {
+            self.sharing_a_sync = self.disk.queue.len();
+            wait += self.sync_time;
+        }
+        self.sharing_a_sync = self.sharing_a_sync.saturating_sub(1);
+        wait
     }
 }
 
@@ -126,6 +143,7 @@ impl World {
         let host = self.host_mut(id);
         host.process = None;
         host.run += 1;
+        host.sharing_a_sync = 0;
         host.disk.crash(kept_share);
         if let Some(collector) = host.collector.take() {
             self.kill_process(collector);
@@ -135,6 +153,16 @@ impl World {
     /// Sets the longest that a batch takes from now on.
     pub fn slow_down_disk(&mut self, id: NodeId, longest: Duration) {
         self.host_mut(id).slow_disk = longest;
+    }
+
+    /// Sets what each sync takes from now on. The batches that wait together share one.
+    pub fn slow_down_syncs(&mut self, id: NodeId, each: Duration) {
+        self.host_mut(id).sync_time = each;
+    }
+
+    /// Has the disk take this long over the next batch that it begins.
+    pub fn spin_down_disk(&mut self, id: NodeId, spin_up_time: Duration) {
+        self.host_mut(id).spin_up_time = spin_up_time;
     }
 
     /// Adds a running spare to the cluster, as a fast or an extension node.
@@ -284,7 +312,7 @@ impl World {
         } else {
             host.slow_disk.max(Duration::from_millis(1))
         };
-        let delay = longest.mul_f64(self.rng.random());
+        let delay = longest.mul_f64(self.rng.random()) + self.host_mut(id).wait_before_next_batch();
         self.schedule(delay, Event::Host(id, HostEvent::DiskWork { run }));
     }
 

@@ -104,6 +104,9 @@ fn setup(seed: u64, rng: &mut SmallRng) -> Setup {
     if rng.random() {
         settings.push(format!("repair_after={}s", rng.random_range(0..4)));
     }
+    if rng.random() {
+        settings.push("disk_timeout=1s".to_owned());
+    }
     let layout = if rng.random_bool(0.3) { Layout::Uniform } else { Layout::EqualWork };
     let nodes = u64::from(replicas) + rng.random_range(0..=4);
     Setup { seed, nodes, spares: 4, replicas, layout, settings }

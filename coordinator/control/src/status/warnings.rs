@@ -8,6 +8,8 @@ use super::View;
 
 /// The most characters that are shown of an outsider's name or address, which nothing has checked yet.
 const MOST_SHOWN_CHARS: usize = 2 * MAX_NAME_BYTES;
+/// A disk that is merely slow seldom keeps its node waiting for this long.
+const NOTABLE_STALL_MS: u64 = 5000;
 
 impl View<'_> {
     pub(super) fn warnings(&self) -> Vec<String> {
@@ -29,6 +31,11 @@ impl View<'_> {
                     shortened(configured),
                     node.machine_name()
                 ));
+            }
+
+            if let Some(stall_ms) = report.disk_stall_ms.filter(|&stall_ms| stall_ms >= NOTABLE_STALL_MS) {
+                let seconds = stall_ms / 1000;
+                warnings.push(format!("{name} has waited {seconds} s for its disk, and so do its partitions' writes"));
             }
 
             // A fast node makes room by itself, by evicting.

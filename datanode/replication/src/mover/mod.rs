@@ -20,7 +20,8 @@ use self::sweeper::Sweeper;
 use crate::context::Context;
 use crate::replica::{Pieces, Replicas};
 
-/// The node fetches no more while its disk is this far behind, so that pages do not pile up in front of the disk.
+/// While the disk is this far behind, the node fetches no more until the disk has taken the pages that it has. So pages
+/// do not pile up in front of a slow disk, and still get their turn on one that is always behind.
 const MAX_DISK_LAG: Duration = Duration::from_millis(100);
 
 /// A node's background work on records.
@@ -45,8 +46,9 @@ impl Mover {
     }
 
     /// Starts whatever work is due. `abandoned` has the pieces of the copies that this node has given up.
-    pub fn advance(&mut self, replicas: &Replicas, abandoned: &Pieces, disk_lag: Duration, cx: &mut Context) {
-        if disk_lag < MAX_DISK_LAG && !self.is_out_of_space {
+    pub fn advance(&mut self, replicas: &Replicas, abandoned: &Pieces, disk_has_a_page: bool, cx: &mut Context) {
+        let waits_for_disk = disk_has_a_page && cx.disk_lag >= MAX_DISK_LAG;
+        if !waits_for_disk && !self.is_out_of_space {
             self.puller.advance(replicas, cx);
         }
         self.source.advance(replicas, cx);

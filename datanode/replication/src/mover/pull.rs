@@ -12,8 +12,8 @@ use std::time::Duration;
 use ebb_common::fetch_reply::Outcome;
 use ebb_common::peer_message::Body;
 use ebb_common::{
-    Declined, DirtyAnswer, DirtyList, DirtyQuery, Epoch, Fetch, Key, NodeId, Page, Partition, PurgeFloor, ReplicaState,
-    Scan, Span, Time, TokenRange, Version,
+    Backoff, Declined, DirtyAnswer, DirtyList, DirtyQuery, Epoch, Fetch, Key, NodeId, Page, Partition, PurgeFloor,
+    ReplicaState, Scan, Span, Time, TokenRange, Version,
 };
 use tracing::debug;
 
@@ -26,7 +26,7 @@ use crate::{Call, Operation};
 const TIMEOUT: Duration = Duration::from_secs(3);
 const MAX_DOUBLINGS: u32 = 3;
 /// The pause after a request that was declined, or that there was nobody to send to.
-const RETRY_PAUSE: Duration = Duration::from_millis(50);
+const RETRY: Backoff = Backoff { first: Duration::from_millis(50), longest: Duration::from_millis(400) };
 /// How long the keys in a leader's outbox have to reach the dirty table, before they are taken as lost.
 const OUTBOX_GRACE: Duration = Duration::from_secs(1);
 
@@ -58,6 +58,7 @@ enum Asked {
 /// A request whose answer is awaited.
 struct InFlight {
     asked: Asked,
+    sent_at: Time,
     deadline: Time,
 }
 
@@ -87,6 +88,8 @@ pub(super) struct Pull {
     doublings: u32,
     /// No request is sent before this time.
     paused_until: Time,
+    /// How many pauses there have been since the last page.
+    pauses: u32,
     /// Picks the source from among those that are answering. It moves on when a source fails.
     source_turn: usize,
 }
@@ -126,6 +129,7 @@ impl Pull {
             in_flight: None,
             doublings: 0,
             paused_until: cx.now,
+            pauses: 0,
             source_turn,
         }
     }
@@ -170,9 +174,18 @@ impl Pull {
 
     /// Stops waiting for an answer that is overdue, or whose source has become unreachable.
     pub fn check_timeout(&mut self, cx: &Context) {
-        let Some(InFlight { asked, deadline }) = self.in_flight else { return };
-        let is_overdue = cx.now >= deadline;
-        match asked {
+        let Some(in_flight) = &mut self.in_flight else { return };
+
+        // A source that waits for its disk will send the page in the end, so asking again would copy it twice.
+        if let Asked::Source(source) = in_flight.asked
+            && cx.has_stalled_disk(source)
+            && cx.now < in_flight.sent_at + cx.map.settings.disk_timeout()
+        {
+            in_flight.deadline = in_flight.deadline.max(cx.now + TIMEOUT);
+        }
+
+        let is_overdue = cx.now >= in_flight.deadline;
+        match in_flight.asked {
             Asked::DirtyTable if is_overdue => {
                 debug!(range = %self.range.start, "catch-up will scan: the coordinators did not answer");
                 self.in_flight = None;
@@ -199,7 +212,7 @@ impl Pull {
             Method::AskDirtyTable { .. } => {
                 debug!(range = %self.range.start, span = ?self.span, "asking the dirty table about a gap");
                 cx.out.calls.push(Call::ReadDirty(DirtyQuery { id, range: self.range, span: self.span }));
-                self.in_flight = Some(InFlight { asked: Asked::DirtyTable, deadline });
+                self.in_flight = Some(InFlight { asked: Asked::DirtyTable, sent_at: cx.now, deadline });
                 return;
             }
             Method::FetchKeys(list) => {
@@ -214,12 +227,17 @@ impl Pull {
         }
 
         let Some(source) = self.pick_source(partition, cx) else {
-            self.paused_until = cx.now + RETRY_PAUSE;
+            self.pause(cx);
             return;
         };
         debug!(range = %self.range.start, %source, span = ?fetch.span, scan = fetch.keys.is_empty(), "fetching a page");
         cx.out.send(source, Body::Fetch(fetch));
-        self.in_flight = Some(InFlight { asked: Asked::Source(source), deadline });
+        self.in_flight = Some(InFlight { asked: Asked::Source(source), sent_at: cx.now, deadline });
+    }
+
+    fn pause(&mut self, cx: &mut Context) {
+        self.paused_until = cx.now + RETRY.pause(self.pauses, cx.out.random());
+        self.pauses = self.pauses.saturating_add(1);
     }
 
     fn pick_source(&self, partition: &Partition, cx: &Context) -> Option<NodeId> {
@@ -231,6 +249,12 @@ impl Pull {
 
         if let Method::RecoverFromLoss { sources_left, .. } = &self.method {
             sources.retain(|id| Some(id) == sources_left.first());
+        }
+
+        // A reader whose disk is stalled is passed over for another reader, unless that has failed this pull before.
+        let is_prompt_reader = |id: &NodeId| partition.read.contains(id) && !cx.has_stalled_disk(*id);
+        if self.pauses == 0 && self.doublings == 0 && sources.iter().any(is_prompt_reader) {
+            sources.retain(|&id| !cx.has_stalled_disk(id));
         }
 
         if sources.is_empty() { None } else { Some(sources[self.source_turn % sources.len()]) }
@@ -245,7 +269,7 @@ impl Pull {
             let is_in_grace = matches!(self.method, Method::AskDirtyTable { since } if now < since + OUTBOX_GRACE);
             if answer.pending && is_in_grace {
                 // The keys may still be on their way from the leader's outbox, so the table is asked again.
-                self.paused_until = now + RETRY_PAUSE;
+                self.paused_until = now + RETRY.first;
             } else {
                 debug!(range = %self.range.start, "catch-up will scan: the dirty table does not list the gap");
                 self.method = Method::Scan;
@@ -297,7 +321,7 @@ impl Pull {
                 if refusal != Some(Outcome::Declined(Declined::Busy)) {
                     self.source_turn += 1;
                 }
-                self.paused_until = cx.now + RETRY_PAUSE;
+                self.pause(cx);
                 PullStatus::Continues
             }
         }
@@ -307,6 +331,7 @@ impl Pull {
     fn store_page(&mut self, from: NodeId, page: &mut Page, piece: &mut ReplicaState, out: &mut Outputs) -> PullStatus {
         self.request_id = None;
         self.doublings = self.doublings.saturating_sub(1);
+        self.pauses = 0;
 
         debug!(range = %self.range.start, source = %from, records = page.writes.len(), "page stored");
         for write in page.writes.drain(..) {

@@ -39,6 +39,8 @@ pub(crate) struct Source {
     /// While the disk reads a page, this has the purge floors to send with it. One page is read at a time, so that
     /// clients' writes get the disk in between.
     reading: Option<Vec<PurgeFloor>>,
+    /// When the disk was last asked for a page.
+    asked_disk_at: Time,
     budget: Budget,
     /// How many bytes have been served in this run, not counting promotions.
     copied_bytes: u64,
@@ -68,6 +70,11 @@ impl Source {
 
     pub fn is_busy(&self) -> bool {
         !self.queue.is_empty()
+    }
+
+    /// How long the disk has been reading the present page.
+    pub fn reading_time(&self, now: Time) -> Duration {
+        if self.reading.is_some() { now.since(self.asked_disk_at) } else { Duration::ZERO }
     }
 
     /// Queues a fetch, or declines it if the queue is full.
@@ -111,6 +118,7 @@ impl Source {
     fn serve(&mut self, from: NodeId, fetch: Fetch, replicas: &Replicas, cx: &mut Context) {
         match offer(replicas, &fetch) {
             Offer::Records { span, purge_floors } => {
+                self.asked_disk_at = cx.now;
                 self.reading = Some(purge_floors);
                 let limit = (cx.map.settings.copy_rate / PAGES_PER_SECOND).min(BATCH_BYTES as u64) as usize;
                 cx.out.query(Query::Page { to: from, fetch: Fetch { span, ..fetch }, limit });

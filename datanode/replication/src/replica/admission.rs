@@ -21,6 +21,8 @@ pub(super) struct Admission {
     pub write_needing_room: Result<(), Refusal>,
     /// Whether it takes part in the generation. If not, it will never learn the fate of the writes that it has logged.
     pub is_in_generation: bool,
+    /// Whether it leads a generation that has started, and so knows which of its logged writes have committed.
+    pub is_leading: bool,
     /// Whether it is the partition's fast node, which has only some of the keys.
     pub is_fast_node: bool,
 }
@@ -39,9 +41,14 @@ impl Admission {
             write,
             write_needing_room,
             is_in_generation: !matches!(role, Role::Parked),
+            is_leading: is_leading(role),
             is_fast_node: partition.fast == Some(cx.me),
         }
     }
+}
+
+fn is_leading(role: &Role) -> bool {
+    matches!(role, Role::Leader(leader) if leader.has_started())
 }
 
 fn check_read(partition: &Partition, role: &Role, ledger: &Ledger, cx: &Context) -> Result<(), Refusal> {
@@ -87,8 +94,7 @@ fn check_write(partition: &Partition, role: &Role, read: Result<(), Refusal>, cx
     // better refused now than logged and left unknown.
     read?;
 
-    let has_started = matches!(role, Role::Leader(leader) if leader.has_started());
-    if !has_started {
+    if !is_leading(role) {
         return Err(Refusal::NotStarted);
     }
 

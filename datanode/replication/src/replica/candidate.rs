@@ -22,7 +22,7 @@ use crate::invariants::assert_invariant;
 const RETRY_STEP: Duration = Duration::from_millis(200);
 /// The wait stops growing at this many steps.
 const MAX_RETRY_STEPS: u32 = 16;
-/// How long the candidate waits for the previous leader's promise, if that node is on. Safety does not need that
+/// The least that the candidate waits for the previous leader's promise, if that node is on. Safety does not need that
 /// promise, but without it the writes that only that leader has logged end as unknown.
 const PREVIOUS_LEADER_GRACE: Duration = Duration::from_millis(200);
 
@@ -101,7 +101,7 @@ impl Candidate {
             }
         }
 
-        if cx.now < began + PREVIOUS_LEADER_GRACE && self.expects_previous_leader(partition, cx) {
+        if cx.now < began + self.grace(partition, cx) && self.expects_previous_leader(partition, cx) {
             self.ask_for_promise(self.previous_leader, partition, cx);
             return None;
         }
@@ -111,6 +111,17 @@ impl Candidate {
 
     fn has_fenced(&self, earlier: &Generation) -> bool {
         earlier.holders.iter().any(|holder| self.promises.contains_key(holder))
+    }
+
+    /// How long the previous leader has for its promise. It can give none before its disk has synced the new map. If
+    /// it is alive and still a holder, the generation has to wait for that disk anyway.
+    fn grace(&self, partition: &Partition, cx: &Context) -> Duration {
+        let id = self.previous_leader;
+        if partition.write.contains(&id) && cx.leases.is_answering(id) {
+            cx.map.settings.disk_timeout()
+        } else {
+            PREVIOUS_LEADER_GRACE
+        }
     }
 
     /// Whether the previous leader is another node that has not promised yet and is likely to.

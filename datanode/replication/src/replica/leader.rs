@@ -8,16 +8,17 @@ use std::time::Duration;
 
 use ebb_common::planted::Bug;
 use ebb_common::replication::Step;
-use ebb_common::{Ack, Append, Behind, NodeId, Partition, Time, Version, Write};
+use ebb_common::{Ack, Append, Backoff, Behind, NodeId, Partition, Time, Version, Write};
 use tracing::{debug, trace};
 
 use super::{Ledger, Outbox, Requests, validate};
 use crate::context::Context;
 use crate::invariants::assert_invariant;
 
-/// How long a follower may owe an acknowledgement before it is asked again. It is also the least time between two
-/// resends of the same writes.
-const RETRY_INTERVAL: Duration = Duration::from_millis(100);
+/// How long a follower may owe an acknowledgement before it is asked again.
+const REMINDERS: Backoff = Backoff { first: Duration::from_millis(100), longest: Duration::from_millis(400) };
+/// The least time between two resends of the same writes.
+const RESEND_INTERVAL: Duration = Duration::from_millis(100);
 /// How long news that nobody waits for is held back, in the hope that it can go with the next write.
 const LAZY_NEWS_DELAY: Duration = Duration::from_millis(20);
 
@@ -50,6 +51,10 @@ struct FollowerView {
     acked: Option<Ack>,
     /// Until this time, `sent` does not go back again.
     next_resend: Time,
+    /// How often the follower has been asked for an acknowledgement since it was last heard.
+    reminders: u32,
+    /// How much longer than at first the leader waits before it asks again.
+    reminder_delay: Duration,
 }
 
 /// The part of an append that only lets a follower tidy up, so that no client waits for it.
@@ -114,6 +119,7 @@ impl Leader {
             complete: known.complete || ack.complete,
         });
         follower.sent = follower.sent.max(Some(ack.last));
+        follower.forget_reminders();
     }
 
     /// Arranges to send again what a follower has missed.
@@ -129,7 +135,8 @@ impl Leader {
             return;
         }
 
-        follower.next_resend = now + RETRY_INTERVAL;
+        follower.next_resend = now + RESEND_INTERVAL;
+        follower.forget_reminders();
         // The request may be older than an acknowledgement. If both are `None`, the follower is told to join again.
         follower.sent = behind.last.max(follower.acked.map(|ack| ack.last));
         debug!(partition = %partition.range.start, follower = %from, after = ?follower.sent, "resending the log");
@@ -243,9 +250,12 @@ impl Leader {
                     Step::Join(ledger.tails())
                 }
                 Some(previous) => {
-                    let wants_ack = owes_ack && cx.now >= follower.sent_at + RETRY_INTERVAL;
+                    let wants_ack = owes_ack && cx.now >= follower.sent_at + REMINDERS.first + follower.reminder_delay;
                     if !wants_ack && !follower.is_append_due(previous, position, cx.now) {
                         continue;
+                    }
+                    if wants_ack {
+                        follower.count_reminder(cx.out.random());
                     }
                     follower.told_settled = position.settled;
                     follower.told_stable = position.stable;
@@ -261,6 +271,16 @@ impl Leader {
 }
 
 impl FollowerView {
+    fn count_reminder(&mut self, random: u64) {
+        self.reminders = self.reminders.saturating_add(1);
+        self.reminder_delay = REMINDERS.pause(self.reminders, random) - REMINDERS.first;
+    }
+
+    fn forget_reminders(&mut self) {
+        self.reminders = 0;
+        self.reminder_delay = Duration::ZERO;
+    }
+
     /// Whether the follower has said that it has no gap.
     fn is_complete(&self) -> bool {
         self.acked.is_some_and(|ack| ack.complete)

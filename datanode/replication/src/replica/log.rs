@@ -50,6 +50,11 @@ impl Log {
         self.writes.iter().rev().find(|write| write.key == *key)
     }
 
+    /// The last write to the key whose version is at most `through`.
+    pub fn latest_write_through(&self, key: &Key, through: Version) -> Option<&Write> {
+        self.writes.iter().rev().find(|write| write.version <= through && write.key == *key)
+    }
+
     /// Whether the log has a write with this version to a key with this token.
     pub fn contains(&self, token: Token, version: Version) -> bool {
         let first = self.writes.partition_point(|write| write.version < version);

@@ -13,10 +13,12 @@
 mod admission;
 mod candidate;
 mod follower;
+mod key_states;
 mod leader;
 mod ledger;
 mod log;
 mod outbox;
+mod patience;
 mod pieces;
 mod promotions;
 mod rate;

@@ -3,6 +3,9 @@
 //! A read is *admitted* at a moment when this node holds its leases and has no gap. At that moment every committed
 //! write is in its log or in its records. The read then waits until the store shows the last logged write that it
 //! concerns, because that write may have committed, and its client may have been told, without this node knowing yet.
+//!
+//! The leader does know, since it is the one that commits. So it passes over the writes that it has not settled, and
+//! its reads never wait for another node's disk.
 
 use ebb_common::{Key, Partition, TokenRange, Version};
 
@@ -45,12 +48,13 @@ impl PendingRead {
                 if let Err(reason) = admission.read {
                     return Attempt::Blocked(reason);
                 }
-                self.admit(partition, ledger, cx)
+                self.admit(admission, partition, ledger, cx)
             }
         };
 
         if ledger.applied.settled < awaited {
-            return Attempt::Blocked(Refusal::Backlog);
+            // If a holder has fallen silent since, that is the likelier cause.
+            return Attempt::Blocked(admission.read.err().unwrap_or(Refusal::Backlog));
         }
 
         let generation = ledger.joined();
@@ -76,23 +80,28 @@ impl PendingRead {
     }
 
     /// Fixes the version that the read waits for, and returns it. Writes that are logged later do not hold it up.
-    fn admit(&mut self, partition: &Partition, ledger: &Ledger, cx: &Context) -> Version {
+    fn admit(&mut self, admission: &Admission, partition: &Partition, ledger: &Ledger, cx: &Context) -> Version {
         debug_assert_invariant!(
             NoLateRead,
             !partition.write.iter().any(|&holder| cx.lacks_lease_from(holder)),
             "a read is admitted without a lease from every holder"
         );
 
+        let perhaps_committed = if admission.is_leading { ledger.settled() } else { ledger.last() };
         let awaited = match &self.scope {
-            Scope::Key(key) => match ledger.log().latest_write_to(key) {
+            Scope::Key(key) => match ledger.log().latest_write_through(key, perhaps_committed) {
                 Some(write) => write.version,
                 // The key's last write has left the log, but the disk may not have applied its settling yet.
                 None => ledger.stable(),
             },
-            Scope::Partition(_) => ledger.last(),
+            Scope::Partition(_) => perhaps_committed,
         };
         self.awaited = Some(awaited);
         awaited
+    }
+
+    pub fn is_scan(&self) -> bool {
+        matches!(self.scope, Scope::Partition(_))
     }
 
     /// Has the read admitted again.

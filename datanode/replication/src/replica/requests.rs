@@ -6,21 +6,22 @@
 //! It can no longer be refused, and ends as either written or unknown.
 
 use std::collections::VecDeque;
-use std::time::Duration;
 
 use ebb_common::{Epoch, Key, Partition, RequestId, Time, Token, TokenRange, Version};
 use tracing::debug;
 
 use super::Ledger;
 use super::admission::Admission;
+use super::patience::{Stake, patience, underlying};
 use super::rate::Rate;
 use super::read::{PendingRead, Scope};
 use super::write::PendingWrite;
 use crate::context::{Caller, Context, Outputs};
 use crate::{Answer, Refusal, Request};
 
-/// How long a request may wait before it is refused. That is long enough for a planned change of generation.
-const PATIENCE: Duration = Duration::from_millis(250);
+/// The most scans that wait long for a disk. A listing that its client has given up is still here, so nothing else
+/// bounds their number.
+const MAX_PATIENT_SCANS: usize = 64;
 
 /// What came of trying to move a waiting request on.
 pub(super) enum Attempt {
@@ -36,8 +37,7 @@ pub(super) enum Attempt {
 struct Waiting {
     caller: Caller,
     pending: Pending,
-    /// When the request is refused, if it is still blocked.
-    give_up_at: Time,
+    arrived: Time,
     /// Why the request was blocked at the last attempt. It is kept so that only a change of reason is logged.
     blocked_by: Option<Refusal>,
 }
@@ -84,7 +84,7 @@ impl Requests {
             Request::ScanShare(_) => unreachable!("the node splits the scan of a share into scans of partitions"),
             Request::Write(change) => Pending::Write(PendingWrite::new(change)),
         };
-        self.waiting.push(Waiting { caller, pending, give_up_at: now + PATIENCE, blocked_by: None });
+        self.waiting.push(Waiting { caller, pending, arrived: now, blocked_by: None });
     }
 
     /// Answers the writes that have ended, and tries each waiting request. Returns whether any is still waiting.
@@ -101,18 +101,31 @@ impl Requests {
             self.give_up_all_writes(cx.out);
         }
 
+        let mut scans = 0;
         self.waiting.retain_mut(|waiting| {
             let caller = waiting.caller;
+            let stake = match &waiting.pending {
+                Pending::Read(read) if read.is_scan() => {
+                    scans += 1;
+                    if scans <= MAX_PATIENT_SCANS { Stake::ItsTurn } else { Stake::Nothing }
+                }
+                // The leader can answer a read without waiting for any disk but its own.
+                Pending::Read(_) if !admission.is_leading => Stake::Nothing,
+                Pending::Read(_) | Pending::Write(_) => Stake::ItsTurn,
+            };
             let attempt = match &mut waiting.pending {
                 Pending::Read(read) => read.attempt(admission, partition, ledger, cx),
                 Pending::Write(write) => write.attempt(caller.request, admission, partition, ledger, cx.out),
             };
             match attempt {
-                Attempt::Blocked(reason) if waiting_can_help(reason) && cx.now < waiting.give_up_at => {
+                Attempt::Blocked(reason) if cx.now < waiting.arrived + patience(reason, stake, cx) => {
                     waiting.note_blocked(reason);
                     return true;
                 }
-                Attempt::Blocked(reason) => cx.out.answer(caller, Answer::Refused(reason)),
+                Attempt::Blocked(reason) => {
+                    let reason = underlying(reason, partition, cx);
+                    cx.out.answer(caller, Answer::Refused(reason));
+                }
                 Attempt::Answered(answer) => cx.out.answer(caller, answer),
                 Attempt::Logged { version, token } => {
                     self.in_flight.push_back(WriteInFlight { caller, version, token })
@@ -212,16 +225,6 @@ impl Requests {
             out.answer(waiting.caller, Answer::Refused(Refusal::NotReader));
         }
         self.give_up_all_writes(out);
-    }
-}
-
-/// Whether the reason is likely to pass within [`PATIENCE`]. Waiting gives a node neither another role nor disk space.
-fn waiting_can_help(reason: Refusal) -> bool {
-    match reason {
-        Refusal::NotReader | Refusal::NotLeader | Refusal::HandingOver | Refusal::Full(_) => false,
-        Refusal::NotStarted | Refusal::CatchingUp | Refusal::NoLease(_) | Refusal::TooFewCopies | Refusal::Backlog => {
-            true
-        }
     }
 }
 

@@ -55,7 +55,7 @@ pub(crate) async fn page(
     let wanted = Wanted { prefix: &request.prefix, delimiter: &request.delimiter, after: &after, limit, names_repeat };
 
     let nodes = &router.nodes;
-    let mut tries = Tries::new(call.timeout);
+    let mut tries = Tries::new(call, &nodes.map());
     loop {
         let map = nodes.map();
         let shares = router.listing_shares.share_out(&map, tokens, tries.failed);
@@ -130,10 +130,10 @@ async fn ask(
     let setback = match call(nodes, node, request, deadline).await {
         Ok(ListResponse { refused: Some(refused), .. }) => {
             nodes.learn_from(node, Epoch(refused.epoch)).await;
-            Setback::Refused(refused.reason)
+            Setback::from(refused)
         }
         Ok(response) => return Ok(response),
-        Err(cause) => Setback::Unreachable { node: node.name.clone(), cause },
+        Err(cause) => nodes.setback(node, cause),
     };
     debug!(request = %request_id, node = node.name, reason = %setback, "the try has failed");
     Err(setback)

@@ -105,8 +105,12 @@ fn a_node_that_did_not_wake_is_tried_again() -> Outcome {
 fn a_holder_whose_disk_hangs_is_given_up() -> Outcome {
     story(|world, [_, b, _]| {
         world.slow_down_disk(b, 1_000_000 * SECOND);
-        world.insist(&key("k"), Write(Some(1)))?;
+        let write = world.submit(world.partition().leader, &key("k"), Write(Some(1)));
+        world.run_for(55 * SECOND)?;
+        assert!(world.map().is_on(b));
+        world.run_for(12 * SECOND)?;
         assert!(!world.map().is_on(b));
+        assert_eq!(world.outcome(write), Written);
         Ok(())
     })
 }

@@ -8,6 +8,7 @@ mod purges;
 mod put_back;
 mod replication;
 mod reshaping;
+mod slow_disks;
 mod upkeep;
 
 use std::time::Duration;
