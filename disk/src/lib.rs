@@ -149,6 +149,13 @@ impl Database {
         Ok(())
     }
 
+    /// Makes all earlier writes durable. Unlike a synced [`Database::write`], it holds up no other write meanwhile.
+    pub fn sync_beside_writes(&self) -> Result<(), DiskError> {
+        let written = self.db.latest_sequence_number();
+        self.db.flush_wal(true)?;
+        Ok(self.witness().note_synced(written)?)
+    }
+
     /// Measures the free space, and brings the reserve and the witness up to date. Call this every so often. It touches
     /// the disk only if something has changed.
     pub fn maintain(&self) -> Result<Free, DiskError> {

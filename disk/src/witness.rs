@@ -112,7 +112,7 @@ impl Witness {
 
     /// Records that the log is synced up to this sequence number.
     pub fn note_synced(&mut self, sequence: u64) -> io::Result<()> {
-        self.save(Synced { sequence, ..self.synced })
+        self.save(Synced { sequence: sequence.max(self.synced.sequence), ..self.synced })
     }
 
     /// Records how far the manifest has come, if it has changed.

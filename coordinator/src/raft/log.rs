@@ -12,6 +12,7 @@ use rocksdb::{IteratorMode, ReadOptions, WriteBatch};
 
 use super::Types;
 use super::disk::{COMMITTED, Disk, Durability, PURGED, VOTE, entry_key};
+use super::syncer::Syncer;
 use super::unknown::decode_entry;
 use super::wire::{Entry, LogId, Vote, Wire};
 
@@ -21,10 +22,15 @@ pub(super) const APPEND_BYTES: usize = 256 << 10;
 /// The log as openraft reads and writes it.
 #[derive(Clone)]
 pub(super) struct Log {
-    pub disk: Disk,
+    disk: Disk,
+    syncer: Syncer,
 }
 
 impl Log {
+    pub fn new(disk: Disk) -> Log {
+        Log { syncer: Syncer::start(disk.database.clone()), disk }
+    }
+
     /// The entries from `start` up to but not including `end`.
     fn entries(&self, start: u64, end: u64, mode: IteratorMode) -> impl Iterator<Item = io::Result<Entry>> {
         self.encoded_entries(start, end, mode).map(|encoded| decode(encoded?))
@@ -99,6 +105,7 @@ impl RaftLogStorage<Types> for Log {
     }
 
     async fn save_vote(&mut self, vote: &Vote) -> io::Result<()> {
+        self.syncer.finish_appends().await?;
         self.disk.put(VOTE, &vote.to_wire(), Durability::Synced).await
     }
 
@@ -125,12 +132,12 @@ impl RaftLogStorage<Types> for Log {
         for entry in entries {
             batch.put(entry_key(entry.log_id.index), entry.to_wire().encode_to_vec());
         }
-        self.disk.write(batch, Durability::Synced).await?;
-        callback.io_completed(Ok(()));
-        Ok(())
+        self.disk.write(batch, Durability::Unsynced).await?;
+        self.syncer.sync_soon(callback)
     }
 
     async fn truncate_after(&mut self, last: Option<LogId>) -> io::Result<()> {
+        self.syncer.finish_appends().await?;
         let mut batch = WriteBatch::default();
         let first_deleted = last.map_or(0, |last| last.index + 1);
         batch.delete_range(entry_key(first_deleted), entry_key(u64::MAX));

@@ -8,6 +8,7 @@ mod log;
 mod machine;
 mod membership;
 mod network;
+mod syncer;
 #[cfg(test)]
 mod tests;
 mod unknown;
@@ -31,8 +32,9 @@ use tokio::sync::watch;
 use tonic::Status;
 pub use unknown::Unknown;
 
-/// A leader that has not heard from a majority for this long may have been replaced.
-const QUORUM_SILENCE: Duration = Duration::from_millis(1000);
+/// A leader that has not heard from a majority for this long may have been replaced. That leaves time for a few slow
+/// syncs, and is less than the followers wait before they elect another.
+const QUORUM_SILENCE: Duration = Duration::from_millis(1500);
 
 /// A command as openraft takes it, which requires that it can be displayed.
 #[derive(Clone, Debug)]
@@ -82,10 +84,11 @@ impl Consensus {
         min_free: Option<u64>,
     ) -> Result<Consensus, DiskError> {
         let config = Config {
-            // The heartbeat interval is also the timeout of an append, so it must allow for a busy disk.
             heartbeat_interval: 200,
-            election_timeout_min: 600,
-            election_timeout_max: 1000,
+            // A voter hears from the winner only after its own sync of the vote and one of the winner's, so this must
+            // allow for two slow ones.
+            election_timeout_min: 800,
+            election_timeout_max: 1200,
             install_snapshot_timeout: 30_000,
             // The log bounds an append in bytes too.
             max_payload_entries: 256,
@@ -102,7 +105,7 @@ impl Consensus {
         let machine = machine::Machine::open(disk.clone())?;
         let replicated = machine.replicated();
         let database = disk.database.clone();
-        let raft = Raft::new(id, config, network::Network { dialer }, log::Log { disk }, machine).await;
+        let raft = Raft::new(id, config, network::Network { dialer }, log::Log::new(disk), machine).await;
         Ok(Consensus { raft: raft.map_err(io::Error::other)?, replicated, database, unknown: watch::Sender::default() })
     }
 

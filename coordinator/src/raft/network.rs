@@ -25,6 +25,8 @@ use super::machine::{Machine, Snapshot};
 use super::unknown::{Unknown, decode_image};
 use super::wire::{Vote, Wire};
 
+/// How long a follower has to sync an append. openraft would allow only a heartbeat's interval, and then send it again.
+const APPEND_TIMEOUT: Duration = Duration::from_secs(3);
 /// The largest snapshot that is taken in. It has room for the largest dirty table that the settings allow.
 const MAX_SNAPSHOT_BYTES: u64 = 2 << 30;
 /// The slowest rate, in bytes a second, at which a peer is expected to receive and store what it is sent.
@@ -85,10 +87,10 @@ impl RaftNetworkV2<Types> for Connection {
     async fn append_entries(
         &mut self,
         request: AppendEntriesRequest<Types>,
-        option: RPCOption,
+        _: RPCOption,
     ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
         let message = request.to_wire();
-        let option = with_time_for(message.encoded_len(), &option);
+        let option = with_time_for(message.encoded_len(), &RPCOption::new(APPEND_TIMEOUT));
         let call = self.call(option, message, |mut peer, request| async move { peer.append(request).await });
         Ok(call.await?)
     }

@@ -24,7 +24,7 @@ impl StoreBuilder<Types, Log, Machine, TempDir> for OnRocksDb {
     async fn build(&self) -> Result<(TempDir, Log, Machine), StorageError<Types>> {
         let dir = TempDir::new().unwrap();
         let disk = Disk::open(dir.path(), Some(0)).unwrap();
-        Ok((dir, Log { disk: disk.clone() }, Machine::open(disk).unwrap()))
+        Ok((dir, Log::new(disk.clone()), Machine::open(disk).unwrap()))
     }
 }
 
