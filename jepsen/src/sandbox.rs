@@ -59,6 +59,7 @@ impl Abilities {
             Fault::Kill | Fault::KillMachine | Fault::Stop | Fault::Pause | Fault::Power | Fault::PutBack => None,
             Fault::Split | Fault::Merge | Fault::Bootstrap | Fault::Decommission | Fault::Repair => None,
             Fault::FastNode | Fault::Loans | Fault::Autopilot => None,
+            Fault::SlowDisk | Fault::StalledDisk => None,
             Fault::Clock => (!self.faketime).then_some("libfaketime"),
             Fault::PowerLoss | Fault::Blackout => (!self.xfs).then_some("root, loop devices and xfsprogs"),
             _ => (!self.namespaces).then_some("root, network namespaces and iproute2"),

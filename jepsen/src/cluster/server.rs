@@ -8,6 +8,7 @@ use std::process::{Child, Command, Stdio};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Context, Result};
+use ebb_faulty_disk::FaultyDisk;
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
 
@@ -130,7 +131,8 @@ impl Site<'_> {
 
 /// Has the command's wall clock, and no other, follow the offset in the file `clock`.
 fn fake_wall_clock(command: &mut Command, clock: &Path) -> Result<()> {
-    command.env("LD_PRELOAD", libfaketime().context("libfaketime is missing")?);
+    let libfaketime = libfaketime().context("libfaketime is missing")?;
+    command.env("LD_PRELOAD", std::env::join_paths([Path::new(ebb_faulty_disk::LIBRARY), libfaketime.as_ref()])?);
     command.env("FAKETIME_TIMESTAMP_FILE", clock);
     command.env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
     command.env("FAKETIME_CACHE_DURATION", "1");
@@ -170,6 +172,7 @@ impl Server {
         let log = File::options().create(true).append(true).open(site.logs.join(format!("{name}.log")))?;
         command.args([subcommand, "--config"]).arg(config_path);
         command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(log);
+        command.envs(ebb_faulty_disk::environment(site.scratch)?);
         if site.own_clocks {
             fake_wall_clock(&mut command, &clock)?;
         }
@@ -294,6 +297,11 @@ impl Server {
     /// Does to its disk what a loss of power would. The server must have been killed.
     pub fn drop_unsynced_bytes(&self) -> Result<()> {
         self.disk.as_ref().context("the server has no disk of its own")?.lose_power()
+    }
+
+    /// The controls that slow its disk down, or stall it.
+    pub fn faulty_disk(&self) -> FaultyDisk {
+        FaultyDisk::of(&self.dir)
     }
 
     /// Sets its wall clock this far from the real one.

@@ -32,6 +32,10 @@ pub enum Fault {
     Loss,
     /// Wall clocks jump by up to ten years
     Clock,
+    /// Syncs take 12 ms or 300 ms, and reads a few, on some disks or on all
+    SlowDisk,
+    /// Some disks answer nothing until the fault ends
+    StalledDisk,
     /// The power level changes, and stays so
     Power,
     /// Some servers lose power, and with it their unsynced bytes

@@ -12,6 +12,7 @@ mod put_back;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use ebb_faulty_disk::{FOR_EVER, Faults};
 pub use fault::Fault;
 use network::Cut;
 use rand::RngExt;
@@ -151,6 +152,8 @@ impl<'a> Nemesis<'a> {
             Fault::PowerLoss | Fault::Blackout => block_in_place(|| self.cut_power(&victims)),
             Fault::PutBack => self.put_a_directory_back().await,
             Fault::Clock => self.step_clocks(&victims),
+            Fault::SlowDisk => self.slow_down_disks(victims),
+            Fault::StalledDisk => self.set_disk_faults(&victims, &Faults { stall: FOR_EVER, ..Faults::default() }),
 
             Fault::Halves => self.cut_links(Cut::Halves),
             Fault::Isolate => self.cut_links(Cut::Isolate(victims[0])),
@@ -202,13 +205,30 @@ impl<'a> Nemesis<'a> {
         Ok(format!("{} by {seconds:+} s", self.names(victims)))
     }
 
-    /// Mends the network, sets the clocks right and restores the servers. The power level stays as it is.
+    fn slow_down_disks(&mut self, mut victims: Vec<usize>) -> Result<String> {
+        if self.rng.random_bool(0.3) {
+            victims = (0..self.cluster.servers.len()).collect();
+        }
+        let sync_delay = Duration::from_millis(if self.rng.random() { 12 } else { 300 });
+        let faults = Faults { sync_delay, read_delay: Duration::from_millis(4), ..Faults::default() };
+        Ok(format!("{} with syncs of {sync_delay:?}", self.set_disk_faults(&victims, &faults)?))
+    }
+
+    fn set_disk_faults(&self, victims: &[usize], faults: &Faults) -> Result<String> {
+        for server in self.servers(victims) {
+            server.faulty_disk().set(faults)?;
+        }
+        Ok(self.names(victims))
+    }
+
+    /// Mends the network and the disks, sets the clocks right and restores the servers. The power level stays as it is.
     fn heal(&self) -> Result<()> {
         if let Some(network) = &self.cluster.network {
             network.change(|rules| *rules = Default::default());
         }
         for server in self.cluster.servers.iter() {
             server.set_clock_offset(0)?;
+            server.faulty_disk().mend()?;
             server.restore()?;
         }
         Ok(())
