@@ -351,6 +351,7 @@ impl Nemesis {
         }
         for id in world.node_ids() {
             world.freeze(id, Duration::ZERO);
+            world.spin_down_disk(id, Duration::ZERO);
             if world.map().node(id).is_some_and(|node| node.state != NodeState::Off) {
                 world.boot(id);
             }
