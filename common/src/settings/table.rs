@@ -28,7 +28,7 @@ macro_rules! setting {
 }
 
 /// Every setting, in the order of their names.
-pub const SETTINGS: [Setting; 29] = [
+pub const SETTINGS: [Setting; 30] = [
     setting!("collect_after", collect_after_ms: u64, Milliseconds, |_| 1000..=YEAR_MS,
         "time that the chunks of a replaced or deleted object, or of a silent upload, are kept"),
     setting!("copy_rate", copy_rate: u64, BytesPerSecond, |_| KIB..=TIB,
