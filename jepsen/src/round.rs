@@ -10,7 +10,7 @@ use rand::rngs::SmallRng;
 
 use crate::cluster::{Cluster, nodes_in};
 use crate::history::{Demand, Entry, Plan, Recorder};
-use crate::nemesis;
+use crate::nemesis::{self, Fault};
 use crate::workload::Workloads;
 
 /// Once the faults have ended, every partition must be served within this time, with no operator.
@@ -47,7 +47,7 @@ async fn exercise(plan: &Plan, cluster: &Cluster, recorder: Arc<Recorder>, rng: 
     demand("drains its dirty table", within(SETTLE_WITHIN, || drain(cluster)).await);
     demand("collects unused chunks", within(SETTLE_WITHIN, || workloads.check_collected()).await);
     demand("answers the final reads", workloads.read_everything().await);
-    demand("passes verify", verify(cluster).await);
+    demand("passes verify", verify(plan, cluster).await);
     demand("ends healthy", check_healthy(cluster).await);
     demand("no server ends by itself", cluster.check_no_crash());
     recorder.finish()
@@ -86,9 +86,12 @@ async fn drain(cluster: &Cluster) -> Result<()> {
     Ok(())
 }
 
-async fn verify(cluster: &Cluster) -> Result<String> {
-    let found = cluster.ecadmin(&["verify"]).await?;
-    Ok(format!("{} keys in {} copies", found["checked"], found["copies"]))
+/// Damage that nobody has read yet is no fault of the store's, provided that it is healed once it is found.
+async fn verify(plan: &Plan, cluster: &Cluster) -> Result<String> {
+    let may_be_damaged = plan.faults.contains(&Fault::Flip);
+    let found = cluster.ecadmin(if may_be_damaged { &["verify", "--repair"] } else { &["verify"] }).await?;
+    let healed = &cluster.ecadmin(&["status"]).await?["healed_values"];
+    Ok(format!("{} keys in {} copies, with {healed} values healed", found["checked"], found["copies"]))
 }
 
 async fn check_healthy(cluster: &Cluster) -> Result<String> {

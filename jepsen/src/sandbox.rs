@@ -60,6 +60,7 @@ impl Abilities {
             Fault::Split | Fault::Merge | Fault::Bootstrap | Fault::Decommission | Fault::Repair => None,
             Fault::FastNode | Fault::Loans | Fault::Autopilot => None,
             Fault::SlowDisk | Fault::StalledDisk => None,
+            Fault::Flip | Fault::ReadError => None,
             Fault::Clock => (!self.faketime).then_some("libfaketime"),
             Fault::PowerLoss | Fault::Blackout => (!self.xfs).then_some("root, loop devices and xfsprogs"),
             _ => (!self.namespaces).then_some("root, network namespaces and iproute2"),

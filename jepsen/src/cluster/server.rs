@@ -245,16 +245,21 @@ impl Server {
         let mut state = self.state();
         state.end();
         fs::remove_file(self.dir.join("identity.toml"))?;
-        fs::remove_dir_all(self.dir.join("store"))?;
+        fs::remove_dir_all(self.store_dir())?;
         File::open(&self.dir)?.sync_all()?;
         self.prepare_if_a_disk()?;
         state.start_if_due()
     }
 
+    /// The folder of a data node's store.
+    pub fn store_dir(&self) -> PathBuf {
+        self.dir.join("store")
+    }
+
     /// Copies a data node's store, with the process ended meanwhile. Returns whether it has a store.
     pub fn copy_store(&self) -> Result<bool> {
         let mut state = self.state();
-        let store = self.dir.join("store");
+        let store = self.store_dir();
         if !store.exists() {
             return Ok(false);
         }
@@ -268,8 +273,8 @@ impl Server {
     pub fn put_store_back(&self) -> Result<()> {
         let mut state = self.state();
         state.end();
-        fs::remove_dir_all(self.dir.join("store"))?;
-        fs::rename(self.dir.join(STORE_COPY), self.dir.join("store"))?;
+        fs::remove_dir_all(self.store_dir())?;
+        fs::rename(self.dir.join(STORE_COPY), self.store_dir())?;
         // A later loss of power must not take the copy's files.
         tool("sync", &["--file-system", &self.dir.to_string_lossy()])?;
         state.start_if_due()

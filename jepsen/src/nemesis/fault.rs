@@ -44,6 +44,10 @@ pub enum Fault {
     Blackout,
     /// A data node's directory is copied, and put back a little later; this is never mixed with other faults
     PutBack,
+    /// Bytes flip in the files of one node's store, which is the same node all round
+    Flip,
+    /// Some bytes of one of that node's files cannot be read
+    ReadError,
     /// The largest size of a partition falls, so that they split
     Split,
     /// The smallest size of a partition rises, so that they merge

@@ -4,6 +4,7 @@
 //! in `network`, and those that an operator orders through `ecadmin` are in `orders`. Each fault returns an account
 //! of what it did, for the history.
 
+mod damage;
 mod fault;
 mod network;
 mod orders;
@@ -154,6 +155,8 @@ impl<'a> Nemesis<'a> {
             Fault::Clock => self.step_clocks(&victims),
             Fault::SlowDisk => self.slow_down_disks(victims),
             Fault::StalledDisk => self.set_disk_faults(&victims, &Faults { stall: FOR_EVER, ..Faults::default() }),
+            Fault::Flip => self.flip_bytes(),
+            Fault::ReadError => self.fail_reads(),
 
             Fault::Halves => self.cut_links(Cut::Halves),
             Fault::Isolate => self.cut_links(Cut::Isolate(victims[0])),

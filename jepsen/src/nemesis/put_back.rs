@@ -16,7 +16,8 @@ const CATCH_UP_TIME: Duration = Duration::from_secs(10);
 impl Nemesis<'_> {
     /// Copies a node's store, lets the node write on, and restarts it on the copy before anyone finds it down.
     pub(super) async fn put_a_directory_back(&mut self) -> Result<String> {
-        let index = COORDINATORS + self.rng.random_range(0..=POWER_FLOOR);
+        // The first node is spared. Its disk may be failing, and a store that it gives up cannot be put back.
+        let index = COORDINATORS + self.rng.random_range(1..=POWER_FLOOR);
         let server = &self.cluster.servers[index];
         if !block_in_place(|| server.copy_store())? {
             return Ok(format!("{}: {} has no store", super::REFUSED, server.name));
