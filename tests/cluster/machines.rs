@@ -9,7 +9,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
 use crate::harness::programs::{Owned, Server, attempt, free_port};
-use crate::harness::{Cluster, contents, eventually, text, texts};
+use crate::harness::{Cluster, NO_FAILOVER, contents, eventually, text, texts};
 
 /// The names of a machine's nodes.
 fn disks_of(cluster: &Cluster, machine: &str) -> Vec<String> {
@@ -25,6 +25,21 @@ fn most_on_one_machine(cluster: &Cluster, role: &str) -> usize {
         machines.iter().map(|one| machines.iter().filter(|&other| other == one).count()).max().unwrap()
     };
     cluster.run("partitions").as_array().unwrap().iter().map(most_of).max().unwrap()
+}
+
+/// Lets the failure detector find these nodes, and waits until the cluster has settled without them and no others.
+///
+/// At other times the detector is off, so that a stall of the test's machine is not taken for a failure.
+fn fail_over_from(cluster: &Cluster, dead: &[String]) {
+    let down = || {
+        let nodes = cluster.nodes();
+        Vec::from_iter(nodes.iter().filter(|node| node["state"] == "down").map(|node| text(&node["name"])))
+    };
+    cluster.run("settings set failure_timeout=1s");
+    eventually("they are down", || dead.iter().all(|name| cluster.state(name) == "down"));
+    cluster.run("settings set failure_timeout=1h");
+    eventually("no other node is down", || down() == dead);
+    cluster.wait();
 }
 
 /// Leaves an empty directory in the place of `dir`, as unmounting a disk does.
@@ -43,7 +58,7 @@ fn is_empty(dir: &Path) -> bool {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn any_one_of_four_machines_can_be_switched_off_or_lost_and_every_key_is_served() {
-    let cluster = Cluster::up("--nodes 4 --disks 3 --set initial_partitions=24");
+    let cluster = Cluster::up(&format!("--nodes 4 --disks 3 --set initial_partitions=24 {NO_FAILOVER}"));
     assert_eq!((cluster.running("datanode").len(), cluster.count("power_level")), (12, 4));
     assert_eq!(cluster.process("node-12")["machine"], "machine-4");
     assert_eq!(most_on_one_machine(&cluster, "homes"), 1);
@@ -62,7 +77,7 @@ async fn any_one_of_four_machines_can_be_switched_off_or_lost_and_every_key_is_s
     for number in 1..=4 {
         let disks = disks_of(&cluster, &format!("machine-{number}"));
         cluster.kill(&disks);
-        eventually("its nodes are down", || disks.iter().all(|name| cluster.state(name) == "down"));
+        fail_over_from(&cluster, &disks);
         cluster.assert_holds(&stored).await;
         stored = contents("key", 100, 100, 1 + number);
         cluster.store(&stored).await;
@@ -77,7 +92,9 @@ async fn any_one_of_four_machines_can_be_switched_off_or_lost_and_every_key_is_s
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_single_machine_sleeps_by_disk_goes_on_without_one_and_moves_its_copies_apart_when_another_joins() {
-    let cluster = Cluster::up("--nodes 1 --disks 3 --replicas 2 --set initial_partitions=8 --set primaries=1");
+    let cluster = Cluster::up(&format!(
+        "--nodes 1 --disks 3 --replicas 2 --set initial_partitions=8 --set primaries=1 {NO_FAILOVER}"
+    ));
     assert_eq!(cluster.run("settings list")["power_by"], "disk");
     cluster.refuses("settings set power_by=machine", 1, "only with a machine for each of the 2 copies");
     let stored = contents("key", 50, 100, 0);
@@ -139,13 +156,13 @@ async fn one_service_runs_all_disks_and_one_that_is_unmounted_or_replaced_leaves
         log.lines().filter(|line| line.contains("node started") && line.ends_with(&format!("disk={name}"))).count()
     };
     eventually("every disk's node runs", || ["nas-a", "nas-b", "nas-c"].map(starts_of) == [1; 3]);
-    cluster.run(&format!("form {} --replicas 2 --set initial_partitions=8", addresses.join(" ")));
+    cluster.run(&format!("form {} --replicas 2 --set initial_partitions=8 {NO_FAILOVER}", addresses.join(" ")));
     assert_eq!(disks_of(&cluster, "nas"), ["nas-a", "nas-b", "nas-c"]);
     cluster.store(&contents("key", 50, 100, 0)).await;
 
     unmount(&dirs[1]);
     cluster.warns(&format!("nas-b cannot use its disk: {} holds no data directory", dirs[1].display()));
-    eventually("it is down", || cluster.state("nas-b") == "down");
+    fail_over_from(&cluster, &["nas-b".to_owned()]);
     let stored = contents("key", 50, 100, 1);
     cluster.store(&stored).await;
     cluster.assert_holds(&stored).await;
