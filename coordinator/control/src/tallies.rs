@@ -99,9 +99,10 @@ impl LiveTallies {
                 continue;
             }
             let has_rare_news = rare_counts(tally) != saved.map(rare_counts).unwrap_or_default();
-            let is_newly_put_back = tally.is_put_back() && !saved.is_some_and(Tally::is_put_back);
+            // The next leader must neither miss a directory that was put back, nor doubt a node that has rejoined since.
+            let has_put_back_news = tally.is_put_back() != saved.is_some_and(Tally::is_put_back);
             // A node that is not on may never report these counts again.
-            if is_routine_save || has_rare_news || is_newly_put_back || !state.map.is_on(tally.node) {
+            if is_routine_save || has_rare_news || has_put_back_news || !state.map.is_on(tally.node) {
                 tallies.push(*tally);
             }
         }

@@ -100,6 +100,13 @@ impl World {
         self.coordinator.hook_failures = share;
     }
 
+    /// Has the leader replicate the tallies that are due, which the simulated one does not do by itself.
+    pub fn save_tallies(&mut self) -> Result<(), Failure> {
+        let Coordinator { controller, state, .. } = &mut self.coordinator;
+        let Some(tallies) = controller.tallies_to_save(state, self.now) else { return Ok(()) };
+        self.commit(&Command::from(Kind::SaveTallies(tallies)))
+    }
+
     /// The leader is lost, and after `outage` another starts from a snapshot.
     pub fn depose_coordinator(&mut self, outage: Duration) {
         let coordinator = &mut self.coordinator;

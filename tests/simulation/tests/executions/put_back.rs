@@ -104,6 +104,33 @@ fn a_partition_waits_for_other_holders_when_its_only_log_was_put_back() -> Outco
 }
 
 #[test]
+fn a_node_that_has_rejoined_is_not_taken_for_put_back_after_a_power_cut() -> Outcome {
+    story(|world, [a, b, c]| {
+        let copy = world.copy_disk(c);
+        write(world, "k", Some(1))?;
+        world.crash(a);
+        world.crash(b);
+        world.put_disk_back(c, copy);
+        world.boot(c);
+        world.run_until("the warning shows", |world| has_warning(world))?;
+        world.save_tallies()?;
+
+        revive(world, &[a, b])?;
+        world.run_until("the warning goes", |world| !has_warning(world))?;
+        world.save_tallies()?;
+
+        // This comes before the next routine save, and only one holder returns.
+        [a, b, c].into_iter().for_each(|id| world.crash(id));
+        world.run_for(SECOND / 10)?;
+        world.depose_coordinator(SECOND / 10);
+        world.boot(c);
+        world.run_for(SECOND)?;
+        assert!(!has_warning(world));
+        first_answer_is(world, c, "k", Some(1))
+    })
+}
+
+#[test]
 fn a_node_that_is_put_back_does_not_revive_a_generation_that_it_has_fenced() -> Outcome {
     story(|world, [a, b, c]| {
         write(world, "k", Some(1))?;
