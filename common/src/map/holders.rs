@@ -134,7 +134,9 @@ impl Assigner<'_> {
 
         let is_led_by_a_home = next.homes.contains(&next.leader);
         let has_too_many_holders = next.write.len() > next.homes.len();
-        if !is_led_by_a_home || has_too_many_holders {
+        // Only the move says that two holders on one machine count as one copy.
+        let counts_a_copy_twice = count_copies(&self.spread, &next.write, partition.moving) < next.write.len();
+        if !is_led_by_a_home || has_too_many_holders || counts_a_copy_twice {
             return false;
         }
         *partition = next;

@@ -124,6 +124,29 @@ fn a_move_onto_a_machine_with_a_copy_is_refused_and_one_within_a_machine_adds_no
 }
 
 #[test]
+fn the_end_of_a_move_within_a_machine_does_not_make_its_two_disks_two_copies() {
+    let mut map = form(disks(&[2, 2, 2]), 3, &["initial_partitions=1"]);
+    all_catch_up(&mut map);
+    apply(&mut map, Action::Rebalance(Rebalance::default())).unwrap();
+    let operation = map.epoch;
+    let ids: Vec<NodeId> = map.nodes.iter().map(|node| node.id).collect();
+    let from = map.partitions[0].homes[0];
+    let to = ids.iter().copied().find(|&id| map.spread().are_neighbours(id, from)).unwrap();
+    let moves = vec![Move { range: map.partitions[0].range, from, to, operation }];
+    apply(&mut map, Action::BeginMoves(Moves { moves })).unwrap();
+    set_states(&mut map, &ids[4..], NodeState::Down).unwrap();
+
+    let stricter = Settings { min_copies: 3, ..map.settings };
+    apply(&mut map, Action::SetSettings(stricter)).unwrap();
+    apply(&mut map, Action::Cancel(operation)).unwrap();
+    assert_eq!(per_machine(&map, &map.partitions[0].write), [2, 1]);
+    assert!(!map.has_enough_holders(&map.partitions[0]));
+
+    set_states(&mut map, &ids[4..], NodeState::On).unwrap();
+    assert!(map.has_enough_holders(&map.partitions[0]));
+}
+
+#[test]
 fn machines_wait_for_their_feature_level_unless_the_cluster_begins_with_them() {
     let mut map = cluster(4);
     let disk = Node { id: NodeId(9), name: "b".to_owned(), machine: Some("node-1".to_owned()), ..Node::default() };
