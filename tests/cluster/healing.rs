@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use ebb_faulty_disk::{Faults, Unreadable};
 use ebbstore::{Bytes, Client};
 use serde_json::{Value, json};
 
@@ -131,4 +132,25 @@ async fn sleepers_are_woken_for_what_the_only_awake_home_has_lost_and_a_bad_bloc
         assert_eq!(cluster.count("healing_rewrites"), round as u64 + 1);
     }
     assert_eq!(cluster.identity("node-1"), identity);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_read_error_that_passes_costs_the_only_copy_no_value() {
+    let cluster = Cluster::up_with_faulty_disks("--nodes 1 --replicas 1 --set initial_partitions=1");
+    let stored = contents("k", 100, 1000, 0);
+    cluster.store(&stored).await;
+    restart_twice(&cluster);
+    cluster.run("dev down");
+    let table = newest_table(&cluster, "node-1", "records");
+    cluster.run("dev up");
+
+    let path_ending = table.file_name().unwrap().to_str().unwrap().to_owned();
+    let unreadable = Some(Unreadable { path_ending, bytes: 0..100 });
+    cluster.disk("node-1").set(&Faults { unreadable, ..Faults::default() }).unwrap();
+    cluster.refuses("verify", 1, "damaged on");
+    eventually("the rewrite waits at its end", || cluster.log("node-1").contains("the old records are kept"));
+
+    cluster.disk("node-1").mend().unwrap();
+    eventually("the rewrite ends", || cluster.log("node-1").contains("the column family records is mended"));
+    cluster.assert_holds(&stored).await;
 }

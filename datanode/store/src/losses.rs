@@ -5,7 +5,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Mutex, MutexGuard, PoisonError, RwLock};
 
 use ebb_common::{Key, LostValue, Version, Write};
-use ebb_replication::LossChange;
+use ebb_disk::DiskError;
+use ebb_replication::{LossChange, Operation};
 use rustc_hash::FxHashMap;
 
 use crate::layout::{Entry, Head};
@@ -34,6 +35,11 @@ impl Losses {
     /// The version of the key's record, if its value is lost.
     pub fn version_of(&self, key: &Key) -> Option<Version> {
         self.marked.read().unwrap_or_else(PoisonError::into_inner).get(key).copied()
+    }
+
+    /// The keys of the records that are marked as lost, in no order.
+    pub fn keys(&self) -> Vec<Key> {
+        self.marked.read().unwrap_or_else(PoisonError::into_inner).keys().cloned().collect()
     }
 
     fn is_empty(&self) -> bool {
@@ -91,6 +97,17 @@ enum Attempt {
     Unreadable { cause: String },
 }
 
+/// What has come of reading a lost value again.
+#[derive(PartialEq, Eq)]
+pub(crate) enum Reread {
+    /// The bytes are sound, and the record has them back.
+    Sound,
+    /// The bytes are wrong or gone.
+    Bad,
+    /// The device has refused the read, which says nothing about the bytes.
+    Refused,
+}
+
 impl Store {
     /// Whether any record is marked as lost. It never waits for the disk.
     pub fn has_lost_values(&self) -> bool {
@@ -131,6 +148,20 @@ impl Store {
             transaction.commit(false)?;
         }
         Ok(Some(Record::Lost(head.lost_value(key))))
+    }
+
+    /// Takes a lost value back if it can be read after all. An error of the device may pass, and no other node may have
+    /// the value.
+    pub(crate) fn reread_lost_value(&self, key: &Key) -> Result<Reread> {
+        let write = match self.entry(key).and_then(|entry| entry.map(|entry| self.load(entry)).transpose()) {
+            Ok(Some(write)) => write,
+            Ok(None) | Err(DiskError::Damaged(_)) => return Ok(Reread::Bad),
+            Err(_) => return Ok(Reread::Refused),
+        };
+        let mut transaction = Transaction::new(self);
+        transaction.add(Operation::Mend(write))?;
+        transaction.commit(false)?;
+        Ok(Reread::Sound)
     }
 
     /// The key's record, if that can be told from its head without reading a value.

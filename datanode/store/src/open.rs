@@ -19,7 +19,7 @@ use crate::layout::{Entry, Family, key_of_record, meta};
 use crate::losses::Losses;
 use crate::markers::Markers;
 use crate::options::{DEFAULT_CACHE_BYTES, common_options, family_options};
-use crate::rewrite::Places;
+use crate::rewrite::{Patience, Places};
 use crate::transaction::FilesInUse;
 use crate::upgrade::HeadsFilled;
 use crate::values::Values;
@@ -58,7 +58,7 @@ impl Store {
             let Ok((store, _)) = open(Database::open_despite_bad_tables) else { return Err(failure) };
             store.note(&failure);
             while store.is_mending() {
-                store.mend()?;
+                store.mend_with(Patience::NoWaiting)?;
             }
 
             mended += store.mended_families();

@@ -96,6 +96,8 @@ impl UnreadPage<'_> {
 
 impl Store {
     /// Checks the next records of `range` against their CRCs and against the index. Sound tombstones are left out.
+    ///
+    /// A lost value is reported as damaged, and is then taken back if it can be read again.
     pub fn inspect(&self, range: TokenRange, after: Option<&Key>) -> Result<Inspection> {
         let snapshot = self.snapshot()?;
         let run = snapshot.run_by_token(range, after, up_to_bytes(INSPECTED_BYTES))?;
@@ -111,7 +113,10 @@ impl Store {
             let Some(record) = entries.record(key, head)? else { continue };
             let version = Some(record.version());
             let (crc, intact) = match record {
-                Record::Lost(_) => (0, false),
+                Record::Lost(_) => {
+                    self.reread_lost_value(key)?;
+                    (0, false)
+                }
                 Record::Whole(write) => match write.value {
                     Some(value) => (value.crc, is_indexed),
                     None if is_indexed => continue,

@@ -14,7 +14,7 @@ use rocksdb::{BottommostLevelCompaction, CompactOptions, ErrorKind, WaitForCompa
 
 use crate::garbage::{Garbage, Hidden, Sizes, Survey};
 use crate::layout::{Family, meta};
-use crate::options::{FIRST_LEVEL_BYTES, FLUSHES_TO_MERGE};
+use crate::options::{BLOB_BYTES, FIRST_LEVEL_BYTES, FLUSHES_TO_MERGE};
 use crate::reclaim_plan::{BlobFile, Need, blob_files_to_rewrite};
 use crate::{Result, Store};
 
@@ -174,7 +174,7 @@ impl Store {
         // One pass over the files that exist now is enough, however many deletes come meanwhile.
         let mut files = self.blob_files()?;
         let Some(newest) = files.last().map(|file| file.number) else { return Ok(()) };
-        while self.has_room_to_merge()? {
+        while self.has_room_to_merge()? && !self.may_have_a_lost_blob()? {
             let in_pass = files.partition_point(|file| file.number <= newest);
             let tables = self.property(Family::Records, LIVE_SST_FILES_SIZE)?;
             // The old files stay until the step ends.
@@ -200,6 +200,17 @@ impl Store {
         let sizes = self.sizes()?;
         self.garbage().observe(sizes);
         Ok(())
+    }
+
+    /// Whether a lost value has the size of those in blob files. A compaction that moved it would stop all writes.
+    fn may_have_a_lost_blob(&self) -> Result<bool> {
+        for key in self.losses.keys() {
+            // An entry is a little longer than its write, so half the size is a safe bound.
+            if self.head(&key)?.is_some_and(|head| !head.is_large() && head.bytes(&key) >= BLOB_BYTES / 2) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// Rewrites all the tables of a family into its last level.

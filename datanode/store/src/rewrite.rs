@@ -7,11 +7,13 @@
 use std::sync::{MutexGuard, PoisonError};
 
 use ebb_common::{Key, TokenRange, Write};
+use ebb_disk::DiskError;
 use prost::Message;
 use rocksdb::WriteBatch;
 
 use crate::families::Health;
 use crate::layout::{Entry, Family, Head, HeadAndFile, meta, record_key};
+use crate::losses::Reread;
 use crate::snapshot::{Run, Snapshot};
 use crate::transaction::Transaction;
 use crate::{Result, Store};
@@ -37,6 +39,15 @@ pub(crate) struct Place {
 /// The place of each family's rewrite, in the order of [`Family::ALL`]. It means nothing without a fresh edition.
 pub(crate) type Places = [Place; Family::ALL.len()];
 
+/// Whether the end of a rewrite of `records` waits for the lost values that the device refuses to read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Patience {
+    /// It waits until each is healed or replaced, or can be read again.
+    AwaitHealing,
+    /// The store does not open before the rewrite has ended, so nothing can be healed meanwhile.
+    NoWaiting,
+}
+
 impl Store {
     /// Whether a family has damage that [`Store::mend`] has yet to mend. It never waits for the disk.
     pub fn is_mending(&self) -> bool {
@@ -52,6 +63,10 @@ impl Store {
     ///
     /// If mending turns out to be impossible, that is no error: the store then has [damage](Store::damage).
     pub fn mend(&self) -> Result<()> {
+        self.mend_with(Patience::AwaitHealing)
+    }
+
+    pub(crate) fn mend_with(&self, patience: Patience) -> Result<()> {
         let mut places = self.places();
         let Some(family) = self.next_to_mend() else { return Ok(()) };
         let place = &mut places[family as usize];
@@ -65,7 +80,7 @@ impl Store {
         if !has_begun {
             return self.begin(family, place);
         }
-        self.copy_next(family, place)
+        self.copy_next(family, place, patience)
     }
 
     fn next_to_mend(&self) -> Option<Family> {
@@ -98,7 +113,7 @@ impl Store {
         self.families.add_fresh(&self.db, family)
     }
 
-    fn copy_next(&self, family: Family, place: &mut Place) -> Result<()> {
+    fn copy_next(&self, family: Family, place: &mut Place, patience: Patience) -> Result<()> {
         let mut transaction = Transaction::new(self);
         let snapshot = self.snapshot()?;
         let run = match next_run(&snapshot, family, place) {
@@ -117,7 +132,11 @@ impl Store {
                 Place { after: None, is_by_path: true, is_past_the_index: true }
             }
             None => {
-                transaction.commit(true)?;
+                transaction.commit(false)?;
+                if family == Family::Records {
+                    self.rescue_lost_values(patience)?;
+                }
+                self.db.write(WriteBatch::default(), true)?;
                 // The old edition's files are deleted when its last handle goes, which must not hold up the writers.
                 let _old = self.family(family)?;
                 return self.finish(family);
@@ -131,10 +150,27 @@ impl Store {
 
     /// Called when the keys cannot be read in the order of `place`. Only `heads` can be filled in the other order.
     fn change_guide(&self, family: Family, place: &mut Place, cause: &str) -> Result<()> {
+        // The other families are guided by `heads`, so they go on once that is mended.
+        if family != Family::Heads && self.families.health(Family::Heads) != Health::Sound {
+            return Ok(());
+        }
+
         if family != Family::Heads || place.is_by_path {
             return self.give_up(family, &format!("no family can tell all the keys: {cause}"));
         }
         *place = Place { is_by_path: true, ..Place::default() };
+        Ok(())
+    }
+
+    /// Takes back the lost values that the old edition of `records` turns out to have, since it is about to be dropped.
+    /// This fails for as long as that edition may hold the last good bytes of a value.
+    fn rescue_lost_values(&self, patience: Patience) -> Result<()> {
+        for key in self.losses.keys() {
+            if self.reread_lost_value(&key)? == Reread::Refused && patience == Patience::AwaitHealing {
+                let reason = "the old records are kept until a value that the disk refuses to read is healed";
+                return Err(DiskError::Failed(reason.to_owned()));
+            }
+        }
         Ok(())
     }
 

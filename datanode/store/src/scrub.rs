@@ -1,15 +1,13 @@
 //! Reads the whole store a little at a time, so that damage shows before the data is needed.
 //! `docs/disk-faults.md` describes the scrub.
 
-use ebb_common::{Key, TokenRange};
-use ebb_replication::Operation;
+use ebb_common::TokenRange;
 use prost::Message;
 use rocksdb::{IteratorMode, ReadOptions, WriteBatch};
 
-use crate::layout::{Family, Head, just_after, key_of_record, meta, record_key};
+use crate::layout::{Family, just_after, key_of_record, meta, record_key};
 use crate::losses::Record;
-use crate::snapshot::{Entries, up_to_bytes};
-use crate::transaction::Transaction;
+use crate::snapshot::up_to_bytes;
 use crate::{Result, Store, decode};
 
 /// How far a pass of the scrub has come.
@@ -93,7 +91,7 @@ impl Store {
         for (key, head) in &run.heads {
             bytes += head.bytes(key);
             if let Some(Record::Lost(_)) = entries.record(key, head)? {
-                self.try_lost_value_again(&mut entries, key, head)?;
+                self.reread_lost_value(key)?;
             }
         }
 
@@ -102,13 +100,5 @@ impl Store {
             None => scrub.finish_family(),
         }
         Ok(bytes)
-    }
-
-    /// An error of the device may pass, and no other node may have the value.
-    fn try_lost_value_again(&self, entries: &mut Entries<'_>, key: &Key, head: &Head) -> Result<()> {
-        let Ok(write) = entries.entry(key).and_then(|entry| self.load_as(head, entry)) else { return Ok(()) };
-        let mut transaction = Transaction::new(self);
-        transaction.add(Operation::Mend(write))?;
-        transaction.commit(false)
     }
 }

@@ -8,7 +8,8 @@ use ebb_replication::{DiskBatch, Operation, Purge, Query, Sweep};
 use rocksdb::IteratorMode;
 
 use super::harm::{KEYS, Part, Spot, compact, damaged_store, flush, layered_store, mend_all, move_all_blobs};
-use super::{files, key, large, open, reopen, run, scrub_all, stored};
+use super::{files, key, large, open, reopen, run, scrub_all, stored, write};
+use crate::Need;
 use crate::layout::{Family, Head, meta};
 use crate::upgrade::HeadsFilled;
 
@@ -111,6 +112,66 @@ fn two_damaged_families_are_mended_from_the_third() {
         }
         model.heal_and_check(&store);
     }
+}
+
+#[test]
+fn a_rewrite_of_the_records_that_finds_the_heads_damaged_too_waits_for_them() {
+    let (dir, store, model) = layered_store();
+    let spots = [Family::Heads, Family::Records].map(|family| Spot::find(dir.path(), &store, family, Part::Data));
+    drop(store);
+    for spot in spots {
+        Spot { offset: 10, ..spot }.flip();
+    }
+
+    // Reads of single keys do not look at `heads`.
+    let store = reopen(&dir);
+    assert!(!model.check_reads(&store).is_empty());
+    mend_all(&store);
+    assert_eq!((store.damage(), store.mended_families()), (None, 2));
+    model.heal_and_check(&store);
+}
+
+#[test]
+fn a_rewrite_keeps_the_values_that_can_be_read_again_before_it_ends() {
+    let (dir, store, model) = layered_store();
+    let spot = Spot { offset: 10, ..Spot::find(dir.path(), &store, Family::Records, Part::Data) };
+    drop(store);
+    spot.flip();
+
+    let store = reopen(&dir);
+    assert!(!model.check_reads(&store).is_empty());
+    // The first step makes the fresh edition, and the second goes past the bad block.
+    store.mend().unwrap();
+    store.mend().unwrap();
+    spot.flip();
+    mend_all(&store);
+    drop(store);
+    assert_eq!(model.heal_and_check(&reopen(&dir)), 0);
+}
+
+#[test]
+fn the_blob_file_of_a_lost_value_is_rewritten_only_once_that_is_healed() {
+    let (dir, store) = open();
+    let medium = |sequence: u64| write(&format!("k{sequence}"), sequence, Some(&"x".repeat(100 << 10)));
+    run(&store, (1..=40).map(medium).map(Operation::Store).collect());
+    flush(&store);
+    let spot = Spot::find(dir.path(), &store, Family::Records, Part::Blob);
+    drop(store);
+    spot.flip();
+
+    let store = reopen(&dir);
+    let (lost, sound): (Vec<_>, Vec<_>) = (1..=40).map(medium).partition(|write| store.record(&write.key).is_err());
+    assert_eq!(lost.len(), 1);
+    let dead: Vec<_> = sound.into_iter().skip(1).map(|write| write.key).collect();
+    store.evict(&dead).unwrap();
+    store.maintain().unwrap();
+    store.reclaim(Need::Urgent).unwrap();
+    assert!(spot.file.exists());
+
+    run(&store, lost.into_iter().map(Operation::Mend).collect());
+    store.maintain().unwrap();
+    store.reclaim(Need::Urgent).unwrap();
+    assert!(!spot.file.exists() && !store.is_mending());
 }
 
 #[test]

@@ -236,18 +236,21 @@ fn a_late_write_does_not_bring_back_a_store_that_was_set_aside() {
 }
 
 #[test]
-fn the_scrub_takes_back_a_lost_value_that_can_be_read_again() {
-    let (_dir, store) = open();
-    run(&store, vec![Operation::Store(large("a", 1))]);
-    let aside = store.values.path(9);
-    fs::rename(store.values.path(0), &aside).unwrap();
-    assert!(matches!(store.record(&key("a")), Err(DiskError::Lost)));
-    fs::rename(&aside, store.values.path(0)).unwrap();
-    assert!(matches!(store.record(&key("a")), Err(DiskError::Lost)));
+fn a_scrub_or_an_inspection_takes_back_a_lost_value_that_can_be_read_again() {
+    let reads: [fn(&Store); 2] = [scrub_all, |store| drop(store.inspect(TokenRange::ALL, None).unwrap())];
+    for read in reads {
+        let (_dir, store) = open();
+        run(&store, vec![Operation::Store(large("a", 1))]);
+        let aside = store.values.path(9);
+        fs::rename(store.values.path(0), &aside).unwrap();
+        assert!(matches!(store.record(&key("a")), Err(DiskError::Lost)));
+        fs::rename(&aside, store.values.path(0)).unwrap();
+        assert!(matches!(store.record(&key("a")), Err(DiskError::Lost)));
 
-    scrub_all(&store);
-    assert_eq!(store.take_loss_changes()[1..], [LossChange::Healed(key("a"), Version::new(1, 1))]);
-    assert!(store.record(&key("a")).unwrap() == Some(large("a", 1)));
+        read(&store);
+        assert_eq!(store.take_loss_changes()[1..], [LossChange::Healed(key("a"), Version::new(1, 1))]);
+        assert!(store.record(&key("a")).unwrap() == Some(large("a", 1)));
+    }
 }
 
 #[test]
