@@ -140,6 +140,7 @@ impl S3Host for Call {
 /// The bucket of a host name of the form `BUCKET.DOMAIN`. If the name ends in several domains, the longest counts.
 fn bucket_in_host<'a>(host: &'a str, domains: &[String]) -> Option<&'a str> {
     let before_domains = domains.iter().filter_map(|domain| host.strip_suffix(domain.as_str()));
+    let before_domains = before_domains.filter(|before| before.is_empty() || before.ends_with('.'));
     let before_longest = before_domains.min_by_key(|before| before.len())?;
     before_longest.strip_suffix('.')
 }
@@ -148,5 +149,18 @@ fn bucket_in_host<'a>(host: &'a str, domains: &[String]) -> Option<&'a str> {
 impl NameValidation for Call {
     fn validate_bucket_name(&self, name: &str) -> bool {
         Key::check_bucket(name).is_ok()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_domain_counts_only_from_the_start_of_a_label() {
+        let domains = ["example.com", "s3.example.com"].map(String::from);
+        assert_eq!(bucket_in_host("mys3.example.com", &domains), Some("mys3"));
+        assert_eq!(bucket_in_host("films.s3.example.com", &domains), Some("films"));
+        assert_eq!(bucket_in_host("s3.example.com", &domains), None);
     }
 }

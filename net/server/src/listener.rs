@@ -67,7 +67,8 @@ impl Listener {
 
         let tcp = bind(wanted).map_err(failed)?;
         let address = tcp.local_addr().map_err(failed)?;
-        let acceptor = Acceptor::new(dialer.clone(), address.ip().is_loopback(), max_connections);
+        let is_loopback = address.ip().to_canonical().is_loopback();
+        let acceptor = Acceptor::new(dialer.clone(), is_loopback, max_connections);
         Ok(Listener { tcp, address, acceptor: Arc::new(acceptor) })
     }
 
