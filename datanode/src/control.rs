@@ -142,7 +142,7 @@ impl Heartbeats {
         self.view.garbage.add_to(report);
         report.damaged = self.store.damage().is_some();
         report.counters.rewritten_families = Some(self.store.mended_families());
-        if self.store.is_mending() {
+        if self.store.is_rewriting() {
             report.healing.get_or_insert_default().is_rewriting = true;
         }
 

@@ -132,10 +132,12 @@ impl Shutdown {
                 self.inbox.tell(Input::HandOver).await;
             }
 
-            // An impossible hand-over will do too: in a cluster too small to go on without this node, writes pause
-            // until it is back.
+            // Only a map that has this node down counts, since the other copies may be damaged too, and the
+            // coordinators let such nodes go one at a time. An impossible hand-over will do: in a cluster too small to
+            // go on without this node, writes pause until it is back.
             let map = self.view.map();
-            if HandOverStatus::of(&map, me) != HandOverStatus::UnderWay && map.others_have_all_of(me) {
+            let is_let_go = !map.is_on(me) && HandOverStatus::of(&map, me) != HandOverStatus::UnderWay;
+            if is_let_go && map.others_have_all_of(me) {
                 return damage.to_owned();
             }
         }

@@ -48,18 +48,22 @@ async fn no_wrong_byte_is_served_from_a_damaged_file_and_only_a_store_that_canno
     assert!(cluster.node("node-1")["healed"] != 0 && cluster.node("node-2")["healed"] != 0);
     assert_eq!(identities(), identities_before);
 
-    // A table that RocksDB cannot even open costs only the values in its range.
+    // A table of the index that RocksDB cannot even open costs nothing.
     cluster.run("dev down");
     let id_before = cluster.identity("node-3");
-    harm(&largest(&cluster.path("dev/node-3/store"), ".sst"), Harm::Truncate);
+    harm(&newest_table(&cluster, "node-3", "index"), Harm::Truncate);
     cluster.run("dev up");
     cluster.assert_holds(&stored).await;
     assert_eq!(cluster.run("verify --repair")["mismatches"], 0);
     cluster.wait_until_healthy();
     assert_eq!(cluster.identity("node-3"), id_before);
 
-    let cases =
-        [("node-1", ".log", Harm::Truncate), ("node-2", ".log", Harm::Flip), ("node-3", "MANIFEST", Harm::Truncate)];
+    let cases = [
+        ("node-2", "records", Harm::Truncate),
+        ("node-1", ".log", Harm::Truncate),
+        ("node-2", ".log", Harm::Flip),
+        ("node-3", "MANIFEST", Harm::Truncate),
+    ];
     for (round, (name, kind, how)) in (1..).zip(cases) {
         println!("{how:?} in {kind} of {name}");
         if kind == ".log" {
@@ -69,7 +73,10 @@ async fn no_wrong_byte_is_served_from_a_damaged_file_and_only_a_store_that_canno
         }
         cluster.run("dev down");
         let old_id = cluster.identity(name);
-        harm(&largest(&cluster.path(&format!("dev/{name}/store")), kind), how);
+        match kind {
+            "records" => harm(&newest_table(&cluster, name, kind), how),
+            _ => harm(&largest(&cluster.path(&format!("dev/{name}/store")), kind), how),
+        }
         cluster.run("dev up");
         let start = std::time::Instant::now();
         while !is_rebuilt(&cluster, name, &old_id) {

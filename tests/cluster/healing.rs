@@ -147,7 +147,7 @@ async fn a_read_error_that_passes_costs_the_only_copy_no_value() {
     let path_ending = table.file_name().unwrap().to_str().unwrap().to_owned();
     let unreadable = Some(Unreadable { path_ending, bytes: 0..100 });
     cluster.disk("node-1").set(&Faults { unreadable, ..Faults::default() }).unwrap();
-    cluster.refuses("verify", 1, "damaged on");
+    cluster.refuses("verify --repair", 1, "damaged on");
     eventually("the rewrite waits at its end", || cluster.log("node-1").contains("the old records are kept"));
 
     cluster.disk("node-1").mend().unwrap();

@@ -179,6 +179,11 @@ impl ClusterMap {
         self.are_enough_for_writes(others_on) && self.others_have_all_of(id)
     }
 
+    /// Whether writes could go on without this node, if need be once sleepers have been woken.
+    pub fn could_write_without(&self, id: NodeId) -> bool {
+        self.are_enough_for_writes(self.nodes.iter().filter(|node| node.id != id && !self.is_down(node.id)))
+    }
+
     /// The nodes that are in a generation that runs or is left to fence. Nobody waits for any other, or for its leases.
     pub fn awaited(&self) -> FxHashSet<NodeId> {
         let mut awaited = FxHashSet::default();

@@ -168,8 +168,19 @@ fn link_patience(map: &ClusterMap) -> Duration {
 /// A node that is ready to stop, and that the others can do without. Such nodes go one at a time, since
 /// each may be what lets the other go.
 fn next_to_hand_over(map: &ClusterMap, observations: &Observations, now: Time) -> Option<NodeId> {
-    let is_ready = |id: NodeId| hand_over_stage(observations, id, now) == Some(HandOver::Ready);
-    map.members_on().map(|node| node.id).find(|&id| is_ready(id) && map.can_do_without(id))
+    let may_go = |report: &&Report| {
+        let has_handed_over = report.hand_over == Some(HandOver::Ready) && map.can_do_without(report.node);
+        has_handed_over || must_go_though_writes_pause(map, report)
+    };
+    let mut reports = map.members_on().filter_map(|node| observations.recent_report(node.id, now));
+    reports.find(may_go).map(|report| report.node)
+}
+
+/// Whether a node waits to give up its damaged store, in a cluster that is too small to take writes without it. Others
+/// must have all its data. Writes then pause until it is back.
+fn must_go_though_writes_pause(map: &ClusterMap, report: &Report) -> bool {
+    let waits_to_be_rebuilt = report.damaged && report.hand_over.is_some();
+    waits_to_be_rebuilt && !map.could_write_without(report.node) && map.others_have_all_of(report.node)
 }
 
 /// Whether a node that is down should be on again.
@@ -184,12 +195,9 @@ fn is_back(map: &ClusterMap, observations: &Observations, node: &Node, now: Time
     }
 
     // A node that wants to stop comes back only if the others need it.
-    let wants_to_stop = hand_over_stage(observations, node.id, now).is_some();
-    !(wants_to_stop && map.can_do_without(node.id))
-}
-
-fn hand_over_stage(observations: &Observations, id: NodeId, now: Time) -> Option<HandOver> {
-    observations.recent_report(id, now)?.hand_over
+    let Some(report) = observations.recent_report(node.id, now) else { return false };
+    let has_handed_over = report.hand_over.is_some() && map.can_do_without(node.id);
+    !has_handed_over && !must_go_though_writes_pause(map, report)
 }
 
 impl Link {
@@ -216,5 +224,32 @@ impl Link {
         }
         let mut led_by_an_end = map.partitions.iter().filter(|partition| self.touches(partition.leader));
         led_by_an_end.any(|partition| self.ends.iter().all(|id| partition.write.contains(id)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ebb_common::Layout;
+
+    use super::*;
+
+    #[test]
+    fn of_two_damaged_nodes_that_have_each_others_data_only_one_is_let_go() {
+        let node = |id| Node { id: NodeId(id), name: format!("n{id}"), capacity: 1 << 40, ..Node::default() };
+        let mut map = ClusterMap::form(vec![node(1), node(2)], 2, Layout::EqualWork, &[]).unwrap();
+        let now = Time::default();
+        let mut observations = Observations::new(now);
+        let mut detector = Detector::default();
+
+        for _ in 0..3 {
+            for node in [NodeId(1), NodeId(2)] {
+                let healthy = Report { node, epoch: map.epoch, reaches_all: true, ..Report::default() };
+                observations.record(Report { damaged: true, hand_over: Some(HandOver::Wanted), ..healthy }, now);
+            }
+            if let Some(change) = detector.plan(&map, &observations, now).first() {
+                map = map.apply(change).unwrap();
+            }
+            assert_eq!((map.is_on(NodeId(1)), map.is_on(NodeId(2))), (false, true));
+        }
     }
 }

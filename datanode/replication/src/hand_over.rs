@@ -63,13 +63,12 @@ impl HandOverStatus {
             return HandOverStatus::UnderWay;
         }
 
-        // A node that is asleep can take over too, since the coordinators can wake it.
-        let can_take_over = |id: NodeId| id != me && !map.is_down(id);
-        let remaining = map.nodes.iter().filter(|node| can_take_over(node.id));
-        if !map.are_enough_for_writes(remaining) {
+        if !map.could_write_without(me) {
             return HandOverStatus::Impossible;
         }
 
+        // A node that is asleep can take over too, since the coordinators can wake it.
+        let can_take_over = |id: NodeId| id != me && !map.is_down(id);
         let would_have_no_leader = |partition: &Partition| {
             partition.write.contains(&me) && !partition.homes.iter().any(|&home| can_take_over(home))
         };

@@ -50,7 +50,7 @@ mod values;
 mod watcher;
 mod writer;
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use byte_counts::ByteCounts;
@@ -97,6 +97,8 @@ pub struct Store {
     families: Families,
     /// How far each rewrite has come. It is locked for the whole of a step, before the writers' lock.
     places: Mutex<Places>,
+    /// Whether the rewrite of the records has copied all that it can, and keeps the old ones for a lost value's sake.
+    rewrite_awaits_healing: AtomicBool,
     values: Values,
     /// The bytes of the live records in each cell. They change after each write that changes a record.
     byte_counts: Mutex<ByteCounts>,

@@ -1,7 +1,7 @@
 //! Opens the store, and reads back what the protocol has saved.
 
 use std::path::Path;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Mutex, OnceLock};
 
 use bytes::Bytes;
@@ -19,7 +19,7 @@ use crate::layout::{Entry, Family, key_of_record, meta};
 use crate::losses::Losses;
 use crate::markers::Markers;
 use crate::options::{DEFAULT_CACHE_BYTES, common_options, family_options};
-use crate::rewrite::{Patience, Places};
+use crate::rewrite::Places;
 use crate::transaction::FilesInUse;
 use crate::upgrade::HeadsFilled;
 use crate::values::Values;
@@ -57,8 +57,10 @@ impl Store {
             }
             let Ok((store, _)) = open(Database::open_despite_bad_tables) else { return Err(failure) };
             store.note(&failure);
-            while store.is_mending() {
-                store.mend_with(Patience::NoWaiting)?;
+            // A table of records that does not open hides all the older values in its key range, which may be the
+            // whole store's. A rewrite would drop them before any other copy could be asked.
+            while store.next_to_mend().is_some_and(|family| family != Family::Records) {
+                store.mend()?;
             }
 
             mended += store.mended_families();
@@ -80,6 +82,7 @@ impl Store {
             db,
             families,
             places: Mutex::new(places),
+            rewrite_awaits_healing: AtomicBool::new(false),
             values: Values::open(path, next_file)?,
             byte_counts: Mutex::new(byte_counts),
             garbage: Mutex::default(),

@@ -4,6 +4,7 @@
 //! From the moment that the fresh edition exists, every transaction writes to both. Each step of the rewrite holds the
 //! writers' lock from its first read to its write. So no step undoes a write, and after the last the edition is whole.
 
+use std::sync::atomic::Ordering;
 use std::sync::{MutexGuard, PoisonError};
 
 use ebb_common::{Key, TokenRange, Write};
@@ -39,19 +40,19 @@ pub(crate) struct Place {
 /// The place of each family's rewrite, in the order of [`Family::ALL`]. It means nothing without a fresh edition.
 pub(crate) type Places = [Place; Family::ALL.len()];
 
-/// Whether the end of a rewrite of `records` waits for the lost values that the device refuses to read.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Patience {
-    /// It waits until each is healed or replaced, or can be read again.
-    AwaitHealing,
-    /// The store does not open before the rewrite has ended, so nothing can be healed meanwhile.
-    NoWaiting,
-}
-
 impl Store {
     /// Whether a family has damage that [`Store::mend`] has yet to mend. It never waits for the disk.
     pub fn is_mending(&self) -> bool {
         self.next_to_mend().is_some()
+    }
+
+    /// Whether [`Store::mend`] has work that will end by itself. That is not so while all that is left of it waits for
+    /// a value that may be in no other copy. It never waits for the disk.
+    pub fn is_rewriting(&self) -> bool {
+        match self.next_to_mend() {
+            Some(Family::Records) => !self.rewrite_awaits_healing.load(Ordering::Relaxed),
+            other => other.is_some(),
+        }
     }
 
     /// How many families have been mended since the store was opened.
@@ -63,10 +64,6 @@ impl Store {
     ///
     /// If mending turns out to be impossible, that is no error: the store then has [damage](Store::damage).
     pub fn mend(&self) -> Result<()> {
-        self.mend_with(Patience::AwaitHealing)
-    }
-
-    pub(crate) fn mend_with(&self, patience: Patience) -> Result<()> {
         let mut places = self.places();
         let Some(family) = self.next_to_mend() else { return Ok(()) };
         let place = &mut places[family as usize];
@@ -80,10 +77,10 @@ impl Store {
         if !has_begun {
             return self.begin(family, place);
         }
-        self.copy_next(family, place, patience)
+        self.copy_next(family, place)
     }
 
-    fn next_to_mend(&self) -> Option<Family> {
+    pub(crate) fn next_to_mend(&self) -> Option<Family> {
         if self.damage().is_some() {
             return None;
         }
@@ -113,7 +110,7 @@ impl Store {
         self.families.add_fresh(&self.db, family)
     }
 
-    fn copy_next(&self, family: Family, place: &mut Place, patience: Patience) -> Result<()> {
+    fn copy_next(&self, family: Family, place: &mut Place) -> Result<()> {
         let mut transaction = Transaction::new(self);
         let snapshot = self.snapshot()?;
         let run = match next_run(&snapshot, family, place) {
@@ -134,7 +131,7 @@ impl Store {
             None => {
                 transaction.commit(false)?;
                 if family == Family::Records {
-                    self.rescue_lost_values(patience)?;
+                    self.rescue_lost_values()?;
                 }
                 self.db.write(WriteBatch::default(), true)?;
                 // The old edition's files are deleted when its last handle goes, which must not hold up the writers.
@@ -164,13 +161,15 @@ impl Store {
 
     /// Takes back the lost values that the old edition of `records` turns out to have, since it is about to be dropped.
     /// This fails for as long as that edition may hold the last good bytes of a value.
-    fn rescue_lost_values(&self, patience: Patience) -> Result<()> {
+    fn rescue_lost_values(&self) -> Result<()> {
         for key in self.losses.keys() {
-            if self.reread_lost_value(&key)? == Reread::Refused && patience == Patience::AwaitHealing {
+            if self.reread_lost_value(&key)? == Reread::EntryRefused {
+                self.rewrite_awaits_healing.store(true, Ordering::Relaxed);
                 let reason = "the old records are kept until a value that the disk refuses to read is healed";
                 return Err(DiskError::Failed(reason.to_owned()));
             }
         }
+        self.rewrite_awaits_healing.store(false, Ordering::Relaxed);
         Ok(())
     }
 

@@ -9,9 +9,9 @@ use rocksdb::IteratorMode;
 
 use super::harm::{KEYS, Part, Spot, compact, damaged_store, flush, layered_store, mend_all, move_all_blobs};
 use super::{files, key, large, open, reopen, run, scrub_all, stored, write};
-use crate::Need;
 use crate::layout::{Family, Head, meta};
 use crate::upgrade::HeadsFilled;
+use crate::{Need, Store};
 
 #[test]
 fn a_bad_data_block_costs_only_the_values_in_it_and_uncovers_nothing() {
@@ -47,15 +47,29 @@ fn a_bad_blob_costs_one_value_and_no_rewrite() {
 }
 
 #[test]
-fn a_table_whose_index_is_bad_is_mended_while_the_store_opens() {
-    for family in Family::MENDABLE {
+fn a_table_whose_index_is_bad_is_mended_while_the_store_opens_if_that_costs_no_value() {
+    for family in Family::MENDABLE.into_iter().filter(|&family| family != Family::Records) {
         println!("in {}", family.name());
         let (_dir, store, model) = damaged_store(&[(family, Part::Index)]);
         scrub_all(&store);
         mend_all(&store);
         assert_eq!(store.mended_families(), 1);
-        assert_eq!(model.heal_and_check(&store) > 0, family == Family::Records);
+        assert_eq!(model.heal_and_check(&store), 0);
     }
+}
+
+#[test]
+fn a_table_of_records_that_does_not_open_leaves_the_store_closed_and_whole() {
+    let (dir, store, model) = layered_store();
+    let spot = Spot::find(dir.path(), &store, Family::Records, Part::Index);
+    drop(store);
+    spot.flip();
+    assert!(matches!(Store::open(dir.path(), Some(0)), Err(DiskError::Damaged(_))));
+
+    spot.flip();
+    let store = reopen(&dir);
+    mend_all(&store);
+    assert_eq!(model.heal_and_check(&store), 0);
 }
 
 #[test]
