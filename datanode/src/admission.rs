@@ -4,12 +4,12 @@
 //! Writes stay in hand for as long as their slowest holder takes. So that one slow disk cannot take all the room, the
 //! writes to each set of holders may take only as much as they leave free for the others.
 
-use std::hash::{Hash, Hasher};
+use std::hash::BuildHasher;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use ebb_common::NodeId;
-use rustc_hash::{FxHashMap, FxHasher};
+use rustc_hash::{FxBuildHasher, FxHashMap};
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
 
@@ -29,9 +29,8 @@ pub(crate) struct HolderSet(u64);
 
 impl HolderSet {
     pub fn of(holders: &[NodeId]) -> HolderSet {
-        let mut hasher = FxHasher::default();
-        holders.hash(&mut hasher);
-        HolderSet(hasher.finish())
+        // A sum is the same in whatever order the holders come.
+        HolderSet(holders.iter().map(|holder| FxBuildHasher.hash_one(holder)).fold(0, u64::wrapping_add))
     }
 }
 

@@ -13,12 +13,15 @@ use ebb_proto::v1::Response;
 use prost::Message;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::task::JoinSet;
-use tokio::time::sleep;
+use tokio::time::{sleep, sleep_until};
 
 use crate::responses::{DiskRead, ResponseBuilder};
 
 /// A read that has waited this long gets a reader of its own.
 const LONG_WAIT: Duration = Duration::from_millis(2);
+/// When the readers have got nowhere for this long, the reads that wait are refused. Otherwise they would use up the
+/// session's slots, and no write would reach the node and show that its disk hangs.
+const STALL: Duration = Duration::from_secs(1);
 const READERS_PER_SESSION: usize = 16;
 /// How many readers all sessions together may have beyond the first of each. This bounds the values in memory.
 const SPARE_READERS: usize = 32;
@@ -59,12 +62,15 @@ pub(crate) struct DiskReads {
     /// Where the readers put their responses.
     finish: mpsc::UnboundedSender<Response>,
     finished: mpsc::UnboundedReceiver<Response>,
+    /// When a reader was last started, or a reader's response taken.
+    last_progress: Instant,
 }
 
 impl DiskReads {
     pub fn new(builder: Arc<ResponseBuilder>) -> DiskReads {
         let (finish, finished) = mpsc::unbounded_channel();
-        DiskReads { builder, waiting: Waiting::default(), readers: JoinSet::new(), finish, finished }
+        let waiting = Waiting::default();
+        DiskReads { builder, waiting, readers: JoinSet::new(), finish, finished, last_progress: Instant::now() }
     }
 
     /// Queues a read. Only [`DiskReads::start_readers`] and [`DiskReads::next`] make sure that a reader takes it.
@@ -73,7 +79,9 @@ impl DiskReads {
     }
 
     pub fn take_finished(&mut self) -> Option<Response> {
-        self.finished.try_recv().ok()
+        let response = self.finished.try_recv().ok()?;
+        self.last_progress = Instant::now();
+        Some(response)
     }
 
     /// Waits for the next response. Returns `None` if no read is in hand. Nothing is lost if the wait is dropped.
@@ -84,11 +92,21 @@ impl DiskReads {
                 return self.take_finished();
             }
 
-            let may_add_a_reader = self.readers.len() < READERS_PER_SESSION && !self.waiting.lock().is_empty();
+            let has_waiting = !self.waiting.lock().is_empty();
+            let may_add_a_reader = has_waiting && self.readers.len() < READERS_PER_SESSION;
             tokio::select! {
-                response = self.finished.recv() => return response,
+                biased;
+                response = self.finished.recv() => {
+                    self.last_progress = Instant::now();
+                    return response;
+                }
                 _ = self.readers.join_next() => {}
                 () = sleep(LONG_WAIT), if may_add_a_reader => {}
+                () = sleep_until((self.last_progress + STALL).into()), if has_waiting => {
+                    if let Some(read) = self.waiting.take() {
+                        return Some(self.builder.refuse_behind_stalled_reads(read));
+                    }
+                }
             }
         }
     }
@@ -114,6 +132,7 @@ impl DiskReads {
 
     /// The reader goes on with the waiting reads until it has read a batch's worth.
     fn start_reader(&mut self, first: DiskRead, permit: Option<OwnedSemaphorePermit>) {
+        self.last_progress = Instant::now();
         let builder = self.builder.clone();
         let waiting = self.waiting.clone();
         let finish = self.finish.clone();

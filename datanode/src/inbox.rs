@@ -55,12 +55,12 @@ pub(crate) struct ScanAnswer {
 }
 
 impl Responder {
-    /// Gives back the request's place in its session, if it arrived before this time.
+    /// Lets the request's session take another in its place, if it arrived before this time.
     pub fn free_slot_if_from_before(&mut self, time: Instant) {
         if let Responder::Session { ticket, .. } = self
             && ticket.arrived < time
         {
-            drop(ticket.slot.take());
+            ticket.slot.make_way();
         }
     }
 

@@ -19,6 +19,8 @@ pub(crate) enum ServerRefusal {
     TooManyWrites,
     #[error("has too many listings in hand")]
     TooManyListings,
+    #[error("is waiting for its disk to finish earlier reads")]
+    StalledReads,
     /// A fast node holds only some records, so a key that it lacks may exist.
     #[error("does not hold the key")]
     Miss,
@@ -32,7 +34,7 @@ pub(crate) fn by_server(view: &View, refusal: &ServerRefusal) -> Refused {
         reason: format!("{} {refusal}", view.identity.name),
         epoch: view.epoch().0,
         miss: matches!(refusal, ServerRefusal::Miss),
-        slow_disk: matches!(refusal, ServerRefusal::TooManyWrites),
+        slow_disk: matches!(refusal, ServerRefusal::TooManyWrites | ServerRefusal::StalledReads),
         ..Refused::default()
     }
 }

@@ -16,7 +16,7 @@ use ebb_replication::{Answer, Refusal};
 use ebb_store::Head;
 use futures::Stream;
 use prost::Message;
-use tokio::sync::{OwnedSemaphorePermit, mpsc};
+use tokio::sync::mpsc;
 
 use crate::disk_reads::{DiskReads, SpareReaders};
 use crate::fast::FastTier;
@@ -24,6 +24,7 @@ use crate::gauges::Gauges;
 use crate::monitoring::{RequestKind, RequestTimes};
 use crate::parse::{InvalidRequest, Read};
 use crate::refusals::{self, ServerRefusal};
+use crate::session::Slot;
 use crate::storage::Storage;
 use crate::view::View;
 use crate::vitals::Vitals;
@@ -38,9 +39,7 @@ pub(crate) struct Ticket {
     pub read: Option<Read>,
     pub wants_gauges: bool,
     pub arrived: Instant,
-    /// The request's place among those that its session may have in flight. The driver takes it from a request that
-    /// is held up.
-    pub slot: Option<OwnedSemaphorePermit>,
+    pub slot: Slot,
 }
 
 /// What has been decided about a request.
@@ -207,6 +206,11 @@ impl ResponseBuilder {
             Read::Get(key) => self.store.record(key).map(found_by_get),
         };
         self.finish(&ticket, self.outcome_of_read(ticket.request, &read, permission, finding))
+    }
+
+    /// Turns a read away because the disk has not finished those before it.
+    pub fn refuse_behind_stalled_reads(&self, read: DiskRead) -> Response {
+        self.finish(&read.ticket, Outcome::Refused(refusals::by_server(&self.view, &ServerRefusal::StalledReads)))
     }
 
     fn outcome_of_read(&self, id: RequestId, read: &Read, permission: Permission, finding: Finding) -> Outcome {

@@ -17,6 +17,26 @@ use crate::view::View;
 
 /// Past this many unanswered requests a stream is not read further, which pushes back on the client.
 const REQUESTS_IN_FLIGHT: usize = 1024;
+/// So many more may be unanswered if they are held up. It is as many as the node admits from all its sessions.
+const HELD_UP_REQUESTS: usize = 48 << 10;
+
+/// A request's place among those that its session may have in flight. It is kept until the response is built.
+pub(crate) struct Slot {
+    _permit: OwnedSemaphorePermit,
+    /// The session's room for requests that are held up, unless this one has moved there already.
+    held_up_slots: Option<Arc<Semaphore>>,
+}
+
+impl Slot {
+    /// Counts the request as held up, if there is room for that, so that the session can take another.
+    pub fn make_way(&mut self) {
+        if let Some(slots) = &self.held_up_slots
+            && let Ok(permit) = slots.clone().try_acquire_owned()
+        {
+            *self = Slot { _permit: permit, held_up_slots: None };
+        }
+    }
+}
 
 /// The way into the state machine, which all sessions share.
 pub(crate) struct Intake {
@@ -31,6 +51,8 @@ pub(crate) struct Session {
     intake: Arc<Intake>,
     /// One permit for each further request that the client may have in flight.
     slots: Arc<Semaphore>,
+    /// One permit for each further request that may be held up.
+    held_up_slots: Arc<Semaphore>,
     /// Where each request goes once it is decided, to be turned into a response.
     decided: mpsc::UnboundedSender<Decided>,
 }
@@ -41,7 +63,8 @@ impl Session {
     pub fn open(intake: Arc<Intake>) -> (Session, mpsc::UnboundedReceiver<Decided>) {
         let (decided, queue) = mpsc::unbounded_channel();
         let slots = Arc::new(Semaphore::new(REQUESTS_IN_FLIGHT));
-        (Session { intake, slots, decided }, queue)
+        let held_up_slots = Arc::new(Semaphore::new(HELD_UP_REQUESTS));
+        (Session { intake, slots, held_up_slots, decided }, queue)
     }
 
     /// Returns once each request is with the state machine, waits for room by itself, or has been turned away.
@@ -51,14 +74,15 @@ impl Session {
             if self.slots.available_permits() == 0 {
                 self.pass_on(&mut admitted).await;
             }
-            let Ok(slot) = self.slots.clone().acquire_owned().await else { return };
+            let Ok(permit) = self.slots.clone().acquire_owned().await else { return };
+            let slot = Slot { _permit: permit, held_up_slots: Some(self.held_up_slots.clone()) };
             self.take_in(request, slot, &mut admitted);
         }
         self.pass_on(&mut admitted).await;
     }
 
     /// Adds the request to `admitted`, unless it is invalid or the node has no room for it.
-    fn take_in(&self, request: v1::Request, slot: OwnedSemaphorePermit, admitted: &mut Vec<Submission>) {
+    fn take_in(&self, request: v1::Request, slot: Slot, admitted: &mut Vec<Submission>) {
         let id = request_id(request.request_id);
         let size = request.encoded_len();
         let mut ticket = Ticket {
@@ -67,7 +91,7 @@ impl Session {
             read: None,
             wants_gauges: request.wants_gauges,
             arrived: Instant::now(),
-            slot: Some(slot),
+            slot,
         };
 
         let Parsed { request, read } = match parse(request) {
@@ -126,5 +150,28 @@ impl Session {
         if !admitted.is_empty() {
             self.intake.inbox.send(Event::Requests(std::mem::take(admitted))).await.ok();
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_request_makes_way_only_while_there_is_room_for_those_that_are_held_up() {
+        let [slots, held_up_slots] = [2, 1].map(|permits| Arc::new(Semaphore::new(permits)));
+        let take_slot = || Slot {
+            _permit: slots.clone().try_acquire_owned().unwrap(),
+            held_up_slots: Some(held_up_slots.clone()),
+        };
+        let mut first = take_slot();
+        let mut second = take_slot();
+        first.make_way();
+        second.make_way();
+        assert_eq!(slots.available_permits(), 1);
+
+        drop(first);
+        second.make_way();
+        assert_eq!((slots.available_permits(), held_up_slots.available_permits()), (2, 0));
     }
 }

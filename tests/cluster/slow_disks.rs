@@ -76,7 +76,8 @@ async fn requests_outlast_their_usual_timeout_while_idle_disks_spin_up() {
     spin_up_idle_disks(Duration::from_secs(12)).await;
 }
 
-/// Sends a read of a file and then a read that memory can answer on one session, and expects the second's answer.
+/// Sends more reads of a file than a session has slots, and then a read that memory can answer. Only that one finds
+/// its value, and the others do not keep it out.
 async fn assert_reads_pass_each_other(cluster: &Cluster, node: &str, in_a_file: &str, in_memory: &str) {
     let get = |id, key: &str| Request {
         id,
@@ -85,13 +86,20 @@ async fn assert_reads_pass_each_other(cluster: &Cluster, node: &str, in_a_file: 
         operation: Some(Operation::Get(Get {})),
         ..Request::default()
     };
-    let requests = Requests { requests: vec![get(1, in_a_file), get(2, in_memory)] };
-    let sent = futures::stream::iter([requests]).chain(futures::stream::pending());
+    let requests = (1..=1100).map(|id| get(id, in_a_file)).chain([get(0, in_memory)]).collect();
+    let sent = futures::stream::iter([Requests { requests }]).chain(futures::stream::pending());
     let mut answers = DataClient::new(cluster.link(node)).session(sent).await.unwrap().into_inner();
 
-    let batch = tokio::time::timeout(PATIENCE, answers.message()).await.unwrap().unwrap().unwrap();
-    assert_eq!(Vec::from_iter(batch.responses.iter().map(|response| response.id)), [2]);
-    assert!(matches!(batch.responses[0].outcome, Some(Outcome::Found(_))));
+    loop {
+        let batch = tokio::time::timeout(PATIENCE, answers.message()).await.unwrap().unwrap().unwrap();
+        for response in batch.responses {
+            match response.outcome.unwrap() {
+                Outcome::Found(_) if response.id == 0 => return,
+                Outcome::Refused(refused) if response.id > 0 => assert!(refused.slow_disk, "{}", refused.reason),
+                other => panic!("request {} has ended as {other:?}", response.id),
+            }
+        }
+    }
 }
 
 /// A disk that does not answer at all is the slowest there is, so what finishes meanwhile has not waited for it.
