@@ -70,8 +70,18 @@ impl From<Timeout> for String {
 struct Target<'a> {
     /// The value of `{name}`: the machine's name for a machine's hook, and the node's for a disk's.
     name: &'a str,
-    /// The value of `{machine}`. A disk has its machine's value for any word that it has none of its own for.
-    machine: &'a str,
+    /// For a disk, the value of `{machine}`. It has that machine's value for any word that it has none of its own for.
+    machine: Option<&'a str>,
+}
+
+impl<'a> Target<'a> {
+    fn machine(name: &'a str) -> Target<'a> {
+        Target { name, machine: None }
+    }
+
+    fn disk(name: &'a str, machine: &'a str) -> Target<'a> {
+        Target { name, machine: Some(machine) }
+    }
 }
 
 impl PowerHooks {
@@ -82,10 +92,10 @@ impl PowerHooks {
     /// Fails if a hook could not be run for the node or its machine, for lack of a value.
     pub fn check_for(&self, node: &str, machine: &str) -> Result<(), String> {
         for argument in self.on.iter().chain(&self.off) {
-            self.fill_in(argument, Target { name: machine, machine })?;
+            self.fill_in(argument, Target::machine(machine))?;
         }
         for argument in self.disk_on.iter().chain(&self.disk_off) {
-            self.fill_in(argument, Target { name: node, machine })?;
+            self.fill_in(argument, Target::disk(node, machine))?;
         }
         Ok(())
     }
@@ -100,13 +110,13 @@ impl PowerHooks {
         let machine = &hook.machine;
         match hook.scope {
             Scope::Nothing => Ok(()),
-            Scope::Machine => self.run_command(for_machine, Target { name: machine, machine }).await,
+            Scope::Machine => self.run_command(for_machine, Target::machine(machine)).await,
             Scope::MachineOrDisks if !for_machine.is_empty() => {
-                self.run_command(for_machine, Target { name: machine, machine }).await
+                self.run_command(for_machine, Target::machine(machine)).await
             }
             Scope::Disks | Scope::MachineOrDisks => {
                 let runs =
-                    hook.nodes.iter().map(|node| self.run_command(for_disk, Target { name: &node.name, machine }));
+                    hook.nodes.iter().map(|node| self.run_command(for_disk, Target::disk(&node.name, machine)));
                 join_all(runs).await.into_iter().collect()
             }
         }
@@ -129,7 +139,7 @@ impl PowerHooks {
         let mut filled = pieces.next().unwrap_or_default().to_owned();
         for after_brace in pieces {
             match after_brace.split_once('}') {
-                Some((word, rest)) if self.is_placeholder(word) => {
+                Some((word, rest)) if self.is_placeholder(word, target) => {
                     filled.push_str(self.value_of(word, target)?);
                     filled.push_str(rest);
                 }
@@ -142,21 +152,20 @@ impl PowerHooks {
         Ok(filled)
     }
 
-    /// The placeholders are `name`, `machine`, and every word that some node has a value for.
-    fn is_placeholder(&self, word: &str) -> bool {
-        word == "name" || word == "machine" || self.nodes.values().any(|values| values.contains_key(word))
+    /// The placeholders are `name`, for a disk `machine` too, and every word that some node has a value for.
+    fn is_placeholder(&self, word: &str, target: Target) -> bool {
+        let is_built_in = word == "name" || (word == "machine" && target.machine.is_some());
+        is_built_in || self.nodes.values().any(|values| values.contains_key(word))
     }
 
     fn value_of<'a>(&'a self, word: &str, target: Target<'a>) -> Result<&'a str, String> {
         if word == "name" {
             return Ok(target.name);
         }
-        let value_for = |owner: &str| self.nodes.get(owner)?.get(word);
-        match value_for(target.name).or_else(|| value_for(target.machine)) {
-            Some(value) => Ok(value),
-            None if word == "machine" => Ok(target.machine),
-            None => Err(format!("[power.nodes.{}] has no value for {{{word}}}", target.name)),
-        }
+        let value_for = |owner: &str| self.nodes.get(owner)?.get(word).map(String::as_str);
+        let configured = value_for(target.name).or_else(|| value_for(target.machine?));
+        let built_in = target.machine.filter(|_| word == "machine");
+        configured.or(built_in).ok_or_else(|| format!("[power.nodes.{}] has no value for {{{word}}}", target.name))
     }
 }
 
@@ -262,14 +271,11 @@ mod tests {
         assert!(locked.success());
     }
 
-    fn alone(name: &str) -> Target<'_> {
-        Target { name, machine: name }
-    }
-
     #[test]
     fn a_disk_has_the_values_of_its_machine() {
-        let disk = Target { name: "a-1", machine: "a" };
+        let disk = Target::disk("a-1", "a");
         assert_eq!(with_mac("0:1").fill_in("{name} {machine} {mac}", disk).unwrap(), "a-1 a 0:1");
+        assert_eq!(with_mac("0:1").fill_in("${machine}", Target::machine("a")).unwrap(), "${machine}");
     }
 
     fn with_mac(mac: &str) -> PowerHooks {
@@ -279,8 +285,8 @@ mod tests {
 
     #[test]
     fn only_known_words_are_filled_in() {
-        assert_eq!(with_mac("0:1").fill_in("{name}={mac} ${HOME} {", alone("a")).unwrap(), "a=0:1 ${HOME} {");
-        assert_eq!(with_mac("0:1").fill_in("{mac}", alone("b")).unwrap_err(), "[power.nodes.b] has no value for {mac}");
+        assert_eq!(with_mac("0:1").fill_in("{name}={mac} ${HOME} {", Target::machine("a")).unwrap(), "a=0:1 ${HOME} {");
+        assert_eq!(with_mac("0:1").fill_in("{mac}", Target::machine("b")).unwrap_err(), "[power.nodes.b] has no value for {mac}");
     }
 
     proptest! {
@@ -288,7 +294,7 @@ mod tests {
 
         #[test]
         fn fuzz_a_value_is_filled_in_as_it_is(around in "[{}xé ]{0,6}", value in "([{}]|name|mac|.){0,6}") {
-            let filled = with_mac(&value).fill_in(&format!("{around}{{mac}}{around}"), alone("a"));
+            let filled = with_mac(&value).fill_in(&format!("{around}{{mac}}{around}"), Target::machine("a"));
             prop_assert_eq!(filled, Ok(format!("{around}{value}{around}")));
         }
     }

@@ -70,8 +70,8 @@ impl Deref for Database {
 }
 
 impl Database {
-    /// Opens the database at `path`, or makes it if `path` has never held one. It fails as damaged if the database has
-    /// lost anything that was synced.
+    /// Opens the database in the folder `path`, or makes it if that has never held one. It fails as damaged if the
+    /// database has lost anything that was synced. It never makes the folder, whose disk may have been unmounted.
     ///
     /// `min_free` is the watermark of free bytes, or `None` for the default.
     pub fn open(
@@ -80,7 +80,6 @@ impl Database {
         families: &[(&str, &Options)],
         min_free: Option<u64>,
     ) -> Result<Self, DiskError> {
-        std::fs::create_dir_all(path)?;
         let space = Space::open(path, min_free)?;
         let mut witness = Witness::open(path)?;
 

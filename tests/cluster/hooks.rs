@@ -92,8 +92,13 @@ async fn the_wake_on_lan_hook_fails_if_no_packet_goes_out_or_the_node_stays_away
     let node = socket.local_addr().unwrap();
     let line = format!("wake-on-lan 02:00:00:00:00:04 192.0.2.255 {node}");
     assert_eq!(machine.run(&line).unwrap_err(), format!("{node} has not woken\n"));
-    let _listener = socket.listen(1).unwrap();
+    let _listener = socket.listen(8).unwrap();
     machine.run(&line).unwrap();
+
+    // The node of a failed disk does not listen, and its neighbour shows that the machine has woken.
+    let failed = TcpSocket::new_v4().unwrap();
+    failed.bind(SocketAddr::from((Ipv4Addr::LOCALHOST, 0))).unwrap();
+    machine.run(&format!("wake-on-lan 02:00:00:00:00:04 192.0.2.255 {} {node}", failed.local_addr().unwrap())).unwrap();
 }
 
 #[test]

@@ -105,7 +105,9 @@ async fn a_single_machine_sleeps_by_disk_goes_on_without_one_and_moves_its_copie
     // The disk goes missing in its sleep, and the cluster does not wait out `wake_timeout` for it.
     let dir = cluster.path("dev/node-3");
     unmount(&dir);
+    cluster.run("settings set disk_timeout=3s");
     cluster.refuses("power set 3", 1, "2 nodes are on instead of 3");
+    cluster.run("settings set disk_timeout=1m");
     cluster.warns("node-3 cannot use its disk");
     cluster.run("dev up");
     assert!(is_empty(&dir));

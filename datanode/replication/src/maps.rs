@@ -10,7 +10,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use ebb_common::{ClusterMap, Epoch, NodeId};
+use ebb_common::{ClusterMap, Epoch, NodeId, NodeState};
 use tracing::{debug, trace};
 
 use crate::Operation;
@@ -81,11 +81,25 @@ impl Maps {
             return;
         }
 
+        if self.sleeps_through(&map, me) {
+            trace!(epoch = %map.epoch, "map ignored: this node is switched off");
+            return;
+        }
+
         self.submitted_epoch = map.epoch;
         self.disk_timeout = map.settings.disk_timeout();
         out.write(Operation::SaveMap(map.clone()));
         out.sync();
         batches.note(Milestone::Map(map));
+    }
+
+    /// Whether the node has handed over to sleep, and `map` has it switched off. If it still runs, it then misses that
+    /// map as it would without power, so that its disk can stay spun down.
+    fn sleeps_through(&self, map: &ClusterMap, me: NodeId) -> bool {
+        let state_in = |map: &ClusterMap| map.node(me).map(|node| node.state);
+        state_in(map) == Some(NodeState::Off)
+            && matches!(state_in(&self.current), Some(NodeState::Stopping | NodeState::Off))
+            && !self.current.awaited().contains(&me)
     }
 
     /// Makes a map that has been synced the one that the node acts on.

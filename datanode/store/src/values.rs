@@ -30,7 +30,7 @@ impl Values {
     /// Any that this misses are overwritten in their turn.
     pub fn open(store: &Path, next: u64) -> io::Result<Values> {
         let values = Values { dir: store.join(DIR) };
-        fs::create_dir_all(&values.dir)?;
+        make_folder(&values.dir)?;
         sync_folder(store)?;
         for number in next.. {
             let existed = unless_missing(fs::remove_file(values.path(number)))?.is_some();

@@ -307,8 +307,13 @@ impl World {
         for then in &hook.nodes {
             // An operator may have replaced the node since the hook began, which renames it.
             let node = self.map().node(then.id).filter(|node| node.name == then.name);
-            let is_stopping = node.is_none_or(|node| node.state == NodeState::Stopping);
-            if hook.switch == Switch::Off && term == self.coordinator.term && !is_stopping {
+            let may_be_switched_off = node.is_none_or(|node| match node.state {
+                NodeState::Stopping => true,
+                // A disk that sleeps is spun down a second time.
+                NodeState::Off => hook.scope == Scope::Disks,
+                _ => false,
+            });
+            if hook.switch == Switch::Off && term == self.coordinator.term && !may_be_switched_off {
                 return Err(Failure::Broken(format!("the leader switched off {}, which is not stopping", then.name)));
             }
         }

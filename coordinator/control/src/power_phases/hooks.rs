@@ -3,11 +3,16 @@
 //! A machine has one hook running at a time, so that its on and off hooks never race.
 
 use std::cell::LazyCell;
+use std::time::Duration;
 
 use ebb_common::settings::PowerBy;
 use ebb_common::{ClusterMap, Node, NodeState, Time, placement};
 
 use super::PowerPhases;
+
+/// How long after the last change on a machine its sleeping disks are spun down once more. By then the kernel has
+/// written out what their nodes left in its cache, which spins a disk up. So does switching the machine on.
+const SPIN_DOWN_AGAIN_AFTER: Duration = Duration::from_secs(60);
 
 /// Which way a hook switches.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,7 +67,8 @@ impl PowerPhases {
         for nodes in placement::machines(map.members()) {
             let machine = Machine { phases: self, map, nodes: &nodes, now };
             if !self.switching.contains(machine.name()) {
-                hooks.extend(machine.on_hook().or_else(|| machine.off_hook(has_handed_over)));
+                let for_a_phase = machine.on_hook().or_else(|| machine.off_hook(has_handed_over));
+                hooks.extend(for_a_phase.or_else(|| machine.second_spin_down()));
             }
         }
         hooks
@@ -89,8 +95,11 @@ impl Machine<'_> {
 
     /// The hook for those of the nodes that `is_chosen` picks and whose turn it is, if there are any.
     fn hook_for(&self, switch: Switch, scope: Scope, is_chosen: impl Fn(&Node) -> bool) -> Option<Hook> {
-        let due = self.nodes.iter().filter(|node| is_chosen(node) && self.phases.is_hook_due(self.map, node, self.now));
-        let nodes: Vec<Node> = due.map(|&node| node.clone()).collect();
+        self.hook_of(switch, scope, |node| is_chosen(node) && self.phases.is_hook_due(self.map, node, self.now))
+    }
+
+    fn hook_of(&self, switch: Switch, scope: Scope, is_due: impl Fn(&Node) -> bool) -> Option<Hook> {
+        let nodes: Vec<Node> = self.nodes.iter().copied().filter(|node| is_due(node)).cloned().collect();
         if nodes.is_empty() {
             return None;
         }
@@ -131,6 +140,22 @@ impl Machine<'_> {
         self.hook_for(Switch::Off, scope, is_ready)
     }
 
+    /// The hook for the disks that sleep in a machine that is on, once the machine has been quiet for a while.
+    fn second_spin_down(&self) -> Option<Hook> {
+        if self.map.settings.power_by() != PowerBy::Disk || !self.has_a_node_in(NodeState::On) {
+            return None;
+        }
+
+        let last_change = self.nodes.iter().filter_map(|node| self.phases.phase(node)).map(|phase| phase.seen_at).max()?;
+        let due_at = last_change + SPIN_DOWN_AGAIN_AFTER;
+        if self.now < due_at {
+            return None;
+        }
+
+        let has_had_it = |node: &Node| self.phases.last_hook(node).is_some_and(|last| last.finished_at >= due_at);
+        self.hook_of(Switch::Off, Scope::Disks, |node| node.state == NodeState::Off && !has_had_it(node))
+    }
+
     /// Where power goes by disk, nothing would wake a machine for a node that is down, so such a node keeps it on
     /// until it is given up.
     fn needs_no_power(&self, node: &Node) -> bool {
@@ -155,10 +180,14 @@ mod tests {
 
     /// Runs the hooks that are due, with success, and says what they were.
     fn run_hooks(phases: &mut PowerPhases, map: &ClusterMap) -> Vec<(Switch, Scope, Vec<u64>)> {
-        let hooks = phases.start_hooks(map, Time::default());
-        assert!(phases.start_hooks(map, Time::default()).is_empty(), "a machine has one hook at a time");
+        run_hooks_at(phases, map, Time::default())
+    }
+
+    fn run_hooks_at(phases: &mut PowerPhases, map: &ClusterMap, now: Time) -> Vec<(Switch, Scope, Vec<u64>)> {
+        let hooks = phases.start_hooks(map, now);
+        assert!(phases.start_hooks(map, now).is_empty(), "a machine has one hook at a time");
         for hook in &hooks {
-            phases.hook_finished(hook, Some(Ok(())), Time::default());
+            phases.hook_finished(hook, Some(Ok(())), now);
         }
         hooks.iter().map(|hook| (hook.switch, hook.scope, hook.nodes.iter().map(|node| node.id.0).collect())).collect()
     }
@@ -181,6 +210,31 @@ mod tests {
         set_states(&mut map, &[7], NodeState::Off);
         set_states(&mut map, &[8], NodeState::Unwoken);
         assert_eq!(run_hooks(&mut phases, &map), [], "a failed disk does not wake its sleeping machine");
+    }
+
+    #[test]
+    fn a_sleeping_disk_is_spun_down_once_more_after_each_change_on_its_machine_while_that_is_on() {
+        let mut map = machines(4, 2, Layout::EqualWork);
+        map.settings.power_by_disk = Some(true);
+        let mut phases = PowerPhases::default();
+        let mut now = Time::default();
+        let mut hooks_in_three_waits = |map: &ClusterMap| {
+            [(); 3].map(|()| {
+                now = now + SPIN_DOWN_AGAIN_AFTER;
+                run_hooks_at(&mut phases, map, now)
+            })
+        };
+        let once_after_a_wait = [vec![], vec![(Switch::Off, Scope::Disks, vec![8])], vec![]];
+
+        for (id, expected) in [(8, once_after_a_wait.clone()), (7, Default::default())] {
+            set_states(&mut map, &[id], NodeState::Stopping);
+            catch_up(&mut map);
+            set_states(&mut map, &[id], NodeState::Off);
+            assert_eq!(hooks_in_three_waits(&map), expected);
+        }
+        set_states(&mut map, &[7], NodeState::Starting);
+        set_states(&mut map, &[7], NodeState::On);
+        assert_eq!(hooks_in_three_waits(&map), once_after_a_wait);
     }
 
     #[test]

@@ -153,9 +153,35 @@ impl PowerPhases {
 
 #[cfg(test)]
 mod tests {
-    use ebb_common::Layout;
+    use ebb_common::{Layout, UnusableDisk};
 
     use super::*;
+    use crate::planners::fixtures::{catch_up, machines, set_states};
+
+    #[test]
+    fn a_disk_that_is_not_there_yet_has_disk_timeout_to_spin_up() {
+        let mut map = machines(4, 2, Layout::EqualWork);
+        set_states(&mut map, &[8], NodeState::Stopping);
+        catch_up(&mut map);
+        set_states(&mut map, &[8], NodeState::Starting);
+        let wanted = map.members().map(|node| node.id).collect();
+
+        let mut phases = PowerPhases::default();
+        let switched_on_at = Time::default();
+        let [hook] = phases.start_hooks(&map, switched_on_at).try_into().unwrap();
+        phases.hook_finished(&hook, Some(Ok(())), switched_on_at);
+
+        let mut observations = Observations::new(switched_on_at);
+        let mut reasons_after = |time: Duration| {
+            let now = switched_on_at + time;
+            let complaint = UnusableDisk { name: hook.nodes[0].name.clone(), cause: "it is not mounted".to_owned() };
+            observations.unusable_disks.record(complaint, now);
+            Vec::from_iter(phases.plan(&map, &wanted, &observations, now).into_iter().map(|change| change.reason))
+        };
+        assert!(reasons_after(Duration::from_secs(30)).is_empty());
+        let reasons = reasons_after(map.settings.disk_timeout());
+        assert!(reasons.len() == 1 && reasons[0].contains("did not wake"), "{reasons:?}");
+    }
 
     #[test]
     fn a_hook_that_was_called_off_is_started_again_and_is_no_failure() {

@@ -115,10 +115,7 @@ impl Transitions<'_> {
             if !self.can_leave(node, NodeState::Starting) {
                 return false;
             }
-            // A disk that is switched off cannot be used either, so that counts only once the hook has run.
-            let lacks_its_disk = self.phases.hook_succeeded_at(node).is_some()
-                && self.observations.disk_trouble(node, self.now).is_some();
-            self.is_past_wake_timeout(node) || self.phases.hook_failure(node).is_some() || lacks_its_disk
+            self.is_past_wake_timeout(node) || self.phases.hook_failure(node).is_some() || self.lacks_its_disk(node)
         })
     }
 
@@ -149,6 +146,13 @@ impl Transitions<'_> {
     fn has_waited_for_others(&self, node: &Node) -> bool {
         let Some(switched_on_at) = self.phases.hook_succeeded_at(node) else { return false };
         self.has_come_up(node) && self.now >= switched_on_at + WAIT_FOR_OTHERS
+    }
+
+    /// Whether a starting node still cannot use its disk, which has had the time to spin up and be mounted.
+    fn lacks_its_disk(&self, node: &Node) -> bool {
+        let Some(switched_on_at) = self.phases.hook_succeeded_at(node) else { return false };
+        let has_had_its_time = self.now >= switched_on_at + self.map.settings.disk_timeout();
+        has_had_its_time && self.observations.disk_trouble(node, self.now).is_some()
     }
 
     fn is_past_wake_timeout(&self, node: &Node) -> bool {

@@ -322,3 +322,10 @@ proptest! {
         prop_assert!(store.inspect(TokenRange::ALL, None).is_ok());
     }
 }
+
+#[test]
+fn nothing_is_written_to_the_mount_point_of_a_disk_that_has_gone() {
+    let mount_point = TempDir::new().unwrap();
+    assert!(Store::open(&mount_point.path().join("store"), Some(0)).is_err());
+    assert!(std::fs::read_dir(mount_point.path()).unwrap().next().is_none());
+}

@@ -145,3 +145,22 @@ fn a_page_is_asked_for_once_however_long_its_source_takes() -> Outcome {
         world.run_until("it is a reader", |world| world.partition().read.contains(&b))
     })
 }
+
+#[test]
+fn a_sleeping_node_that_keeps_running_leaves_its_disk_alone_until_it_is_woken() -> Outcome {
+    story(|world, _| {
+        let sleeper = NodeId(7);
+        world.set_power(6)?;
+        world.settle()?;
+        world.boot(sleeper);
+        world.run_for(2 * SECOND)?;
+
+        let mark = world.disk(sleeper).mark;
+        world.set_power(3)?;
+        world.settle()?;
+        assert_eq!(world.disk(sleeper).mark, mark);
+
+        world.set_power(7)?;
+        world.run_until("it is on", |world| world.map().is_on(sleeper))
+    })
+}
