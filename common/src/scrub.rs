@@ -22,11 +22,10 @@ pub fn urgency(finished: i64, now: i64, stored_bytes: u64, settings: &Settings) 
         return Urgency::NotDue;
     }
 
-    // A pass reads indexes and dead records too, for which a quarter is added. A store that is too large for the rate
-    // misses its deadline, and its disk still rests between two passes.
+    // A store that is too large for the rate misses its deadline, and its disk still rests between two passes.
     let interval = Duration::from_millis(settings.scrub_interval_ms);
-    let reading_time = Duration::from_secs(stored_bytes / settings.scrub_rate).min(interval);
-    let pass_time = (reading_time + reading_time / 4).min(interval * 3 / 4);
+    let pass_time =
+        Duration::from_secs(bytes_of_a_pass(stored_bytes) / settings.scrub_rate).min(longest_pass(settings));
     let latest_start = interval.saturating_sub(pass_time);
 
     // A clock that is set far back must not put the scrub off.
@@ -38,6 +37,23 @@ pub fn urgency(finished: i64, now: i64, stored_bytes: u64, settings: &Settings) 
     } else {
         Urgency::NotDue
     }
+}
+
+/// The rate at which a pass over a store of `stored_bytes` would end by its deadline, if `scrub_rate` is too low for
+/// that. A scrub that is switched off has no deadline.
+pub fn needed_rate(stored_bytes: u64, settings: &Settings) -> Option<u64> {
+    let needed = (bytes_of_a_pass(stored_bytes) as f64 / longest_pass(settings).as_secs_f64()).ceil() as u64;
+    (settings.scrub_rate > 0 && needed > settings.scrub_rate).then_some(needed)
+}
+
+/// A pass reads indexes and dead records too, for which a quarter is added.
+fn bytes_of_a_pass(stored_bytes: u64) -> u64 {
+    stored_bytes.saturating_add(stored_bytes / 4)
+}
+
+/// The most time before its deadline at which a pass must begin.
+fn longest_pass(settings: &Settings) -> Duration {
+    Duration::from_millis(settings.scrub_interval_ms) * 3 / 4
 }
 
 #[cfg(test)]
@@ -59,6 +75,12 @@ mod tests {
     fn a_store_that_is_too_large_for_the_rate_still_rests() {
         let at = |now| urgency(0, now, u64::MAX, &settings());
         assert_eq!([100, 250].map(at), [Urgency::NotDue, Urgency::Now]);
+    }
+
+    #[test]
+    fn a_higher_rate_is_needed_once_a_pass_takes_over_three_quarters_of_the_interval() {
+        assert_eq!([600, 604, 6000].map(|bytes| needed_rate(bytes, &settings())), [None, Some(2), Some(10)]);
+        assert_eq!(needed_rate(6000, &Settings { scrub_rate: 0, ..settings() }), None);
     }
 
     #[test]

@@ -115,8 +115,7 @@ impl PowerHooks {
                 self.run_command(for_machine, Target::machine(machine)).await
             }
             Scope::Disks | Scope::MachineOrDisks => {
-                let runs =
-                    hook.nodes.iter().map(|node| self.run_command(for_disk, Target::disk(&node.name, machine)));
+                let runs = hook.nodes.iter().map(|node| self.run_command(for_disk, Target::disk(&node.name, machine)));
                 join_all(runs).await.into_iter().collect()
             }
         }
@@ -286,7 +285,10 @@ mod tests {
     #[test]
     fn only_known_words_are_filled_in() {
         assert_eq!(with_mac("0:1").fill_in("{name}={mac} ${HOME} {", Target::machine("a")).unwrap(), "a=0:1 ${HOME} {");
-        assert_eq!(with_mac("0:1").fill_in("{mac}", Target::machine("b")).unwrap_err(), "[power.nodes.b] has no value for {mac}");
+        assert_eq!(
+            with_mac("0:1").fill_in("{mac}", Target::machine("b")).unwrap_err(),
+            "[power.nodes.b] has no value for {mac}"
+        );
     }
 
     proptest! {

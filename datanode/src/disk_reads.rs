@@ -22,6 +22,8 @@ const LONG_WAIT: Duration = Duration::from_millis(2);
 /// When the readers have got nowhere for this long, the reads that wait are refused. Otherwise they would use up the
 /// session's slots, and no write would reach the node and show that its disk hangs.
 const STALL: Duration = Duration::from_secs(1);
+/// By this age a read has been given a reader, if one is to be had.
+const CHANCE_OF_A_READER: Duration = Duration::from_millis(10);
 const READERS_PER_SESSION: usize = 16;
 /// How many readers all sessions together may have beyond the first of each. This bounds the values in memory.
 const SPARE_READERS: usize = 32;
@@ -92,7 +94,11 @@ impl DiskReads {
                 return self.take_finished();
             }
 
-            let has_waiting = !self.waiting.lock().is_empty();
+            let oldest_since = self.waiting.lock().front().map(|&(since, _)| since);
+            let has_waiting = oldest_since.is_some();
+            // A read is refused only once it has had the chance of a reader of its own.
+            let stalled_at = self.last_progress + STALL;
+            let refuse_at = oldest_since.map_or(stalled_at, |since| stalled_at.max(since + CHANCE_OF_A_READER));
             let may_add_a_reader = has_waiting && self.readers.len() < READERS_PER_SESSION;
             tokio::select! {
                 biased;
@@ -102,7 +108,7 @@ impl DiskReads {
                 }
                 _ = self.readers.join_next() => {}
                 () = sleep(LONG_WAIT), if may_add_a_reader => {}
-                () = sleep_until((self.last_progress + STALL).into()), if has_waiting => {
+                () = sleep_until(refuse_at.into()), if has_waiting => {
                     if let Some(read) = self.waiting.take() {
                         return Some(self.builder.refuse_behind_stalled_reads(read));
                     }

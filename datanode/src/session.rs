@@ -160,10 +160,8 @@ mod tests {
     #[test]
     fn a_request_makes_way_only_while_there_is_room_for_those_that_are_held_up() {
         let [slots, held_up_slots] = [2, 1].map(|permits| Arc::new(Semaphore::new(permits)));
-        let take_slot = || Slot {
-            _permit: slots.clone().try_acquire_owned().unwrap(),
-            held_up_slots: Some(held_up_slots.clone()),
-        };
+        let take_slot =
+            || Slot { _permit: slots.clone().try_acquire_owned().unwrap(), held_up_slots: Some(held_up_slots.clone()) };
         let mut first = take_slot();
         let mut second = take_slot();
         first.make_way();

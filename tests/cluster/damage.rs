@@ -143,6 +143,7 @@ async fn the_scrub_keeps_to_its_rate_and_finds_damage_that_nobody_reads() {
     let page = format!("http://{}/metrics", cluster.address("node-2"));
     let start = std::time::Instant::now();
     cluster.run("settings set scrub_interval=1s scrub_rate=200KiB");
+    cluster.warns("cannot be scrubbed within scrub_interval");
     eventually("the value is healed", || {
         cluster.run("put busy --bucket other");
         let scrubbed = metric(&curl(&[&page]).unwrap(), "scrubbed_bytes_total");

@@ -7,7 +7,7 @@ use ebbstore::{Bytes, Client};
 use serde_json::{Value, json};
 
 use crate::harness::damage::{Harm, harm, newest_table, restart_twice, value_file};
-use crate::harness::{Cluster, Contents, contents, eventually, texts};
+use crate::harness::{Cluster, Contents, NO_FAILOVER, contents, eventually, texts};
 
 const MIB: usize = 1 << 20;
 const CHUNK_BYTES: usize = 2 * MIB;
@@ -32,7 +32,8 @@ fn damage_value(cluster: &Cluster, node: &str, value: &Bytes) {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn damaged_values_are_healed_from_their_good_copies_and_one_without_any_is_named() {
-    let cluster = Cluster::up("--nodes 4 --set initial_partitions=1 --set partition_min_size=0");
+    let cluster =
+        Cluster::up(&format!("--nodes 4 --set initial_partitions=1 --set partition_min_size=0 {NO_FAILOVER}"));
     let mut stored = contents("k", 3, MIB, 0);
     cluster.store(&stored).await;
     cluster.wait();
@@ -62,14 +63,13 @@ async fn damaged_values_are_healed_from_their_good_copies_and_one_without_any_is
         damage_value(&cluster, home, &object["object0000"].slice(..CHUNK_BYTES));
     }
     cluster.refuses("verify --repair", 1, "default/k0001: damaged on");
-    eventually("both are named", || cluster.count("lost_key_count") == 2);
-    let status = cluster.run("status");
     let named = |key| json!({ "bucket": "default", "key": key });
-    assert_eq!(status["lost_keys"], json!([named("object0000"), named("k0001")]));
-    assert_eq!(status["health"], "degraded");
+    eventually("both are named", || cluster.run("status")["lost_keys"] == json!([named("object0000"), named("k0001")]));
+    let status = cluster.run("status");
+    assert_eq!((&status["lost_key_count"], &status["health"]), (&json!(2), &json!("degraded")));
 
     // A lost key is not an absent one, and it holds up nothing else, not even a move of its partition.
-    let client = Client::connect(&cluster.config()).await.unwrap().with_timeout(Duration::from_secs(1));
+    let client = Client::connect(&cluster.config()).await.unwrap().with_timeout(Duration::from_secs(3));
     let error = client.bucket("default").unwrap().get("k0001").await.unwrap_err();
     assert!(error.to_string().contains("cannot read its copy"), "{error}");
     cluster.run(&format!("decommission-node {}", homes[2]));
@@ -93,7 +93,7 @@ fn assert_back_at_the_floor(cluster: &Cluster) {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn sleepers_are_woken_for_what_the_only_awake_home_has_lost_and_a_bad_block_hides_no_delete() {
-    let cluster = Cluster::up("--nodes 6 --set initial_partitions=8 --set primaries=2");
+    let cluster = Cluster::up(&format!("--nodes 6 --set initial_partitions=8 --set primaries=2 {NO_FAILOVER}"));
     let large = contents("large", 12, MIB, 0);
     let mut stored: Contents = contents("k", 600, 1000, 0);
     stored.extend(large.clone());

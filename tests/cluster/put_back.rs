@@ -75,11 +75,16 @@ async fn a_data_directory_that_is_put_back_is_noticed_and_caught_up() {
 fn a_coordinator_whose_directory_is_put_back_is_sent_what_it_has_lost() {
     let cluster = Cluster::up(&format!("--nodes 3 --set initial_partitions=4 {NO_FAILOVER}"));
     let names = ["coordinator-1", "coordinator-2", "coordinator-3"];
-    let seats = cluster.run("status")["coordinators"].as_array().unwrap().clone();
-    let follows =
-        |name: &&str| seats.iter().any(|seat| seat["address"] == cluster.address(name) && seat["state"] == "follower");
-    let followers: Vec<&str> = names.into_iter().filter(follows).collect();
-    let [victim, other] = followers[..] else { panic!("the group has no two followers: {seats:?}") };
+    let mut followers = Vec::new();
+    eventually("the group has two followers", || {
+        let seats = cluster.run("status")["coordinators"].as_array().unwrap().clone();
+        let follows = |name: &&str| {
+            seats.iter().any(|seat| seat["address"] == cluster.address(name) && seat["state"] == "follower")
+        };
+        followers = names.into_iter().filter(follows).collect();
+        followers.len() == 2
+    });
+    let (victim, other) = (followers[0], followers[1]);
 
     cluster.end(&[victim], Signal::TERM);
     take_copy(&cluster, victim);
@@ -88,7 +93,11 @@ fn a_coordinator_whose_directory_is_put_back_is_sent_what_it_has_lost() {
     // With the other follower gone, nothing commits unless the victim has acknowledged it.
     cluster.kill(&[other]);
     cluster.run("settings set dirty_limit=1001");
+
+    // The other follower gets that change too, or else the two could outvote the only coordinator that has it.
+    cluster.run("dev up");
     cluster.kill(&[victim]);
+    cluster.run("settings set repair_after=2h");
     put_back(&cluster, victim);
     cluster.run("dev up");
     eventually("all three run", || cluster.running("coordinator").len() == 3);

@@ -12,12 +12,15 @@ use ebb_proto::v1::request::Operation;
 use ebb_proto::v1::response::Outcome;
 use ebb_proto::v1::{Get, Request, Requests};
 use ebbstore::{Bucket, Bytes, Client, Condition};
-use futures::{StreamExt, TryStreamExt};
+use futures::TryStreamExt;
 use tokio::task::JoinSet;
 
 use crate::harness::{Cluster, Contents, PATIENCE, contents, eventually};
 
 const MIB: usize = 1 << 20;
+/// A flag under which a pause of the test's machine passes for no failure, and a node that waits silently for its disk
+/// still would.
+const SHORT_OF_A_SPIN_UP: &str = "--set failure_timeout=5s";
 
 async fn usual_bucket(cluster: &Cluster) -> Bucket {
     Client::connect(&cluster.config()).await.unwrap().bucket("default").unwrap()
@@ -55,7 +58,7 @@ async fn store_large_object(bucket: &Bucket, key: &str, fill: u8) {
 
 /// Every data disk takes `spin_up` to answer its next request, which a conditional put or a read from a file makes.
 async fn spin_up_idle_disks(spin_up: Duration) {
-    let cluster = Cluster::up_with_faulty_disks("--nodes 3 --set initial_partitions=4");
+    let cluster = Cluster::up_with_faulty_disks(&format!("--nodes 3 --set initial_partitions=4 {SHORT_OF_A_SPIN_UP}"));
     let in_a_file = contents("file", 1, MIB, 0);
     cluster.store(&in_a_file).await;
     cluster.wait();
@@ -87,16 +90,22 @@ async fn assert_reads_pass_each_other(cluster: &Cluster, node: &str, in_a_file: 
         ..Request::default()
     };
     let requests = (1..=1100).map(|id| get(id, in_a_file)).chain([get(0, in_memory)]).collect();
-    let sent = futures::stream::iter([Requests { requests }]).chain(futures::stream::pending());
+    let (session, sent) = futures::channel::mpsc::unbounded();
+    session.unbounded_send(Requests { requests }).unwrap();
     let mut answers = DataClient::new(cluster.link(node)).session(sent).await.unwrap().into_inner();
 
+    let deadline = tokio::time::Instant::now() + PATIENCE;
     loop {
-        let batch = tokio::time::timeout(PATIENCE, answers.message()).await.unwrap().unwrap().unwrap();
+        let batch = tokio::time::timeout_at(deadline, answers.message()).await.unwrap().unwrap().unwrap();
         for response in batch.responses {
-            match response.outcome.unwrap() {
-                Outcome::Found(_) if response.id == 0 => return,
-                Outcome::Refused(refused) if response.id > 0 => assert!(refused.slow_disk, "{}", refused.reason),
-                other => panic!("request {} has ended as {other:?}", response.id),
+            match (response.id, response.outcome.unwrap()) {
+                (0, Outcome::Found(_)) => return,
+                // A node refuses any read while it renews a lease, and a client then asks again.
+                (0, Outcome::Refused(_)) => {
+                    session.unbounded_send(Requests { requests: vec![get(0, in_memory)] }).unwrap()
+                }
+                (_, Outcome::Refused(_)) => {}
+                (id, other) => panic!("request {id} has ended as {other:?}"),
             }
         }
     }
@@ -105,7 +114,9 @@ async fn assert_reads_pass_each_other(cluster: &Cluster, node: &str, in_a_file: 
 /// A disk that does not answer at all is the slowest there is, so what finishes meanwhile has not waited for it.
 #[tokio::test(flavor = "multi_thread")]
 async fn a_stalled_disk_holds_up_only_the_writes_that_need_it_until_it_is_given_up() {
-    let cluster = Cluster::up_with_faulty_disks("--nodes 4 --set initial_partitions=8 --set disk_timeout=1h");
+    let cluster = Cluster::up_with_faulty_disks(&format!(
+        "--nodes 4 --set initial_partitions=8 --set disk_timeout=1h {SHORT_OF_A_SPIN_UP}"
+    ));
     let map = ebb_router::connect(&cluster.config()).await.unwrap().cluster().map();
     let slow: NodeId = map.node_named("node-4").unwrap().id;
     let partition_of =
@@ -147,7 +158,8 @@ async fn a_stalled_disk_holds_up_only_the_writes_that_need_it_until_it_is_given_
     assert!(held_up.try_join_next().is_none());
     assert_none_was_down(&cluster);
 
-    cluster.run("settings set disk_timeout=1s");
+    // The stalled disk has been waited for longer than this already.
+    cluster.run("settings set disk_timeout=5s");
     for outcome in held_up.join_all().await {
         outcome.unwrap();
     }

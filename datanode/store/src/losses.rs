@@ -102,10 +102,10 @@ enum Attempt {
 pub(crate) enum Reread {
     /// The bytes are sound, and the record has them back.
     Sound,
-    /// The record's entry is wrong or gone, or the file that it names cannot be read.
-    StillLost,
-    /// The device has refused to read the entry, which may be sound for all that.
-    EntryRefused,
+    /// The bytes are wrong or gone.
+    Bad,
+    /// The device has refused the read, which says nothing about the bytes.
+    Refused,
 }
 
 impl Store {
@@ -153,13 +153,11 @@ impl Store {
     /// Takes a lost value back if it can be read after all. An error of the device may pass, and no other node may have
     /// the value.
     pub(crate) fn reread_lost_value(&self, key: &Key) -> Result<Reread> {
-        let entry = match self.entry(key) {
-            Ok(Some(entry)) => entry,
-            Ok(None) | Err(DiskError::Damaged(_)) => return Ok(Reread::StillLost),
-            Err(_) => return Ok(Reread::EntryRefused),
+        let write = match self.entry(key).and_then(|entry| entry.map(|entry| self.load(entry)).transpose()) {
+            Ok(Some(write)) => write,
+            Ok(None) | Err(DiskError::Damaged(_)) => return Ok(Reread::Bad),
+            Err(_) => return Ok(Reread::Refused),
         };
-        let Ok(write) = self.load(entry) else { return Ok(Reread::StillLost) };
-
         let mut transaction = Transaction::new(self);
         transaction.add(Operation::Mend(write))?;
         transaction.commit(false)?;

@@ -9,7 +9,7 @@ use ebb_common::wire::decode_whole;
 use ebb_common::{ClusterMap, Token, Write};
 use ebb_disk::{Database, DiskError};
 use ebb_replication::Recovered;
-use rocksdb::{IteratorMode, Options};
+use rocksdb::{IteratorMode, Options, ReadOptions};
 
 use crate::byte_counts::ByteCounts;
 use crate::damage::table_named_in;
@@ -57,11 +57,7 @@ impl Store {
             }
             let Ok((store, _)) = open(Database::open_despite_bad_tables) else { return Err(failure) };
             store.note(&failure);
-            // A table of records that does not open hides all the older values in its key range, which may be the
-            // whole store's. A rewrite would drop them before any other copy could be asked.
-            while store.next_to_mend().is_some_and(|family| family != Family::Records) {
-                store.mend()?;
-            }
+            store.mend_what_costs_no_value()?;
 
             mended += store.mended_families();
             if store.mended_families() == 0 || mended > Family::MENDABLE.len() as u64 {
@@ -98,6 +94,32 @@ impl Store {
         recovered.log = store.recover_log()?;
         store.fill_heads(heads_filled)?;
         Ok((store, recovered))
+    }
+
+    /// Mends a store that has been opened despite a bad table.
+    ///
+    /// A table of records that cannot be read hides all the older values in its key range, which may be the whole
+    /// store's. A rewrite would drop them before any other copy could be asked, so it is left undone.
+    fn mend_what_costs_no_value(&self) -> Result<()> {
+        while self.next_to_mend().is_some_and(|family| family != Family::Records) {
+            self.mend()?;
+        }
+
+        let has_mended_the_bad_table = self.mended_families() > 0;
+        if !has_mended_the_bad_table && self.is_mending() && self.can_walk_all_records()? {
+            while self.is_mending() {
+                self.mend()?;
+            }
+        }
+        Ok(())
+    }
+
+    /// A walk needs no filter, so it gets through a table that does not open only because of that.
+    fn can_walk_all_records(&self) -> Result<bool> {
+        let mut options = ReadOptions::default();
+        options.fill_cache(false);
+        let mut entries = self.db.iterator_cf_opt(&self.family(Family::Records)?, options, IteratorMode::Start);
+        Ok(entries.all(|entry| entry.is_ok()))
     }
 
     /// Reads every logged write, and notes which files the log names.

@@ -163,7 +163,7 @@ impl Store {
     /// This fails for as long as that edition may hold the last good bytes of a value.
     fn rescue_lost_values(&self) -> Result<()> {
         for key in self.losses.keys() {
-            if self.reread_lost_value(&key)? == Reread::EntryRefused {
+            if self.reread_lost_value(&key)? == Reread::Refused {
                 self.rewrite_awaits_healing.store(true, Ordering::Relaxed);
                 let reason = "the old records are kept until a value that the disk refuses to read is healed";
                 return Err(DiskError::Failed(reason.to_owned()));

@@ -146,7 +146,8 @@ impl Machine<'_> {
             return None;
         }
 
-        let last_change = self.nodes.iter().filter_map(|node| self.phases.phase(node)).map(|phase| phase.seen_at).max()?;
+        let last_change =
+            self.nodes.iter().filter_map(|node| self.phases.phase(node)).map(|phase| phase.seen_at).max()?;
         let due_at = last_change + SPIN_DOWN_AGAIN_AFTER;
         if self.now < due_at {
             return None;

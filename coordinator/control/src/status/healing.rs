@@ -39,15 +39,22 @@ impl LostKeys {
 }
 
 impl<'a> View<'a> {
-    /// The nodes that are on and have something to say about healing, with what they say.
+    /// The nodes that are on and have something to say about healing, with what they said last. A heartbeat that is
+    /// late must not make a key seem to be found.
     fn healing_reports(&self) -> impl Iterator<Item = (&'a Node, &'a Healing)> {
-        self.map.members_on().filter_map(|node| Some((node, self.recent_report(node)?.healing.as_ref()?)))
+        let observations = &self.controller.observations;
+        self.map.members_on().filter_map(|node| Some((node, observations.report(node.id)?.healing.as_ref()?)))
     }
 
-    /// How many nodes have something left to try. One that waits only for nodes that are down has not.
+    /// How many nodes have something left to try, or may have since their heartbeats are late. One that waits only for
+    /// nodes that are down has not.
     pub(super) fn nodes_healing(&self) -> usize {
         let has_more_to_try = |healing: &Healing| healing.is_rewriting || !healing.needed.is_empty();
-        self.healing_reports().filter(|(_, healing)| has_more_to_try(healing)).count()
+        let may_be_healing = |node: &&Node| match self.recent_report(node) {
+            Some(report) => report.healing.as_ref().is_some_and(has_more_to_try),
+            None => true,
+        };
+        self.map.members_on().filter(may_be_healing).count()
     }
 
     pub(super) fn lost_keys(&self) -> LostKeys {

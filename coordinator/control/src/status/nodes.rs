@@ -111,7 +111,8 @@ impl<'a> View<'a> {
         {
             return Some(Obstacle::UnusableDisk(cause));
         }
-        self.controller.phases.hook_failure(node).map(Obstacle::HookFailed)
+        // A node that is off has ended its phase, whatever comes of a second spin-down.
+        self.controller.phases.hook_failure(node).filter(|_| node.state != NodeState::Off).map(Obstacle::HookFailed)
     }
 
     /// The rows of the ranked nodes, and then those of the extra ones.

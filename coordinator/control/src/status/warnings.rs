@@ -2,7 +2,7 @@
 
 use bytesize::ByteSize;
 use ebb_common::limits::MAX_NAME_BYTES;
-use ebb_common::{ClusterMap, Epoch, Node, NodeClass, NodeState, Run};
+use ebb_common::{ClusterMap, Epoch, Node, NodeClass, NodeState, Run, scrub};
 
 use super::View;
 
@@ -19,8 +19,14 @@ impl View<'_> {
                 warnings.push(warning);
             }
 
-            let Some(report) = self.recent_report(node) else { continue };
             let name = &node.name;
+            if node.state == NodeState::Off
+                && let Some(failure) = self.controller.phases.hook_failure(node)
+            {
+                warnings.push(format!("{name} is asleep, but its disk may be spinning: {failure}"));
+            }
+
+            let Some(report) = self.recent_report(node) else { continue };
 
             if let Some(configured) = &report.machine
                 && configured != node.machine_name()
@@ -55,6 +61,7 @@ impl View<'_> {
             }
         }
         warnings.extend(self.about_unusable_disks());
+        warnings.extend(self.about_slow_scrub());
         warnings.extend(self.controller.releases.warnings(self.map));
         for outsider in self.controller.observations.outsiders(self.map, self.now) {
             warnings.push(about_outsider(self.map, &outsider.node));
@@ -66,6 +73,17 @@ impl View<'_> {
         let is_catching_up =
             || self.map.partitions.iter().any(|partition| partition.catching_up().any(|id| id == node.id));
         run.was_put_back && (!run.has_rejoined || is_catching_up())
+    }
+
+    /// Warns if the node that stores the most cannot be scrubbed in time.
+    fn about_slow_scrub(&self) -> Option<String> {
+        let stored_bytes = |node: &Node| self.controller.tallies.get(self.state, node.id).stored_bytes;
+        let largest = self.map.members().max_by_key(|node| stored_bytes(node))?;
+        let rate = ByteSize(scrub::needed_rate(stored_bytes(largest), &self.map.settings)?);
+        Some(format!(
+            "{} cannot be scrubbed within scrub_interval: raise that, or scrub_rate to over {rate}",
+            largest.name
+        ))
     }
 
     fn about_unusable_disks(&self) -> Vec<String> {
