@@ -13,7 +13,8 @@ use ebb_common::{
     Version, Write,
 };
 use ebb_replication::{
-    Answer, Change, Condition, DiskDone, Input, LEASE_PERIOD, Node, Recovered, Refusal, ReplyId, Request,
+    Answer, Change, Condition, DiskBatch, DiskDone, Effects, Input, LEASE_PERIOD, Node, Recovered, Refusal, ReplyId,
+    Request,
 };
 use tracing::field::Field;
 use tracing::span::{Attributes, Id, Record};
@@ -63,19 +64,23 @@ impl Cluster {
         let mut answers = Vec::new();
         let mut inputs = VecDeque::from([(id, input)]);
         while let Some((id, input)) = inputs.pop_front() {
-            let node = &mut self.nodes[id.0 as usize - 1];
-            node.handle(input, self.now);
-            let effects = node.flush(self.now);
+            let effects = self.step(id, input);
             answers.extend(effects.answers.into_iter().map(|(_, answer)| answer));
             for (to, message) in effects.messages {
                 inputs.push_back((to, Input::Peer(id, message)));
             }
-            if let Some(batch) = effects.disk {
-                let done = DiskDone { ticket: batch.ticket, synced: batch.sync, results: Vec::new() };
-                inputs.push_back((id, Input::Disk(done)));
+            if let Ok(done) = done(effects.disk) {
+                inputs.push_back((id, done));
             }
         }
         answers
+    }
+
+    /// Gives a node an input, and carries out nothing of what follows from it.
+    fn step(&mut self, id: NodeId, input: Input) -> Effects {
+        let node = &mut self.nodes[id.0 as usize - 1];
+        node.handle(input, self.now);
+        node.flush(self.now)
     }
 
     fn put(&mut self, on: NodeId, request: RequestId) -> Outcome<Vec<Answer>> {
@@ -99,6 +104,12 @@ impl Cluster {
     fn version(&self, sequence: u64) -> Version {
         Version { generation: self.partition.generation, sequence }
     }
+}
+
+/// The disk's word that it has done the batch. It fails if there is no batch.
+fn done(batch: Option<DiskBatch>) -> Outcome<Input> {
+    let batch = batch.ok_or("nothing was written")?;
+    Ok(Input::Disk(DiskDone { ticket: batch.ticket, synced: batch.sync, results: Vec::new() }))
 }
 
 /// Keeps each event as a line of `name=value` pairs.
@@ -199,28 +210,31 @@ fn malformed_messages_are_dropped_and_the_partition_goes_on() -> Outcome {
 }
 
 #[test]
-fn a_listing_of_a_share_waits_for_a_logged_write_and_gets_one_answer() -> Outcome {
+fn a_listing_of_a_share_waits_for_a_committed_write_to_reach_the_store_and_gets_one_answer() -> Outcome {
     let mut cluster = Cluster::start()?;
     let lister = cluster.partition.lister();
     let epoch = cluster.partition.generation;
     let listing = || Input::Request(ReplyId(2), RequestId(0xc1), Request::ScanShare(epoch));
     assert_eq!(cluster.give(lister, listing()), [Answer::Readable(epoch)]);
 
-    // The lister leads the partition. It logs a write, and what it sends for that is held back.
+    // The lister leads the partition, so it knows that nobody has seen a write which it has only logged.
     assert_eq!(lister, cluster.partition.leader);
     let change = Change { key: cluster.key.clone(), value: None, condition: Condition::Always, guard: None };
-    let node = &mut cluster.nodes[lister.0 as usize - 1];
-    node.handle(Input::Request(ReplyId(1), RequestId(0xc2), Request::Write(change)), cluster.now);
-    let held_back = node.flush(cluster.now);
-    let ticket = held_back.disk.ok_or("nothing was written")?.ticket;
-    let mut answers = cluster.give(lister, Input::Disk(DiskDone { ticket, synced: true, results: Vec::new() }));
-    answers.extend(cluster.give(lister, listing()));
-    assert_eq!(answers, []);
+    let logged = cluster.step(lister, Input::Request(ReplyId(1), RequestId(0xc2), Request::Write(change)));
+    cluster.step(lister, done(logged.disk)?);
+    assert_eq!(cluster.give(lister, listing()), [Answer::Readable(epoch)]);
 
-    for (to, message) in held_back.messages {
-        answers.extend(cluster.give(to, Input::Peer(lister, message)));
+    // The last acknowledgement commits the write, and the batch that settles it is held back.
+    let mut committed = Effects::default();
+    for (follower, append) in logged.messages {
+        let batch = cluster.step(follower, Input::Peer(lister, append)).disk;
+        for (_, ack) in cluster.step(follower, done(batch)?).messages {
+            committed = cluster.step(lister, Input::Peer(follower, ack));
+        }
     }
-    assert_eq!(answers, [Answer::Written(cluster.version(1)), Answer::Readable(epoch)]);
+    assert_eq!(committed.answers, [(ReplyId(1), Answer::Written(cluster.version(1)))]);
+    assert_eq!(cluster.give(lister, listing()), []);
+    assert_eq!(cluster.give(lister, done(committed.disk)?), [Answer::Readable(epoch)]);
     Ok(())
 }
 

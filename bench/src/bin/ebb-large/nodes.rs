@@ -75,7 +75,7 @@ impl<'a> Nodes<'a> {
         Ok(())
     }
 
-    /// How often a node has been marked as down so far, besides when it was stopped on purpose.
+    /// How often a node has been marked as down so far, besides when it was stopped on purpose. It prints every reason.
     pub fn times_given_up(&self) -> Result<usize> {
         let history = self.cluster.run("epochs")?;
         let mut epochs = Vec::from_iter(elements(&history));
@@ -85,7 +85,10 @@ impl<'a> Nodes<'a> {
         let mut down_before = BTreeSet::new();
         for epoch in epochs {
             let down = BTreeSet::from_iter(elements(&epoch["down"]).iter().map(ToString::to_string));
-            marks += down.difference(&down_before).count();
+            for name in down.difference(&down_before) {
+                eprintln!("{name} went down in epoch {}: {}", epoch["epoch"], epoch["reason"]);
+                marks += 1;
+            }
             down_before = down;
         }
         marks.checked_sub(self.stops).context("the history of epochs lacks some of the stops")

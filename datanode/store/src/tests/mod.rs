@@ -230,6 +230,7 @@ fn a_file_that_cannot_be_deleted_stops_nothing_and_is_tried_again_at_the_next_st
 #[test]
 fn a_late_write_does_not_bring_back_a_store_that_was_set_aside() {
     let dir = TempDir::new().unwrap();
+    fs::create_dir(dir.path().join("store")).unwrap();
     let values = super::Values::open(&dir.path().join("store"), 0).unwrap();
     fs::rename(dir.path().join("store"), dir.path().join("aside")).unwrap();
     assert!(values.write(&[(0, Bytes::new())]).is_err() && !dir.path().join("store").exists());
