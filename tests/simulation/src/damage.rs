@@ -20,8 +20,11 @@ struct RottenValue {
 
 /// Whether the disk has good bytes for this version of the key, as its record or in its log.
 fn has_good_copy(image: &Image, key: &Key, version: Version) -> bool {
-    image.log.contains_key(&(key.token(), version))
-        || image.records.get(key).is_some_and(|record| record.version == version && record.is_intact())
+    image.log.contains_key(&(key.token(), version)) || has_good_record(image, key, version)
+}
+
+fn has_good_record(image: &Image, key: &Key, version: Version) -> bool {
+    image.records.get(key).is_some_and(|record| record.version == version && record.is_intact())
 }
 
 impl World {
@@ -45,7 +48,8 @@ impl World {
         }
 
         let Some(partition) = self.map().partition_of(key.token()) else { return };
-        let is_good = |other: NodeId| other != id && has_good_copy(&self.host(other).disk.durable, key, version);
+        // A write that is only in a log does not count, since a node that has been away drops its log.
+        let is_good = |other: NodeId| other != id && has_good_record(&self.host(other).disk.durable, key, version);
         if !partition.copies().any(is_good) {
             return;
         }
