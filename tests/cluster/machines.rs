@@ -185,6 +185,8 @@ async fn one_service_runs_all_disks_and_one_that_is_unmounted_or_replaced_leaves
     cluster.wait_until_healthy();
     assert_eq!(["nas-b", "nas-c"].map(starts_of), [2, 1]);
 
+    // The first disk to hand over waits for the others to take over, or to be found down since they are stopping too.
+    cluster.run("settings set failure_timeout=1s");
     kill_process(Pid::from_child(&service.0), Signal::TERM).unwrap();
     eventually("the service ends", || service.0.try_wait().unwrap().is_some());
     assert!(service.0.wait().unwrap().success() && dirs.iter().all(|dir| pid_on(dir).is_none()));

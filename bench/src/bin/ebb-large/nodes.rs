@@ -81,7 +81,7 @@ impl<'a> Nodes<'a> {
         let mut epochs = Vec::from_iter(elements(&history));
         epochs.sort_by_key(|epoch| epoch["epoch"].as_u64());
 
-        let mut marks = 0;
+        let mut marks: usize = 0;
         let mut down_before = BTreeSet::new();
         for epoch in epochs {
             let down = BTreeSet::from_iter(elements(&epoch["down"]).iter().map(ToString::to_string));
