@@ -1,7 +1,7 @@
 CARGO = scripts/with-rocksdb cargo
 DASHBOARD_SCRIPTS = coordinator/src/dashboard/*.js
 
-.PHONY: build demo package check-install test lint fuzz simulation upgrade soak jepsen planted-bugs bench bench-steady bench-scale bench-grow bench-large bench-choices papers
+.PHONY: build demo package check-install test test-seeds test-scenarios lint fuzz simulation upgrade soak jepsen planted-bugs bench bench-steady bench-scale bench-grow bench-large bench-choices papers
 
 # Puts ecadmin and ebbd in target/release.
 build:
@@ -18,9 +18,20 @@ package: build
 check-install: package
 	scripts/check-install target/package/ebbstore_*.deb
 
+# The long runs of seeds keep every core busy and the scenarios mostly wait, so the seeds run beside them on the time that is
+# left. The rounds of faults need the whole of a small machine, so they come last and alone.
 test:
 	@scripts/setup test
-	$(CARGO) test --workspace --locked
+	$(CARGO) test --workspace --locked --no-run
+	@$(MAKE) --no-print-directory --jobs 2 test-seeds test-scenarios
+	$(CARGO) test --workspace --locked --test rounds
+
+# Without MAKEFLAGS, Cargo does not try to share make's two jobs.
+test-seeds:
+	MAKEFLAGS= nice -n 19 $(CARGO) test --workspace --locked --test seeds
+
+test-scenarios:
+	MAKEFLAGS= $(CARGO) test --workspace --locked -- --skip many_seeds:: --skip whole_machine::
 
 lint:
 	@scripts/setup test

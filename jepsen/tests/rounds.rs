@@ -48,71 +48,78 @@ fn ran_a_blackout(printed: &str) -> bool {
     !was_left_out
 }
 
-#[test]
-fn two_minutes_of_every_fault_are_clean() {
-    assert!(run("--seed 1 --duration 2m", "").is_clean);
-}
+/// `make test` runs nothing beside these.
+mod whole_machine {
+    use super::*;
 
-#[test]
-fn machines_of_two_disks_are_killed_and_switched_off_cleanly() {
-    assert!(run("--seed 3 --duration 8s --nodes 8 --disks 2 --faults kill-machine,power", "").is_clean);
-}
-
-#[test]
-fn cutting_power_to_every_server_at_once_loses_no_acknowledged_write() {
-    let Run { is_clean, printed } = run("--seed 2 --duration 25s --faults blackout", "");
-    assert_eq!(is_clean, ran_a_blackout(&printed));
-}
-
-/// A release build has no planted bugs.
-#[cfg(debug_assertions)]
-#[test]
-fn the_planted_bug_of_answering_before_syncing_is_caught_by_power_loss() {
-    let bug = ebb_common::planted::Bug::AnswerBeforeSyncing.name();
-    let Run { is_clean, printed } = run("--seed 2 --duration 1s --faults blackout", bug);
-    assert!(!is_clean);
-    assert_eq!(printed.contains(": lost"), ran_a_blackout(&printed));
-}
-
-#[test]
-fn without_root_it_says_what_it_left_out_and_its_history_can_be_checked_again() {
-    let Run { is_clean, printed } =
-        run("--seed 3 --duration 1s --nodes 4 --unprivileged --faults kill,pause,halves,clock,power", "");
-    assert!(is_clean && printed.contains("left out: halves") && printed.contains("1 kill, 1 pause, 1 clock, 1 power"));
-
-    let (_, stored) = printed.lines().find_map(|line| line.split_once("running in ")).unwrap();
-    let stored = Path::new(stored);
-    let copy = TempDir::new().unwrap();
-    fs::copy(stored.join("plan.json"), copy.path().join("plan.json")).unwrap();
-    let history = fs::read_to_string(stored.join("history.jsonl")).unwrap();
-    let check_with = |added_lines: &str| {
-        fs::write(copy.path().join("history.jsonl"), format!("{history}{added_lines}")).unwrap();
-        let run = jepsen(&["check", copy.path().to_str().unwrap()], "");
-        let report = fs::read_to_string(copy.path().join("report.html")).unwrap();
-        (run, report)
-    };
-    let (unchanged, _) = check_with("");
-    assert!(unchanged.is_clean);
-
-    let read = operation(json!("read"), json!({ "saw": 987_654_321 }));
-    let entry = json!({ "register": { "key": 0, "via": "leader", "operation": read } });
-    let (wrong_read, report) = check_with(&format!("{entry}\n"));
-    assert!(!wrong_read.is_clean);
-    assert!(report.contains("Read -&gt; Saw(Some(987654321))"));
-
-    // Many examples of one anomaly must not hide the next kind.
-    let mut lines = String::new();
-    for revived in 900_000..900_009 {
-        lines += &insert_written(revived, Some(revived));
-        lines += &insert_written(revived, None);
-        lines += &insert_read(revived, Some(revived));
+    #[test]
+    fn two_minutes_of_every_fault_are_clean() {
+        assert!(run("--seed 1 --duration 2m", "").is_clean);
     }
-    let lost = 900_009;
-    lines += &insert_written(lost, Some(lost));
-    lines += &insert_read(lost, None);
-    let (Run { is_clean, printed }, _) = check_with(&lines);
-    assert!(!is_clean);
-    assert!(printed.contains("900000: revived") && printed.contains("900009: lost"));
+
+    #[test]
+    fn machines_of_two_disks_are_killed_and_switched_off_cleanly() {
+        assert!(run("--seed 3 --duration 8s --nodes 8 --disks 2 --faults kill-machine,power", "").is_clean);
+    }
+
+    #[test]
+    fn cutting_power_to_every_server_at_once_loses_no_acknowledged_write() {
+        let Run { is_clean, printed } = run("--seed 2 --duration 25s --faults blackout", "");
+        assert_eq!(is_clean, ran_a_blackout(&printed));
+    }
+
+    /// A release build has no planted bugs.
+    #[cfg(debug_assertions)]
+    #[test]
+    fn the_planted_bug_of_answering_before_syncing_is_caught_by_power_loss() {
+        let bug = ebb_common::planted::Bug::AnswerBeforeSyncing.name();
+        let Run { is_clean, printed } = run("--seed 2 --duration 1s --faults blackout", bug);
+        assert!(!is_clean);
+        assert_eq!(printed.contains(": lost"), ran_a_blackout(&printed));
+    }
+
+    #[test]
+    fn without_root_it_says_what_it_left_out_and_its_history_can_be_checked_again() {
+        let Run { is_clean, printed } =
+            run("--seed 3 --duration 1s --nodes 4 --unprivileged --faults kill,pause,halves,clock,power", "");
+        assert!(
+            is_clean && printed.contains("left out: halves") && printed.contains("1 kill, 1 pause, 1 clock, 1 power")
+        );
+
+        let (_, stored) = printed.lines().find_map(|line| line.split_once("running in ")).unwrap();
+        let stored = Path::new(stored);
+        let copy = TempDir::new().unwrap();
+        fs::copy(stored.join("plan.json"), copy.path().join("plan.json")).unwrap();
+        let history = fs::read_to_string(stored.join("history.jsonl")).unwrap();
+        let check_with = |added_lines: &str| {
+            fs::write(copy.path().join("history.jsonl"), format!("{history}{added_lines}")).unwrap();
+            let run = jepsen(&["check", copy.path().to_str().unwrap()], "");
+            let report = fs::read_to_string(copy.path().join("report.html")).unwrap();
+            (run, report)
+        };
+        let (unchanged, _) = check_with("");
+        assert!(unchanged.is_clean);
+
+        let read = operation(json!("read"), json!({ "saw": 987_654_321 }));
+        let entry = json!({ "register": { "key": 0, "via": "leader", "operation": read } });
+        let (wrong_read, report) = check_with(&format!("{entry}\n"));
+        assert!(!wrong_read.is_clean);
+        assert!(report.contains("Read -&gt; Saw(Some(987654321))"));
+
+        // Many examples of one anomaly must not hide the next kind.
+        let mut lines = String::new();
+        for revived in 900_000..900_009 {
+            lines += &insert_written(revived, Some(revived));
+            lines += &insert_written(revived, None);
+            lines += &insert_read(revived, Some(revived));
+        }
+        let lost = 900_009;
+        lines += &insert_written(lost, Some(lost));
+        lines += &insert_read(lost, None);
+        let (Run { is_clean, printed }, _) = check_with(&lines);
+        assert!(!is_clean);
+        assert!(printed.contains("900000: revived") && printed.contains("900009: lost"));
+    }
 }
 
 fn operation(action: Value, outcome: Value) -> Value {

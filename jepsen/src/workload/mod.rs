@@ -28,7 +28,7 @@ use tokio::task::JoinSet;
 use crate::history::Recorder;
 
 const REGISTER_CLIENTS: usize = 12;
-const INSERT_CLIENTS: usize = 4;
+const INSERT_CLIENTS: usize = 7;
 const OBJECT_CLIENTS: usize = 3;
 /// How long the library tries a request while the faults go on.
 const TIMEOUT: Duration = Duration::from_millis(1500);

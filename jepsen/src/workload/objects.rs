@@ -19,7 +19,7 @@ const KEYS: u64 = 2;
 /// Every object is just over two chunks.
 const CHUNKS_EACH: usize = 3;
 /// The longest that a client rests, which keeps the objects from starving the other workloads.
-const REST_MS: u64 = 1000;
+const REST_MS: u64 = 2000;
 
 /// What the clients of this workload share.
 #[derive(Default)]

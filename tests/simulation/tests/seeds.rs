@@ -15,12 +15,6 @@ fn simulate(flags: &[&str], planted_bug: &str) -> (bool, String) {
 }
 
 #[test]
-fn a_thousand_seeds_are_clean_and_reach_every_rare_path() {
-    let (is_clean, report) = simulate(&[], "");
-    assert!(is_clean, "{report}");
-}
-
-#[test]
 fn a_seed_replays_exactly() {
     // Seed 8 has objects, and seed 7 has none.
     let runs = [7, 7, 8, 8].map(|seed| random::run(seed).unwrap());
@@ -35,27 +29,42 @@ fn a_chunk_is_never_left_at_two_of_its_candidates() {
     random::run(2048).unwrap();
 }
 
-/// A release build has no planted bugs.
-#[cfg(debug_assertions)]
-#[test]
-fn every_planted_bug_is_caught() {
-    use ebb_common::planted::Bug;
-    for bug in Bug::ALL {
-        let symptoms: &[&str] = match bug {
-            Bug::AnswerBeforeSyncing => &["copies synced"],
-            Bug::ReadWithoutLease => &["not linearizable"],
-            Bug::ReaderBeforeCatchUp => &["is a reader but lacks", "a home, had them"],
-            Bug::DropDirtyEntry => &["claims to cover"],
-            Bug::SkipFence => &["claims to cover", "not linearizable"],
-            Bug::PurgeTombstoneEarly => &["a home, had them"],
-            Bug::PromoteOverAWrite => &["claims to cover", "not linearizable"],
-            Bug::ForgetExtraReaders => &["not linearizable"],
-            Bug::CollectWithoutClosing => &["lacks its chunk"],
-            Bug::DropCopyBeforeHealing => &["the last good copy"],
-        };
-        // The same seeds that are clean without the bug, and one thread so that the first to fail is the same.
-        let (is_clean, report) = simulate(&["--threads", "1"], bug.name());
-        println!("{}: {report}", bug.name());
-        assert!(!is_clean && symptoms.iter().any(|symptom| report.contains(symptom)), "{} went unnoticed", bug.name());
+/// `make test` runs these beside the scenarios.
+mod many_seeds {
+    use super::*;
+
+    #[test]
+    fn a_thousand_seeds_are_clean_and_reach_every_rare_path() {
+        let (is_clean, report) = simulate(&[], "");
+        assert!(is_clean, "{report}");
+    }
+
+    /// A release build has no planted bugs.
+    #[cfg(debug_assertions)]
+    #[test]
+    fn every_planted_bug_is_caught() {
+        use ebb_common::planted::Bug;
+        for bug in Bug::ALL {
+            let symptoms: &[&str] = match bug {
+                Bug::AnswerBeforeSyncing => &["copies synced"],
+                Bug::ReadWithoutLease => &["not linearizable"],
+                Bug::ReaderBeforeCatchUp => &["is a reader but lacks", "a home, had them"],
+                Bug::DropDirtyEntry => &["claims to cover"],
+                Bug::SkipFence => &["claims to cover", "not linearizable"],
+                Bug::PurgeTombstoneEarly => &["a home, had them"],
+                Bug::PromoteOverAWrite => &["claims to cover", "not linearizable"],
+                Bug::ForgetExtraReaders => &["not linearizable"],
+                Bug::CollectWithoutClosing => &["lacks its chunk"],
+                Bug::DropCopyBeforeHealing => &["the last good copy"],
+            };
+            // The same seeds that are clean without the bug, and one thread so that the first to fail is the same.
+            let (is_clean, report) = simulate(&["--threads", "1"], bug.name());
+            println!("{}: {report}", bug.name());
+            assert!(
+                !is_clean && symptoms.iter().any(|symptom| report.contains(symptom)),
+                "{} went unnoticed",
+                bug.name()
+            );
+        }
     }
 }
